@@ -19,6 +19,7 @@ from jaxeeg.models.registry import NETWORKS
 from jaxeeg.progress import log
 from jaxeeg.stages.applying import check_channels
 from jaxeeg.stages.card import Card
+from jaxeeg.stages.cutting import cut_raw
 
 
 class Trials(NamedTuple):
@@ -120,17 +121,9 @@ def windows_for(card: Card, trials: Trials) -> ArrayWindows:
 
 def windows_of_raw(card: Card, raw: Any) -> ArrayWindows:
     """An MNE `Raw`, preprocessed whole and cut end to end."""
-    from jaxeeg.io.formats.mne_objects import from_raw
-
-    source = Preprocessed(from_raw(raw), card.preprocessing)
-    signal = np.hstack(list(source.blocks())).astype(np.float32) * source.gain
-    if not (count := signal.shape[1] // card.samples):
-        raise InputError(
-            f"The Raw is shorter than the model's window of {card.samples / card.preprocessing.sfreq:g} s."
-        )
-    cut = signal[:, : count * card.samples].reshape(len(signal), count, -1).swapaxes(0, 1)
-    check_channels(card, "The Raw", source.channels)
-    trials = Trials(cut, Montage(source.channels, source.positions), card.preprocessing.sfreq, True)
+    signal, montage = cut_raw(raw, card.preprocessing, card.samples)
+    check_channels(card, "The Raw", montage.channels)
+    trials = Trials(signal, montage, card.preprocessing.sfreq, True)
     return windows_of(trials, card.preprocessing, card.montage if card.channels else None, as_given=True)
 
 

@@ -12,22 +12,19 @@ import numpy as np
 from pydantic import PositiveFloat
 
 from jaxeeg import files
-from jaxeeg.data.examples import Cut, Examples, trial_finder, window_starts
-from jaxeeg.data.store import Record
-from jaxeeg.errors import InputError, listed
-from jaxeeg.progress import log, progress
+from jaxeeg.data.examples import Examples
+from jaxeeg.errors import InputError
+from jaxeeg.progress import progress
 from jaxeeg.stages import recipes, results
 from jaxeeg.stages.applying import (
     ApplyConfig,
     check_classifier,
     check_records,
     material_for,
-    own_labelling,
-    own_task,
     scratch_folder,
     stores_for,
 )
-from jaxeeg.stages.card import Card
+from jaxeeg.stages.cutting import examples_of
 from jaxeeg.stages.member import Member, Outputs
 from jaxeeg.stages.saved import load_members
 
@@ -47,7 +44,7 @@ def applied(members: Sequence[Member], settings: dict[str, Any], *, embed: bool)
     with scratch_folder() as scratch:
         records = [record for store in stores_for(card, config.data, config, scratch) for record in store.records]
         check_records(card, records)
-        examples = _windows_of(records, card, config.stride)
+        examples = examples_of(records, card, config.stride)
         done = 0
         with progress("Embedding" if embed else "Predicting", len(examples)) as advance:
             for rows in _by_person(examples) if card.align else _in_order(examples):
@@ -133,36 +130,3 @@ def _holds_data(path: Path) -> bool:
     with path.open("rb") as file:
         head = file.read(1 << 16)
     return b"predicted" not in head.partition(b"\n")[0] and len(head.strip().splitlines()) > 1
-
-
-def _windows_of(records: Sequence[Record], card: Card, stride: float | None) -> Examples:
-    """A recording's trials, where it has any of the kind that the model was trained on; else all of it, in turn."""
-    sfreq, cuts, short, brief, cued = card.preprocessing.sfreq, [], [], [], 0
-    for owner, record in enumerate(records):
-        length = record.place.n_samples
-        labelling, own = own_labelling(card, [record]), []
-        for trial in () if stride else trial_finder(own_task(card, record), labelling)(record):
-            if not (starts := window_starts(trial, length, card.samples, sfreq, labelling)):
-                starts = [round((trial.onset + labelling.offset) * sfreq)]
-                brief.append(f"{record.entry.path} at {trial.onset:g} s")
-            own += [Cut(owner, start, 0, trial.label, "") for start in starts]
-        cued += bool(own)
-        if not own:
-            step = max(round(stride * sfreq), 1) if stride else card.samples
-            own = [Cut(owner, start, 0, "", "") for start in range(0, max(length - card.samples, 0) + 1, step)]
-            short += [record.entry.path] * (length < card.samples)
-        cuts += own
-    if cued:
-        log.info(
-            "Windows follow the labelled trials in %d recording(s). --stride slides over all of them instead.", cued
-        )
-    if brief:
-        log.warning(
-            "%d trial(s) are shorter than the window of %g s, which runs on past their end: %s",
-            *(len(brief), card.samples / sfreq, listed(brief, 3)),
-        )
-    if short:
-        log.warning(
-            "Shorter than the window of %g s, and filled up with zeros: %s", card.samples / sfreq, listed(short, 3)
-        )
-    return Examples.from_cuts(records, cuts, tuple(sorted({cut.label for cut in cuts} - {""})), card.samples, sfreq)
