@@ -16,6 +16,7 @@ from dataclasses import dataclass
 from email.message import Message
 from typing import Any
 
+from jaxeeg.case.allowance import is_used_up
 from jaxeeg.case.providers import PROVIDERS, Reply
 from jaxeeg.case.settings import DescribeConfig
 from jaxeeg.errors import InputError, RunError
@@ -26,11 +27,8 @@ ATTEMPTS = 6
 TIMEOUT_SECONDS = 600.0
 LONGEST_WAIT_SECONDS = 300.0
 RESUME = "Run the same command again to go on; finished electrodes are cached."
-
-# These arrive as status 429, like a rate limit, or 400, like a mistake. Neither waiting nor another model clears them.
-_OUT_OF_MONEY = re.compile(
-    r"insufficient_quota|credit_balance_exhausted|(spend|usage)_limit_(reached|exceeded)|credit balance is too low"
-)
+_LONGEST_EXCERPT = 500
+_TELLING_CHARACTERS = 12  # of a key; a word that holds as many in a row is hidden
 
 
 @dataclass(frozen=True)
@@ -71,6 +69,7 @@ class Service:
         try:
             return self._provider.reply(json.loads(text))
         except (ValueError, LookupError, TypeError, AttributeError):
+            self._check_allowance(200, text, key)  # Gateways pass an error on under this status.
             raise InputError(
                 f"{self.url} did not answer as the {self._provider_name} API does: {_excerpt(text, key)!r}. "
                 "Check --base-url and --provider."
@@ -108,6 +107,7 @@ class Service:
             else:
                 if 200 <= response.status < 300:
                     return response.text
+                self._check_allowance(response.status, response.text, key)
                 trouble = f"{self.url} answered {response.status}"
                 if response.status != 401:  # Its message can quote part of the key.
                     trouble += f" ({_excerpt(_error_message(response.text), key) or 'no message'})"
@@ -120,6 +120,13 @@ class Service:
                 log.warning("%s; trying again in %.0f s.", trouble, wait)
                 time.sleep(wait)
         raise RunError(f"{trouble}, after {ATTEMPTS} attempts. Check the address and that the service is up. {RESUME}")
+
+    def _check_allowance(self, status: int, text: str, key: str | None) -> None:
+        if is_used_up(status, text):
+            raise RunError(
+                f"{self.url} answered {status} ({_excerpt(_error_message(text), key) or 'no message'}). The account's "
+                f"credit or quota is used up. Add credit, raise its limit, or wait until it is renewed. {RESUME}"
+            ) from None
 
     def _post(self, body: bytes, headers: dict[str, str]) -> _Response:
         try:
@@ -136,8 +143,6 @@ class Service:
             return InputError(f"{trouble}. Check the key in {self.key_variable}, and that it may use {self.model!r}.")
         if response.status in (401, 403):
             return InputError(f"{trouble}. No key was sent: name the variable that holds one with --key-variable.")
-        if response.status == 402 or _OUT_OF_MONEY.search(response.text):
-            return RunError(f"{trouble}. Add credit or raise the account's spending limit. {RESUME}")
         if response.status == 429 or response.status >= 500:
             return RunError(f"{trouble}. {RESUME}")
         return InputError(f"{trouble}. Check --model ({self.model!r}) and --base-url, which often ends in /v1.")
@@ -155,7 +160,7 @@ def _checked_address(base_url: str) -> str:
 
 
 def _worth_retrying(response: _Response) -> bool:
-    if response.headers.get("x-should-retry") == "false" or _OUT_OF_MONEY.search(response.text):
+    if response.headers.get("x-should-retry") == "false":
         return False
     return response.status in (408, 409, 429) or response.status >= 500
 
@@ -171,12 +176,17 @@ def _requested_wait(headers: Message) -> float:
 
 def _error_message(text: str) -> str:
     try:
-        return str(json.loads(text)["error"]["message"])
+        body = json.loads(text)
+        error = (body[0] if isinstance(body, list) else body)["error"]  # Gemini wraps it in a list.
+        return error if isinstance(error, str) else str(error["message"])
     except (ValueError, LookupError, TypeError):
         return text
 
 
 def _excerpt(text: str, key: str | None) -> str:
-    """The start of what a server said, on one line and without the key."""
-    hidden = text.replace(key, "[key]") if key else text
-    return "".join(filter(str.isprintable, " ".join(hidden.split())))[:300]
+    """The start of what a server said, on one line and without the key or a shortened form of it."""
+    words = (text.replace(key, "[key]") if key else text).split()[:_LONGEST_EXCERPT]
+    if key:
+        parts = [key[start : start + _TELLING_CHARACTERS] for start in range(len(key) - _TELLING_CHARACTERS + 1)]
+        words = ["[key]" if any(part in word for part in parts) else word for word in words]
+    return "".join(filter(str.isprintable, " ".join(words)))[:_LONGEST_EXCERPT]

@@ -45,8 +45,9 @@ class Fails:
     """Any other response. Without a status, the server hangs up."""
 
     status: int | None
-    error: dict = field(default_factory=dict)
+    error: dict | str = field(default_factory=dict)
     headers: dict = field(default_factory=dict)
+    in_a_list: bool = False
 
 
 class ModelServer(HTTPServer):
@@ -72,7 +73,8 @@ class _Handler(BaseHTTPRequestHandler):
         if isinstance(step, Says):
             self._send(200, step.body(self.path), {})
         elif step.status:
-            self._send(step.status, {"error": step.error}, step.headers)
+            body = {"error": step.error}
+            self._send(step.status, [body] if step.in_a_list else body, step.headers)
 
     def do_GET(self):
         self.server.headers.append(self.headers)

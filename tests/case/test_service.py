@@ -1,3 +1,4 @@
+import json
 import logging
 
 import pytest
@@ -6,7 +7,7 @@ from jaxeeg.case.providers import PROVIDERS
 from jaxeeg.case.service import ATTEMPTS, Service
 from jaxeeg.errors import InputError, RunError
 from jaxeeg.stages.describe import describe
-from tests.case.support import Fails, Says
+from tests.case.support import Fails, Says, entry
 
 KEY = "sk-made-up-for-tests-0123"
 
@@ -142,3 +143,64 @@ def test_trouble_that_a_pause_cannot_clear_stops_at_once(config, server, waits, 
     with pytest.raises(RunError, match=message):
         describe(config)
     assert not waits
+
+
+def refusal(status, message, in_a_list=False, **fields):
+    return Fails(status, {"message": message, **fields}, {"Retry-After": "20"}, in_a_list)
+
+
+GEMINI_QUOTA = "You exceeded your current quota, please check your plan and billing details."
+USED_UP = {
+    "anthropic-own-limit": refusal(
+        400, "You have reached your specified API usage limits. You will regain access on 2031-02-01 at 00:00 UTC."
+    ),
+    "anthropic-workspace": refusal(400, "You have reached your specified workspace API usage limits."),
+    "anthropic-tier": refusal(429, "You have reached your API usage limits: the monthly threshold is crossed."),
+    "anthropic-monthly": refusal(429, "This request would exceed your account's monthly spend limit."),
+    "openai": refusal(429, "Hard limit reached.", code="project_spend_limit_exceeded"),
+    "gemini-credit": refusal(429, "Your prepayment credits are depleted.", True),
+    "gemini-day": refusal(429, GEMINI_QUOTA, True, details=[{"quotaId": "GenerateRequestsPerDayPerProjectPerModel"}]),
+    "xai": Fails(403, "Your team has either used all available credits or reached its monthly spending limit."),
+    "openrouter": refusal(403, "Key limit exceeded (total limit)."),
+    "moonshot": refusal(429, "Your account is suspended.", type="exceeded_current_quota_error"),
+    "litellm": refusal(400, "Budget has been exceeded! Current cost: 5.1", type="budget_exceeded"),
+    "passed-on": refusal(200, "Insufficient credits.", code=402),
+}
+
+
+@pytest.mark.parametrize("failure", USED_UP.values(), ids=USED_UP)
+def test_a_used_up_allowance_stops_with_its_message_and_keeps_the_answers(config, server, waits, failure):
+    config = config.replace(electrodes=("C3", "C4"))
+    server.script = [Says(json.dumps(entry("C3"))), failure]
+    with pytest.raises(RunError, match="credit or quota is used up") as caught:
+        describe(config)
+    said = failure.error if isinstance(failure.error, str) else failure.error["message"]
+    assert f"answered {failure.status} ({said})" in str(caught.value)
+    assert not waits
+    describe(config)
+    assert [question[-2:] for question in server.questions] == ["C3", "C4", "C4"]
+
+
+def test_the_message_of_a_used_up_allowance_holds_no_part_of_the_key(keyed, server):
+    server.script = [refusal(429, f"{KEY} (shown as {KEY[:14]}...{KEY[-4:]}) is over its spend limit")]
+    with pytest.raises(RunError, match=r"\(\[key\] \(shown as \[key\] is over its spend limit\)"):
+        describe(keyed)
+
+
+@pytest.mark.parametrize(
+    "failure",
+    [
+        refusal(429, "This request would exceed your organization's rate limit.", type="rate_limit_error"),
+        refusal(429, GEMINI_QUOTA, True, details=[{"quotaId": "GenerateRequestsPerMinutePerProjectPerModel"}]),
+        refusal(429, "Rate limit reached on tokens per minute. For more, see the billing page."),
+    ],
+)
+def test_a_limit_per_minute_is_waited_out_whatever_it_says_of_quota(config, server, waits, failure):
+    server.script = [failure]
+    describe(config)
+    assert waits == [20]
+
+
+def test_a_description_may_speak_of_spending_limits(config, server):
+    server.script = [Says(json.dumps(entry("C3", task_relevance="Active when a spending limit is reached.")))]
+    assert "spending limit" in (describe(config) / "descriptions.json").read_text("utf-8")
