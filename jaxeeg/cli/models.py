@@ -16,6 +16,7 @@ BatchSize = Annotated[int | None, Option(metavar="N", help="Windows at a time. I
 Stride = Annotated[
     float | None, Option(metavar="SECONDS", help="Slide windows over whole recordings, even where they have trials.")
 ]
+Person = Annotated[str | None, Option(metavar="ID", help="Of a per_subject run, take this person's models.")]
 
 
 def evaluate(
@@ -23,6 +24,7 @@ def evaluate(
     data: Annotated[list[str], Option(metavar="D", help="A labelled source or store. Repeatable.")],
     out: Annotated[str, Option(metavar="DIR", help="The folder for results.csv and the report.")],
     task: TaskName = None,
+    person: Person = None,
     batch_size: BatchSize = None,
     corpus: Corpus = None,
     sfreq: Sfreq = None,
@@ -37,7 +39,7 @@ def evaluate(
     from jaxeeg.training.hosts import is_leader
 
     read = options.reading(corpus, sfreq, channels, unit, montage)
-    chosen = options.settings(assignments, task=task, batch_size=batch_size, strict=strict, read=read)
+    chosen = options.settings(assignments, task=task, person=person, batch_size=batch_size, strict=strict, read=read)
     rows = evaluate(runs, data=data, out=out, **chosen)
     if is_leader():
         columns = (
@@ -60,6 +62,7 @@ def predict(
     paths: Paths,
     out: Annotated[Path, Option(metavar="FILE.csv", help="A row per window, with a probability per class.")],
     stride: Stride = None,
+    person: Person = None,
     batch_size: BatchSize = None,
     corpus: Corpus = None,
     sfreq: Sfreq = None,
@@ -72,9 +75,8 @@ def predict(
     from jaxeeg.stages.predict import write_predictions
 
     read = options.reading(corpus, sfreq, channels, unit, montage)
-    write_predictions(
-        run, out, **options.settings(None, data=paths, stride=stride, batch_size=batch_size, strict=strict, read=read)
-    )
+    chosen = options.settings(None, stride=stride, person=person, batch_size=batch_size, strict=strict, read=read)
+    write_predictions(run, out, data=paths, **chosen)
     say(out)
 
 
@@ -83,6 +85,7 @@ def embed(
     paths: Paths,
     out: Annotated[Path, Option(metavar="FILE.npz", help="The arrays embeddings, path and onset.")],
     stride: Stride = None,
+    person: Person = None,
     batch_size: BatchSize = None,
     corpus: Corpus = None,
     sfreq: Sfreq = None,
@@ -95,17 +98,18 @@ def embed(
     from jaxeeg.stages.predict import write_embeddings
 
     read = options.reading(corpus, sfreq, channels, unit, montage)
-    write_embeddings(
-        run, out, **options.settings(None, data=paths, stride=stride, batch_size=batch_size, strict=strict, read=read)
-    )
+    chosen = options.settings(None, stride=stride, person=person, batch_size=batch_size, strict=strict, read=read)
+    write_embeddings(run, out, data=paths, **chosen)
     say(out)
 
 
-def export(run: Run, out: Annotated[str, Option(metavar="DIR", help="The folder for the export.")]) -> None:
+def export(
+    run: Run, out: Annotated[str, Option(metavar="DIR", help="The folder for the export.")], person: Person = None
+) -> None:
     """Write a run's model as safetensors and a config, for sharing."""
     from jaxeeg.stages.saved import export
 
-    say(export(run, out))
+    say(export(run, out, person))
 
 
 def report(

@@ -6,7 +6,7 @@ from jaxeeg.batch import Batch
 from jaxeeg.data.scales import percentile_95
 from jaxeeg.data.windows import Windows, chunks, cleaned
 
-_FLOOR = 1e-3  # of the window's median scale, so that a nearly silent channel is not blown up
+_FLOOR = 1e-3  # of the window's median scale, below it lies what filters and rounding leave of a flat channel
 
 
 class Feed:
@@ -21,6 +21,7 @@ class Feed:
             signal, good = cleaned(windows.read(indices))
             levels = np.stack([percentile_95(signal[..., start : start + self.piece]) for start in starts], axis=-1)
             floor = np.maximum(_FLOOR * np.median(levels, axis=(1, 2), keepdims=True), 1e-30)
+            good &= (levels >= floor).any(axis=2) | (levels == 0).all(axis=2)
             self._levels[indices] = np.maximum(levels, floor) * good[..., None]
 
     @property

@@ -88,6 +88,22 @@ class ArrayWindows:
         return self._block[indices]
 
 
+class MaskedWindows:
+    """Other windows, with some channels missing."""
+
+    def __init__(self, windows: Windows, channels: Sequence[str]) -> None:
+        self.montage, self.samples, self.sfreq = windows.montage, windows.samples, windows.sfreq
+        self.is_mixed, self.gains = windows.is_mixed, windows.gains
+        self._windows, self._masked = windows, np.isin(windows.montage.channels, channels)
+
+    def __len__(self) -> int:
+        return len(self._windows)
+
+    def read(self, indices: np.ndarray) -> np.ndarray:
+        block = self._windows.read(indices)
+        return np.where(self._masked, block.dtype.type(np.nan), block)
+
+
 def chunks(windows: Windows, indices: np.ndarray) -> Iterator[np.ndarray]:
     """`indices` in pieces whose windows take little memory."""
     size = max(_CHUNK_VALUES // (windows.samples * len(windows.montage.channels)), 1)

@@ -1,5 +1,6 @@
 """Two pipelines that a network has to beat: fixed features, standardised, into logistic regression."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -101,7 +102,7 @@ class Tangent(Pipeline):
     settings_class = TangentSettings
 
     def describe(self, microvolts: np.ndarray) -> np.ndarray:
-        """-> (windows, bands, channels, channels)."""
+        """-> (windows, bands, channels, channels), with NaN for a bad channel's variance."""
         import scipy.signal
 
         covariances = []
@@ -114,20 +115,51 @@ class Tangent(Pipeline):
             band = scipy.signal.sosfiltfilt(sections, microvolts, padlen=min(27, microvolts.shape[-1] - 1))
             covariances.append(band @ band.swapaxes(-1, -2) / band.shape[-1])
         stacked = np.stack(covariances, axis=1)
-        variance = np.einsum("...ii->...i", stacked).mean(-1)[..., None, None]
-        return stacked + np.where(variance > 0, self.settings.shrinkage * variance, 1) * np.eye(stacked.shape[-1])
+        variance = np.einsum("...ii->...i", stacked).mean(-1, keepdims=True)
+        good = microvolts.any(axis=-1)[:, None]  # (windows, 1, channels)
+        ridge = self.settings.shrinkage * variance / np.maximum(good.mean(-1, keepdims=True), 1e-9)
+        np.einsum("...ii->...i", stacked)[...] += np.where(good & (ridge > 0), ridge, np.nan)
+        return stacked
 
     def _reference(self, described: np.ndarray) -> dict[str, np.ndarray]:
-        from pyriemann.tangentspace import TangentSpace
-
-        means = [TangentSpace(metric="logeuclid").fit(band).reference_ for band in described.swapaxes(0, 1)]
-        return {"reference": np.stack(means).astype(np.float32)}
+        return {"reference": np.stack([_mean_covariance(band) for band in described.swapaxes(0, 1)]).astype(np.float32)}
 
     def _vectors(self, weights: Arrays, described: np.ndarray) -> np.ndarray:
         from pyriemann.geometry.tangentspace import tangent_space
 
         bands = zip(described.swapaxes(0, 1), weights["reference"].astype(float), strict=True)
-        return np.concatenate([tangent_space(band, reference) for band, reference in bands], axis=1)
+        return np.concatenate([tangent_space(completed(band, mean), mean) for band, mean in bands], axis=1)
+
+
+def completed(covariances: np.ndarray, reference: np.ndarray) -> np.ndarray:
+    """(windows, channels, channels), in which each bad channel follows the good ones as it does in `reference`.
+
+    The tangent vector then holds only what the good channels say. A zero in the bad one's place would lie far from
+    the reference, and swamp the rest.
+    """
+    missing = np.isnan(np.einsum("wii->wi", covariances))
+    result = covariances.copy() if missing.any() else covariances
+    for bad in np.unique(missing[missing.any(axis=1)], axis=0):
+        rows, good = np.flatnonzero((missing == bad).all(axis=1)), np.flatnonzero(~bad)
+        known = np.ix_(good, good)
+        regression = np.linalg.solve(reference[known], reference[good])  # (good, channels)
+        result[rows] = (
+            reference + regression.T @ (covariances[np.ix_(rows, good, good)] - reference[known]) @ regression
+        )
+    return result
+
+
+def _mean_covariance(covariances: np.ndarray) -> np.ndarray:
+    """The log-Euclidean mean. With bad channels, it and their completion are refined in turn."""
+    from pyriemann.tangentspace import TangentSpace
+
+    logarithms = np.ma.masked_invalid(np.log(np.einsum("wii->wi", covariances)))
+    mean = np.diag(np.exp(logarithms.mean(axis=0).filled(logarithms.mean() if logarithms.count() else 0)))
+    shares = np.ma.getmaskarray(logarithms).mean(axis=0)
+    worst = shares[shares < 1].max(initial=0)  # each round leaves about this share of the error
+    for _ in range(min(math.ceil(math.log(0.02, worst)), 20) if worst else 1):
+        mean = TangentSpace(metric="logeuclid").fit(completed(covariances, mean)).reference_
+    return mean
 
 
 PIPELINES: dict[str, type[Pipeline]] = {"spectrum": Spectrum, "tangent": Tangent}

@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import Field, PositiveInt
 
 from jaxeeg.data.examples import Examples, shared_montage
-from jaxeeg.data.settings import Labelling
+from jaxeeg.data.settings import Labelling, Preprocessing
 from jaxeeg.data.store import Record, Store, is_store
 from jaxeeg.errors import InputError, listed
 from jaxeeg.io.corpora import tasks_of
@@ -27,17 +27,22 @@ class ApplyConfig(ReadingConfig):
     """Files, folders, manifests or stores."""
     batch_size: PositiveInt = 32
     """Windows at a time. It does not change the result."""
+    person: str | None = None
+    """Of a `per_subject` run, whose models to use. By default, those of each recording's subject."""
+
+
+def preprocessing_for(card: Card) -> Preprocessing:
+    """The model's own, for new recordings, whose further channels must not shift an average reference."""
+    own = card.preprocessing
+    is_averaged = own.reference == "average" and not (own.channels or card.mixed_montages)
+    return own.replace(channels=card.channels or None) if is_averaged else own
 
 
 def stores_for(card: Card, data: Sequence[str], config: ApplyConfig, scratch: Path | None = None) -> list[Store]:
     """The data, preprocessed as the model's own was."""
     stores = []
     for path in data:
-        preprocessing = card.preprocessing
-        is_averaged = preprocessing.reference == "average" and not (preprocessing.channels or card.mixed_montages)
-        if is_averaged and not is_store(Path(path)):
-            # Further channels in the new data must not shift the reference.
-            preprocessing = preprocessing.replace(channels=card.channels or None)
+        preprocessing = card.preprocessing if is_store(Path(path)) else preprocessing_for(card)
         settings = StoreConfig(strict=config.strict, read=config.read, preprocessing=preprocessing)
         stores += open_data([path], settings, scratch)
     return stores
@@ -80,6 +85,8 @@ def check_classifier(card: Card, name: object = "This model") -> None:
 
 def check_channels(card: Card, name: str, channels: Sequence[str]) -> None:
     """Raises if the model cannot take what has these channels, and warns if it will go without some."""
+    if card.channels and not card.mixed_montages and (further := [c for c in channels if c not in card.channels]):
+        log.warning("%s has %s, which the model was not trained with and does not use.", name, listed(further))
     if not (missing := [channel for channel in card.channels if channel not in channels]):
         return
     if not takes_any_montage(card.model) or len(missing) == len(card.channels):

@@ -1,5 +1,6 @@
 """Trials that are already in memory, as arrays or MNE `Epochs`, on their way to a model."""
 
+import math
 import sys
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -15,11 +16,14 @@ from jaxeeg.errors import InputError, listed
 from jaxeeg.io.channels import canonical_names
 from jaxeeg.io.electrodes import positions_of
 from jaxeeg.io.recording import Recording
-from jaxeeg.models.registry import NETWORKS
 from jaxeeg.progress import log
-from jaxeeg.stages.applying import check_channels
+from jaxeeg.stages.applying import check_channels, preprocessing_for
 from jaxeeg.stages.card import Card
 from jaxeeg.stages.cutting import cut_raw
+from jaxeeg.stages.member import Material, Member, Outputs, joint_outputs
+from jaxeeg.stages.shifts import Shifts, warn_of_one_class
+
+_SAME_START = 0.02  # seconds; tmin is rounded to a sample
 
 
 class Trials(NamedTuple):
@@ -27,6 +31,7 @@ class Trials(NamedTuple):
     montage: Montage
     sfreq: float | None
     is_named: bool  # whether the channels' names are known, and not merely their numbers
+    start: float | None = None  # of Epochs, in seconds after their events
 
 
 def is_raw(value: Any) -> bool:
@@ -50,7 +55,7 @@ def as_trials(data: Any, sfreq: float | None, channels: Sequence[str] | None) ->
         signal, names, positions, rate = epochs_array(data)
         if sfreq is not None and not np.isclose(sfreq, rate):
             raise InputError(f"sfreq is {sfreq:g}, but the Epochs are at {rate:g} Hz. Leave sfreq out for Epochs.")
-        return Trials(signal, Montage(names, positions), rate, True)
+        return Trials(signal, Montage(names, positions), rate, True, float(data.tmin))
     try:
         signal = np.asarray(data, np.float32)
     except (TypeError, ValueError):
@@ -95,7 +100,10 @@ def windows_of(
 def windows_for(card: Card, trials: Trials) -> ArrayWindows:
     """The trials as a trained model takes them. Without names, they must have its channels in its order."""
     if not card.channels:
+        if not trials.is_named:
+            log.warning("X has no channel names, so the encoder cannot tell where they lie. Give `channels`.")
         return windows_of(trials, card.preprocessing)
+    warn_of_other_start(trials, card.labels.offset if card.labels.events else None)
     if not trials.is_named:
         if trials.signal.shape[1] != len(card.channels):
             raise InputError(
@@ -105,37 +113,45 @@ def windows_for(card: Card, trials: Trials) -> ArrayWindows:
     if not card.preprocessing.channels:
         check_channels(card, "X", trials.montage.channels)
     saw_only_arrays = not (card.trained_on.recordings or card.pretrained_on.recordings)
-    windows = windows_of(trials, card.preprocessing, card.montage, as_given=saw_only_arrays)
-    if (extra := windows.samples - card.samples) == 1:  # Epochs include their last instant
-        windows = ArrayWindows(
-            windows.read(np.arange(len(windows)))[:, :-1].swapaxes(1, 2), windows.sfreq, windows.montage
-        )
+    windows = windows_of(trials, preprocessing_for(card), card.montage, as_given=saw_only_arrays)
+    instant = math.ceil(windows.sfreq / (trials.sfreq or windows.sfreq))
+    if 0 < (extra := windows.samples - card.samples) <= instant:  # Epochs include their last instant
+        kept = windows.read(np.arange(len(windows)))[:, : card.samples]
+        windows = ArrayWindows(kept.swapaxes(1, 2), windows.sfreq, windows.montage)
     elif extra:
         seconds = [samples / card.preprocessing.sfreq for samples in (windows.samples, card.samples)]
         raise InputError(
             f"The trials last {seconds[0]:g} s, and the model takes {seconds[1]:g} s. Crop them, or check `sfreq`."
         )
-    _check_amplitude(card, windows)
     return windows
 
 
 def windows_of_raw(card: Card, raw: Any) -> ArrayWindows:
     """An MNE `Raw`, preprocessed whole and cut end to end."""
-    signal, montage = cut_raw(raw, card.preprocessing, card.samples)
+    signal, montage = cut_raw(raw, preprocessing_for(card), card.samples)
     check_channels(card, "The Raw", montage.channels)
     trials = Trials(signal, montage, card.preprocessing.sfreq, True)
     return windows_of(trials, card.preprocessing, card.montage if card.channels else None, as_given=True)
 
 
-def _check_amplitude(card: Card, windows: ArrayWindows) -> None:
-    """MNE's arrays are in volts, while its Epochs and all files reach the model in microvolts."""
-    if card.model in NETWORKS and NETWORKS[card.model].scaling != "global":
-        return
-    sample = np.abs(windows.read(np.arange(min(len(windows), 16))))
-    level = np.percentile(sample[sample > 0], 95) / 2 if (sample > 0).any() else card.amplitude
-    if not 1e-2 < level / card.amplitude < 1e2:
+def array_outputs(members: Sequence[Member], windows: ArrayWindows, batch_size: int, *, embed: bool) -> Outputs:
+    """The first member's embeddings or all members' mean probabilities, with the warnings that files get."""
+    card, shifts = members[0].card, Shifts()
+    material = Material(windows, card)
+    shifts.look(card, material.feed, np.arange(len(windows)))
+    shifts.warn()
+    outputs = joint_outputs(members[: 1 if embed else None], material, batch_size=batch_size, embed=embed)
+    if not embed:
+        warn_of_one_class(card.classes, outputs.probabilities.argmax(1))
+    return outputs
+
+
+def warn_of_other_start(trials: Trials, start: float | None) -> None:
+    """`start` is where the training windows began, in seconds after their events, if that is known."""
+    if trials.start is not None and start is not None and abs(trials.start - start) > _SAME_START:
         log.warning(
-            "X has an amplitude of %.3g, and the training data had %.3g. Give both in one unit.", level, card.amplitude
+            "The Epochs begin %g s after their events, and the training windows %g s after theirs. Set tmin = %g.",
+            *(trials.start, start, start),
         )
 
 

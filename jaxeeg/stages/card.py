@@ -2,6 +2,7 @@
 
 from typing import Any, Literal, Self
 
+from jaxeeg.data.profile import Profile
 from jaxeeg.data.settings import Labelling, Preprocessing
 from jaxeeg.data.shards import positions_from_json, positions_to_json
 from jaxeeg.data.speller.scheme import Scheme
@@ -34,6 +35,8 @@ class Card(Settings):
     align: bool = False  # whether each person's mean is taken out of their descriptors
     samples: int = 0  # in a window
     amplitude: float = 1.0  # microvolts; what a model with global scaling divides by
+    profile: Profile | None = None  # of the training signal, to hold new data against
+    dead_channels: tuple[str, ...] = ()  # it learnt nothing of them, so they are withheld from it
     case: Literal["additive", "gate"] | None = None
     case_width: int = 0
     speller: Scheme | None = None  # how its classes spell characters

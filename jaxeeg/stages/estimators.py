@@ -13,11 +13,21 @@ from sklearn.utils.validation import check_is_fitted
 from jaxeeg.errors import InputError
 from jaxeeg.models.registry import NETWORKS
 from jaxeeg.stages import recipes
-from jaxeeg.stages.arrays import as_trials, is_epochs, unfiltered, windows_for, windows_of
+from jaxeeg.stages.arrays import (
+    array_outputs,
+    as_trials,
+    is_epochs,
+    unfiltered,
+    warn_of_other_start,
+    windows_for,
+    windows_of,
+)
 from jaxeeg.stages.finetune.config import FitSettings, resolve
 from jaxeeg.stages.finetune.course import Lesson
 from jaxeeg.stages.finetune.fitting import card_for, fit
+from jaxeeg.stages.finetune.starts import warn_of_unchecked_start
 from jaxeeg.stages.member import Material, Member, Outputs, takes_any_montage
+from jaxeeg.stages.personal import models_for_arrays
 from jaxeeg.stages.saved import load_members
 from jaxeeg.training import hosts
 
@@ -34,8 +44,8 @@ class _TakesTrials(BaseEstimator):
         check_is_fitted(self)
         trials = as_trials(data, self.sfreq, self.channels)
         trials = trials._replace(sfreq=trials.sfreq or getattr(self, "sfreq_", None))
-        material = Material(windows_for(self.member_.card, trials), self.member_.card)
-        return self.member_.outputs(material, batch_size=self.batch_size, embed=embed)
+        warn_of_other_start(trials, getattr(self, "_start", None))
+        return array_outputs([self.member_], windows_for(self.member_.card, trials), self.batch_size, embed=embed)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -77,6 +87,8 @@ class EEGClassifier(ClassifierMixin, _TakesTrials):
         """Without `y`, the labels are the event codes of the Epochs."""
         hosts.start()
         settings, start = self._resolved()
+        if start and start.card.classes and settings.pretrained:
+            warn_of_unchecked_start(load_members(settings.pretrained), settings.pretrained)
         trials = as_trials(X, self.sfreq, self.channels)
         labels = np.asarray(X.events[:, 2] if y is None and is_epochs(X) else y)
         if labels.shape != (len(trials.signal),):
@@ -90,7 +102,7 @@ class EEGClassifier(ClassifierMixin, _TakesTrials):
         network = NETWORKS.get(settings.model)
         if trials.sfreq is None and (start or network is None or network.sfreq):
             raise InputError(f"{settings.model} needs the rate of X. Give sfreq, or MNE Epochs.")
-        self.sfreq_ = trials.sfreq or _NOMINAL_SFREQ
+        self.sfreq_, self._start = trials.sfreq or _NOMINAL_SFREQ, trials.start
         preprocessing = start.card.preprocessing if start else unfiltered((network and network.sfreq) or self.sfreq_)
         is_fixed = start and not takes_any_montage(settings.model)
         windows = (
@@ -127,7 +139,8 @@ class EEGClassifier(ClassifierMixin, _TakesTrials):
 class Embedder(TransformerMixin, _TakesTrials):
     """Turns MNE `Epochs` or (trials, channels, samples) arrays into the embeddings of a run or an export.
 
-    `fit` only loads the model. `sfreq` and `channels` describe arrays, and default to the model's own.
+    `fit` only loads the model. `sfreq` and `channels` describe arrays, and default to the model's own. `person` says
+    whose model of a `per_subject` run to use.
     """
 
     def __init__(
@@ -137,11 +150,13 @@ class Embedder(TransformerMixin, _TakesTrials):
         sfreq: float | None = None,
         channels: Sequence[str] | None = None,
         batch_size: int = 32,
+        person: str | None = None,
     ) -> None:
         self.pretrained, self.sfreq, self.channels, self.batch_size = pretrained, sfreq, channels, batch_size
+        self.person = person
 
     def fit(self, X: Any = None, y: Any = None) -> Self:
-        self.member_ = load_members(self.pretrained, limit=1)[0]
+        self.member_ = models_for_arrays(load_members(self.pretrained), self.person)[0]
         return self
 
     def transform(self, X: Any) -> np.ndarray:

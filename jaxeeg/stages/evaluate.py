@@ -27,9 +27,11 @@ from jaxeeg.stages.applying import (
 )
 from jaxeeg.stages.card import Card, Seen
 from jaxeeg.stages.member import Member
+from jaxeeg.stages.personal import models_by_person
 from jaxeeg.stages.prepare import distinct_records
 from jaxeeg.stages.report import write_report
 from jaxeeg.stages.saved import load_members
+from jaxeeg.stages.shifts import Shifts, warn_of_one_class
 from jaxeeg.training import hosts, metrics
 
 Location = str | os.PathLike[str]
@@ -47,7 +49,8 @@ def evaluate(
 ) -> list[dict[str, Any]]:
     """Scores each run or export on each data set, writes `results.csv` into `out`, and returns its rows.
 
-    Every window counts once. Of a run with several models, those that never saw a window's person predict it.
+    Every window counts once. Of a run with several models, those that never saw a window's person predict it; of a
+    `per_subject` run, that person's own, or those of `person`.
     """
     config = recipes.validated(EvaluateConfig, recipes.user_layer(None, {**settings, "data": data}))
     names = list(dict.fromkeys(os.fspath(run) for run in ([runs] if isinstance(runs, str | os.PathLike) else runs)))
@@ -91,15 +94,22 @@ def _evaluated(members: Sequence[Member], name: str, source: str, config: Evalua
     material, rows = material_for(card, examples), np.arange(len(examples))
     bad_windows = results.warn_of_bad_windows(examples, material.feed.good)
     knows = np.array([results.familiar(examples, member.card.trained_on) for member in members])  # (members, windows)
-    # A person's own models predict them where each has their own. Otherwise those do that never saw them.
-    suited = knows if card.per_subject else ~knows
-    votes = suited | ~suited.any(0)
+    models = models_by_person(members, examples, config.person)
+    if card.per_subject:
+        votes = np.array([np.isin(examples.people, [who for who in models if m in models[who]]) for m in members])
+    else:
+        votes = ~knows | knows.all(0)
     is_seen = (votes & knows).any(0)
     probabilities = np.zeros((len(examples), len(card.classes)))
     for member, own in zip(members, votes, strict=True):
         if own.any():
             probabilities[own] += member.outputs(material, rows[own], batch_size=config.batch_size).probabilities
     probabilities /= votes.sum(0)[:, None]
+    shifts, first = Shifts(), votes.argmax(0)
+    for number in np.unique(first):
+        shifts.look(members[number].card, material.feed, rows[first == number], examples)
+    shifts.warn()
+    warn_of_one_class(card.classes, probabilities.argmax(1), examples.labels, f"{name}, on {source},")
     everyone = Seen(people=tuple(person for member in members for person in member.card.trained_on.people))
     results.warn_of_namesakes(examples, rows[~knows.any(0)], everyone, "training")
     if is_seen.any():

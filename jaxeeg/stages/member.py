@@ -2,7 +2,7 @@
 
 import collections
 import functools
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -13,7 +13,7 @@ import scipy.special
 from jaxeeg import scratch
 from jaxeeg.batch import Batch
 from jaxeeg.data.feed import Feed
-from jaxeeg.data.windows import Windows, chunks, microvolts
+from jaxeeg.data.windows import MaskedWindows, Windows, chunks, microvolts
 from jaxeeg.errors import unknown_name
 from jaxeeg.models.classical import PIPELINES, Pipeline
 from jaxeeg.models.contract import Signature
@@ -72,8 +72,17 @@ class Material:
 
     def __init__(self, windows: Windows, card: Card, people: np.ndarray | None = None) -> None:
         """`people`, (windows,), matters only to an aligned model. Without it, all windows are one person's."""
-        self.windows, self._card = windows, card
+        self.windows, self._card = windows, card.replace(samples=windows.samples)
+        self._masked: dict[tuple[str, ...], Material] = {}
         self._people = np.zeros(len(windows)) if people is None else people
+
+    def without(self, channels: tuple[str, ...]) -> "Material":
+        """The same with these channels missing."""
+        if not channels or not self.feed.good[:, np.isin(self.windows.montage.channels, channels)].any():
+            return self
+        if channels not in self._masked:  # only the last is kept: each holds all the windows' descriptions
+            self._masked = {channels: Material(MaskedWindows(self.windows, channels), self._card, self._people)}
+        return self._masked[channels]
 
     @functools.cached_property
     def feed(self) -> Feed:
@@ -83,7 +92,10 @@ class Material:
     @functools.cached_property
     def described(self) -> np.ndarray:
         pipeline, everything = pipeline_of(self._card), np.arange(len(self.windows))
-        parts = (pipeline.describe(microvolts(self.windows, part)) for part in chunks(self.windows, everything))
+        good = self.feed.good[..., None]
+        parts = (
+            pipeline.describe(microvolts(self.windows, part) * good[part]) for part in chunks(self.windows, everything)
+        )
         return scratch.concatenate(parts, len(everything))
 
     def reader(self, card: Card) -> Callable[[np.ndarray], Batch]:
@@ -110,11 +122,13 @@ class Member:
         self, material: Material, indices: np.ndarray | None = None, *, batch_size: int = 32, embed: bool = False
     ) -> Outputs:
         indices = np.arange(len(material.windows)) if indices is None else indices
+        material = material.without(self.card.dead_channels)
         if self.card.model in PIPELINES:
             features = pipeline_of(self.card).features(self.weights, material.described[indices])
             logits = features @ self.weights["kernel"].astype(float) + self.weights["bias"]
             return Outputs(probabilities_of(logits, self.card), features[:, : None if embed else 0].astype(np.float32))
-        forward = Forward(self.card, material.feed.piece, devices(), batch_size)
+        sized = self.card.replace(samples=material.windows.samples)  # a pretrained encoder takes any length
+        forward = Forward(sized, material.feed.piece, devices(), batch_size)
         logits, features = forward(self._placed, material.reader(self.card), indices, embed)
         return Outputs(probabilities_of(logits, self.card), features)
 
@@ -127,6 +141,14 @@ class Member:
 
     def __getstate__(self) -> dict[str, Any]:
         return {"card": self.card, "weights": self.weights}  # scikit-learn sends fitted estimators between processes
+
+
+def joint_outputs(
+    members: Sequence[Member], material: Material, *, batch_size: int = 32, embed: bool = False
+) -> Outputs:
+    """The mean of their probabilities, and the first one's embeddings."""
+    each = [member.outputs(material, batch_size=batch_size, embed=embed) for member in members]
+    return Outputs(np.mean([outputs.probabilities for outputs in each], axis=0), each[0].embeddings)
 
 
 class Forward:

@@ -9,8 +9,9 @@ import pandas as pd
 
 from jaxeeg.data.examples import UNLABELLED
 from jaxeeg.stages.applying import check_classifier
-from jaxeeg.stages.arrays import as_trials, is_raw, windows_for, windows_of_raw
-from jaxeeg.stages.member import Material, Member
+from jaxeeg.stages.arrays import array_outputs, as_trials, is_raw, windows_for, windows_of_raw
+from jaxeeg.stages.member import Member, Outputs
+from jaxeeg.stages.personal import models_for_arrays
 from jaxeeg.stages.predict import applied
 from jaxeeg.stages.saved import load_members
 
@@ -26,7 +27,8 @@ class Model:
     Its methods take a path or a list of paths, which are cut into windows as `jaxeeg predict` cuts them; an MNE `Raw`,
     which is cut end to end; `Epochs`; or an array of (trials, channels, samples) in microvolts. `sfreq`, `channels`
     and `unit` supply what a file does not say. For an array, the first two default to the model's own. For files,
-    `stride` slides the windows by that many seconds, and `strict=False` skips any that cannot be read.
+    `stride` slides the windows by that many seconds, and `strict=False` skips any that cannot be read. Of a
+    `per_subject` run, each file gets its subject's own models; `person` names whose to use, as all but files must.
     """
 
     def __init__(self, members: Sequence[Member]) -> None:
@@ -54,21 +56,28 @@ class Model:
                 tables.append(table)
             return pd.concat(tables, ignore_index=True)
         check_classifier(self._members[0].card)
-        material = self._material(data, **options)
-        return pd.DataFrame(self._columns(np.mean([m.outputs(material).probabilities for m in self._members], axis=0)))
+        return pd.DataFrame(self._columns(self._outputs(data, False, **options).probabilities))
 
     def embed(self, data: Any, **options: Any) -> np.ndarray:
         """(windows, features) float32, from the first fold and seed."""
         if _names_files(data):
             parts = applied(self._members, _settings(data, **options), embed=True)
             return np.concatenate([outputs.embeddings for _, outputs in parts])
-        return self._members[0].outputs(self._material(data, **options), embed=True).embeddings
+        return self._outputs(data, True, **options).embeddings
 
-    def _material(self, data: Any, sfreq: float | None = None, channels: Sequence[str] | None = None) -> Material:
-        card = self._members[0].card
-        return Material(
-            windows_of_raw(card, data) if is_raw(data) else windows_for(card, as_trials(data, sfreq, channels)), card
-        )
+    def _outputs(
+        self,
+        data: Any,
+        embed: bool,
+        sfreq: float | None = None,
+        channels: Sequence[str] | None = None,
+        person: str | None = None,
+        batch_size: int = 32,
+    ) -> Outputs:
+        members = models_for_arrays(self._members, person)
+        card = members[0].card
+        windows = windows_of_raw(card, data) if is_raw(data) else windows_for(card, as_trials(data, sfreq, channels))
+        return array_outputs(members, windows, batch_size, embed=embed)
 
     def _columns(self, probabilities: np.ndarray) -> dict[str, Any]:
         chances = {f"p_{name}": column for name, column in zip(self.classes, probabilities.T, strict=True)}
@@ -81,6 +90,12 @@ def _names_files(data: Any) -> bool:
 
 
 def _settings(
-    data: Any, *, stride: float | None = None, strict: bool = True, batch_size: int = 32, **read: Any
+    data: Any,
+    *,
+    stride: float | None = None,
+    strict: bool = True,
+    batch_size: int = 32,
+    person: str | None = None,
+    **read: Any,
 ) -> dict[str, Any]:
-    return {"data": data, "stride": stride, "strict": strict, "batch_size": batch_size, "read": read}
+    return {"data": data, "stride": stride, "strict": strict, "batch_size": batch_size, "person": person, "read": read}

@@ -1,5 +1,6 @@
 """The `predict` and `embed` stages. They hold a few thousand windows' results at a time, however long the input."""
 
+import dataclasses
 import os
 import shutil
 import tempfile
@@ -14,7 +15,7 @@ from pydantic import PositiveFloat
 from jaxeeg import files
 from jaxeeg.data.examples import Examples
 from jaxeeg.errors import InputError
-from jaxeeg.progress import progress
+from jaxeeg.progress import log, progress
 from jaxeeg.stages import recipes, results
 from jaxeeg.stages.applying import (
     ApplyConfig,
@@ -24,9 +25,12 @@ from jaxeeg.stages.applying import (
     scratch_folder,
     stores_for,
 )
+from jaxeeg.stages.card import Card
 from jaxeeg.stages.cutting import examples_of
-from jaxeeg.stages.member import Member, Outputs
+from jaxeeg.stages.member import Member, Outputs, joint_outputs
+from jaxeeg.stages.personal import models_by_person
 from jaxeeg.stages.saved import load_members
+from jaxeeg.stages.shifts import Shifts, warn_of_one_class
 
 _AT_ONCE = 1024
 
@@ -37,7 +41,7 @@ class PredictConfig(ApplyConfig):
 
 
 def applied(members: Sequence[Member], settings: dict[str, Any], *, embed: bool) -> Iterator[tuple[Examples, Outputs]]:
-    """Yields windows in order with their outputs: the first member's embeddings, or all members' mean probabilities."""
+    """Yields windows in order with their outputs: the mean answer of their models, or the first's embeddings."""
     config, card = recipes.validated(PredictConfig, recipes.user_layer(None, settings)), members[0].card
     if not embed:
         check_classifier(card)
@@ -45,25 +49,40 @@ def applied(members: Sequence[Member], settings: dict[str, Any], *, embed: bool)
         records = [record for store in stores_for(card, config.data, config, scratch) for record in store.records]
         check_records(card, records)
         examples = examples_of(records, card, config.stride)
-        done = 0
+        models = models_by_person(members, examples, config.person)
+        if embed and len({own[0] for own in models.values()}) > 1:
+            log.warning("Each person's embeddings come from their own model, and cannot be compared with another's.")
+        done, shifts, predicted = 0, Shifts(), np.zeros(len(examples), int)
         with progress("Embedding" if embed else "Predicting", len(examples)) as advance:
-            for rows in _by_person(examples) if card.align else _in_order(examples):
-                part = examples.subset(rows)
+            lengths = _lengths(examples, card)
+            for rows in _by_person(examples) if card.align else _in_order(examples, lengths, card.per_subject):
+                part = dataclasses.replace(examples.subset(rows), samples=int(lengths[rows[0]]))
+                own = models[examples.people[rows[0]]][: 1 if embed else None]
                 material = material_for(card, part)
                 results.warn_of_bad_windows(part, material.feed.good)
-                each = [
-                    m.outputs(material, batch_size=config.batch_size, embed=embed)
-                    for m in members[: 1 if embed else None]
-                ]
-                yield part, Outputs(np.mean([outputs.probabilities for outputs in each], axis=0), each[0].embeddings)
+                shifts.look(own[0].card, material.feed, np.arange(len(part)), part)
+                outputs = joint_outputs(own, material, batch_size=config.batch_size, embed=embed)
+                predicted[rows] = outputs.probabilities.argmax(1)
+                yield part, outputs
                 advance(done := done + len(rows))
+        shifts.warn()
+        if not embed:
+            warn_of_one_class(card.classes, predicted, examples.labels)
 
 
-def _in_order(examples: Examples) -> list[np.ndarray]:
-    """Runs of windows that share a montage."""
-    montages = {channels: i for i, channels in enumerate({record.montage.channels for record in examples.records})}
-    kinds = np.array([montages[record.montage.channels] for record in examples.records])[examples.owners]
-    edges = sorted({*range(0, len(examples), _AT_ONCE), *(np.flatnonzero(np.diff(kinds)) + 1).tolist()})
+def _lengths(examples: Examples, card: Card) -> np.ndarray:
+    """(windows,): an encoder takes a short recording at its own length, as it does a short trial in an array."""
+    whole = np.array([record.place.n_samples for record in examples.records])[examples.owners]
+    is_short = (whole < examples.samples) & (examples.starts == 0) & (not card.classes)
+    return np.where(is_short, whole, examples.samples)
+
+
+def _in_order(examples: Examples, lengths: np.ndarray, by_person: bool) -> list[np.ndarray]:
+    """Runs of windows that share a montage, a length and, `by_person`, a person."""
+    keys = [(record.montage.channels, by_person and record.entry.person) for record in examples.records]
+    numbers = {key: number for number, key in enumerate(set(keys))}
+    changes = np.diff(np.array([numbers[key] for key in keys])[examples.owners]) | np.diff(lengths)
+    edges = sorted({*range(0, len(examples), _AT_ONCE), *(np.flatnonzero(changes) + 1).tolist()})
     return np.split(np.arange(len(examples)), edges[1:])
 
 
@@ -92,7 +111,7 @@ def write_predictions(run: str | os.PathLike[str], out: Path, **settings: Any) -
 
 
 def write_embeddings(run: str | os.PathLike[str], out: Path, **settings: Any) -> None:
-    members, paths, onsets = load_members(run, limit=1), [], []
+    members, paths, onsets = load_members(run), [], []
     _check_output(out, ".npz", settings["data"])
     with files.replacing(out) as temporary, tempfile.TemporaryFile(dir=temporary.parent) as spool:
         for examples, (_, embeddings) in applied(members, settings, embed=True):

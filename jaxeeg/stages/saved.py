@@ -9,10 +9,12 @@ from pathlib import Path
 import safetensors.numpy
 
 from jaxeeg import files
-from jaxeeg.errors import InputError
+from jaxeeg.errors import InputError, listed
+from jaxeeg.progress import log
 from jaxeeg.stages import runs
 from jaxeeg.stages.card import Card
 from jaxeeg.stages.member import Member
+from jaxeeg.stages.personal import by_owner, named_models, short_names
 from jaxeeg.stages.seen import card_of
 from jaxeeg.training import hosts
 from jaxeeg.training.checkpoints import Checkpoints
@@ -51,9 +53,14 @@ def list_members(run: Path, folders: Sequence[Path]) -> None:
     files.write_json(run / MEMBERS, {"format_version": runs.FORMAT_VERSION, "checkpoints": relative})
 
 
-def export(run: str | os.PathLike[str], out: str | os.PathLike[str]) -> Path:
+def export(run: str | os.PathLike[str], out: str | os.PathLike[str], person: str | None = None) -> Path:
     """Writes the weights as safetensors and the cards as JSON. The optimiser and TSP's decoder are left out."""
-    members, folder = load_members(run), files.given_path(out)
+    members, folder = named_models(load_members(run), person), files.given_path(out)
+    if len(people := list(by_owner(members))) > 1:
+        log.warning(
+            "The export holds a model for each of %s, and uses each for its own person. --person exports one's alone.",
+            listed(short_names(people), 40),
+        )
     files.check_writable(folder)
     if (folder / runs.MARKER).exists() or (
         (folder / EXPORT_CONFIG).exists() and not (folder / EXPORT_WEIGHTS).exists()

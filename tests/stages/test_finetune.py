@@ -106,7 +106,8 @@ def test_class_weights_give_a_rare_class_its_share(tmp_path, monkeypatch):
 
     def counted(self, step):
         batch = batch_at(self, step)
-        np.add.at(totals, np.asarray(batch.rows["labels"]), np.asarray(batch.rows["weights"]))
+        weights = np.asarray(batch.rows["weights"])
+        np.add.at(totals, np.asarray(batch.rows["labels"]), weights * np.mean(weights > 0))
         return batch
 
     monkeypatch.setattr(Supervised, "_batch", counted)

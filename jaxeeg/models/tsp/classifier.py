@@ -48,7 +48,10 @@ class TSPClassifier(Network):
             parts.append(_SITE_GAIN * by_site(embedded, site_shares(inputs.positions), present).reshape(len(first), -1))
         samples = inputs.signal.shape[-1] if inputs.described is None else self.samples
         frames = np.array([whole_frames(length) for length in _piece_lengths(samples)], np.float32)
-        return (jnp.concatenate(parts, axis=-1).reshape(batch, pieces, -1) * (frames / frames.sum())[:, None]).sum(1)
+        shares = (frames / frames.sum()).reshape(
+            pieces, 1
+        )  # fails, and does not broadcast, if built for another length
+        return (jnp.concatenate(parts, axis=-1).reshape(batch, pieces, -1) * shares).sum(1)
 
     def classify(self, features: jax.Array, mode: Mode) -> jax.Array:
         return self.head(dropout(features, self.settings.dropout, mode), mode)

@@ -63,7 +63,7 @@ class FitSettings(LoopSettings):
     model: str = "tsp"
     """The network or classical pipeline. With `pretrained` it comes from there."""
     pretrained: str | None = None
-    """A run or an export to start from (`--from`), or a file of BIOT's released weights."""
+    """A run or an export to start from (`--from`), whose `case` and `align` carry over; or BIOT's released weights."""
     network: dict[str, Any] = {}
     """The model's own settings."""
     batch_size: PositiveInt = 32
@@ -163,6 +163,10 @@ def resolve(
     elif draft.pretrained:
         start = load_members(draft.pretrained, limit=1)[0]
         inherited = {"model": start.card.model, "network": start.card.network}
+        if start.card.case:
+            inherited["case"] = {"mode": start.card.case}
+        if start.card.align and "align" in kind.model_fields:
+            inherited["align"] = True
         if "preprocessing" in kind.model_fields:
             inherited["preprocessing"] = start.card.preprocessing.model_dump()
     model = str(inherited.get("model", draft.model))
@@ -212,6 +216,10 @@ def _check_model(config: FitSettings, start: Member | None) -> None:
         raise InputError(
             f"The architecture comes from {config.pretrained}. Leave out these network settings: {listed(changes)}."
         )
+    had = {"case.mode": start.card.case, "align": start.card.align}
+    for key, value in {"case.mode": config.case.mode, "align": getattr(config, "align", had["align"])}.items():
+        if had[key] and value != had[key]:
+            log.warning("%s was trained with %s = %s, and this run changes it.", config.pretrained, key, had[key])
     preprocessing = getattr(config, "preprocessing", start.card.preprocessing)
     if changes := recipes.differences(
         recipes.plain(start.card.preprocessing), recipes.plain(preprocessing), ("channels",)

@@ -4,7 +4,7 @@ import contextlib
 import functools
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -35,6 +35,9 @@ class Lesson:
     validation: np.ndarray
     paths: np.ndarray | None = None  # (windows,): the recording of each, for messages
     epoch_size: int | None = None  # windows drawn for an epoch, where they are many crops of few trials
+    test: np.ndarray = field(
+        default_factory=lambda: np.zeros(0, int)
+    )  # never read; a starting model should not know it
 
 
 class Supervised(Course):
@@ -132,10 +135,12 @@ class Supervised(Course):
 
     def _batch(self, step: int) -> Batch:
         own = self._devices.own_rows(self.batch_size)
-        rows, counts = (part[own] for part in self._rows(step))
+        rows, counts = self._rows(step)
+        # The step averages over all rows, so those that count make up for the rest.
+        rows, shares = rows[own], (counts / counts.mean())[own]
         batch, labels = self._read(rows), self._lesson.labels[rows]
         weights = np.stack([weights[head] for weights, head in zip(self._weights, labels.T, strict=True)], axis=1)
-        batch.rows.update(labels=labels.astype(np.int32), weights=(weights * counts[:, None]).astype(np.float32))
+        batch.rows.update(labels=labels.astype(np.int32), weights=(weights * shares[:, None]).astype(np.float32))
         return self._devices.put(batch)
 
 

@@ -1,23 +1,26 @@
 """Fitting one model. Fine-tuning, the speller and the estimators all come through here."""
 
+import dataclasses
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxeeg.case.vectors import electrode_vectors
+from jaxeeg.data.profile import dead_channels, profile_of
 from jaxeeg.data.settings import Preprocessing
 from jaxeeg.data.windows import Windows
 from jaxeeg.errors import InputError, listed
 from jaxeeg.models.classical import PIPELINES
 from jaxeeg.progress import log
-from jaxeeg.stages.card import Card, Seen
+from jaxeeg.stages.card import Card
 from jaxeeg.stages.finetune.config import FitSettings, is_torch_file
 from jaxeeg.stages.finetune.course import Lesson, Supervised
+from jaxeeg.stages.finetune.starts import are_same_vectors, case_vectors, seen_before
 from jaxeeg.stages.member import Member, blueprint_of, keeps_descriptions, pipeline_of, takes_any_montage
 from jaxeeg.stages.prepare import warn_of_unplaced
 from jaxeeg.stages.seen import checkpoint_record
+from jaxeeg.stages.shifts import warn_of_amplitude
 from jaxeeg.training.checkpoints import Checkpoints
 from jaxeeg.training.classification import Classification
 from jaxeeg.training.devices import devices
@@ -47,23 +50,20 @@ def card_for(
     start: Member | None,
 ) -> Card:
     """The card of a model for these windows and each head's classes. Raises if the model cannot be built for them."""
-    earlier = (start.card.pretrained_on, start.card.trained_on) if start else ()
+    channels = windows.montage.channels
     card = Card(
         model=settings.model,
         network=settings.network,
         preprocessing=preprocessing,
-        pretrained_on=Seen(
-            people=tuple(sorted({person for seen in earlier for person in seen.people})),
-            recordings=tuple(sorted({mark for seen in earlier for mark in seen.recordings})),
-        ),
+        pretrained_on=seen_before(start),
         classes=tuple(name for classes in heads for name in classes),
         heads=tuple(map(len, heads)),
         mixed_montages=windows.is_mixed,
         per_subject=getattr(settings, "per_subject", False),
-        align=getattr(settings, "align", False),
+        align=getattr(settings, "align", bool(start and start.card.align)),
         samples=windows.samples,
         case=settings.case.mode,
-        case_width=electrode_vectors(settings.case, windows.montage.channels, 0).shape[1] if settings.case.mode else 0,
+        case_width=case_vectors(settings.case, channels, 0, start).shape[1] if settings.case.mode else 0,
     ).on(windows.montage)
     if card.align and not keeps_descriptions(card):
         raise InputError(f"align works on tsp's descriptors, which this {card.model} does not have. Leave it out.")
@@ -96,9 +96,18 @@ def fit(
 ) -> Fitted:
     """Trains, or resumes from `place`, and returns the weights of the best epoch."""
     feed, mesh = lesson.material.feed, devices(settings.runtime.fsdp)
+    rows = np.union1d(lesson.train, lesson.validation) if card.model in PIPELINES else lesson.train
     card = card.replace(
-        amplitude=start.card.amplitude if start and start.card.classes else feed.amplitude(lesson.train)
+        amplitude=feed.amplitude(lesson.train),
+        profile=profile_of(feed, rows, lesson.paths),
+        dead_channels=dead_channels(feed, rows),
     )
+    if start and start.card.classes:
+        warn_of_amplitude(start.card, card.amplitude, "The training data")
+        card = card.replace(amplitude=start.card.amplitude)
+    if card.dead_channels:
+        log.warning("Flat or missing in nearly all training windows, and so never used: %s", listed(card.dead_channels))
+        lesson = dataclasses.replace(lesson, material=lesson.material.without(card.dead_channels))
     if card.model in PIPELINES:
         return _fit_pipeline(lesson, card, settings, place)
     learner = supervised_learner(card, settings, feed.piece)
@@ -129,9 +138,13 @@ def supervised_learner(card: Card, settings: FitSettings, piece: int) -> Learner
 def _starting_weights(card: Card, settings: FitSettings, seed: int, start: Member | None) -> dict[str, Any]:
     blueprint = blueprint_of(card)
     given: dict[str, Any] = {}
+    vectors = case_vectors(settings.case, card.channels, seed, start) if card.case else None
     if start is not None:
-        # A head is kept only for the same classes, and a prior only for the same electrodes.
-        stale = ("head/",) * (start.card.classes != card.classes) + ("case/",) * (start.card.channels != card.channels)
+        # A head is kept only for the same classes, and a prior only for the same descriptions.
+        stale = ("head/",) * (start.card.classes != card.classes)
+        if start.card.case and vectors is not None and not are_same_vectors(start, card.channels, vectors):
+            log.warning("[case] gives other vectors than %s had, so its prior is learnt anew.", settings.pretrained)
+            stale += ("case/",)
         given = {
             name: value
             for name, value in start.weights.items()
@@ -144,8 +157,8 @@ def _starting_weights(card: Card, settings: FitSettings, seed: int, start: Membe
         for warning in load_biot(network, settings.pretrained, card.channels):
             log.warning("%s", warning)
         given = blueprint.weights_of(network)
-    if card.case:
-        given["case/vectors"] = electrode_vectors(settings.case, card.channels, seed)
+    if vectors is not None:
+        given["case/vectors"] = vectors
     return given
 
 

@@ -17,9 +17,10 @@ from jaxeeg.stages.card import Card
 from jaxeeg.stages.finetune.config import CrossValidationSettings
 from jaxeeg.stages.finetune.course import Lesson
 from jaxeeg.stages.finetune.fitting import Place, fit
+from jaxeeg.stages.finetune.starts import seen_before, starts_for
 from jaxeeg.stages.identity import seen_in
 from jaxeeg.stages.member import Member
-from jaxeeg.stages.saved import list_members
+from jaxeeg.stages.saved import list_members, load_members
 from jaxeeg.training import hosts
 
 
@@ -62,7 +63,10 @@ def fit_folds(
     chosen = sorted(settings.folds) or range(len(lessons))
     total = len(chosen) * (len(points) + len(seeds) - 1)
     places: dict[str, Place] = {}
-    kept = []
+    kept, starts = [], dict.fromkeys(chosen, start)
+    if start and start.card.classes and (earlier := settings.pretrained):
+        found = starts_for(load_members(earlier), examples, [lessons[fold] for fold in chosen], earlier)
+        starts.update(zip(chosen, found, strict=True))
 
     def fitted(fold: int, seed: int, point: int, card: Card) -> Any:
         name = f"fold{fold}-seed{seed}" + (f"-grid{point}" if len(points) > 1 else "")
@@ -71,11 +75,13 @@ def fit_folds(
         )
         tuned = settings.replace(optimizer=settings.optimizer.replace(**points[point]))
         title = f"Training {card.model}" + (f" ({len(places)} of {total})" if total > 1 else "")
-        return fit(lessons[fold], card, tuned, seed, start, places[name], title), places[name]
+        return fit(lessons[fold], card, tuned, seed, starts[fold], places[name], title), places[name]
 
     for fold in chosen:
         lesson = lessons[fold]
         own = card.replace(trained_on=seen_in(examples.records_of(np.union1d(lesson.train, lesson.validation))))
+        if starts[fold] is not start:
+            own = own.replace(pretrained_on=seen_before(starts[fold]))
         scores, best = [], 0
         for point in range(len(points)):
             candidate = fitted(fold, seeds[0], point, own)

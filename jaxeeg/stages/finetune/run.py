@@ -16,6 +16,7 @@ from jaxeeg.io.task import Task
 from jaxeeg.models.classical import PIPELINES
 from jaxeeg.progress import collected_warnings, log
 from jaxeeg.stages import results, runs
+from jaxeeg.stages.card import Seen
 from jaxeeg.stages.finetune.config import FinetuneConfig, FitSettings, finetune_config
 from jaxeeg.stages.finetune.course import Lesson
 from jaxeeg.stages.finetune.fitting import card_for
@@ -26,6 +27,7 @@ from jaxeeg.stages.member import Material, Member, takes_any_montage
 from jaxeeg.stages.prepare import distinct_records, open_data
 from jaxeeg.stages.report import write_report
 from jaxeeg.stages.select.scoring import selected_folds
+from jaxeeg.stages.shifts import Shifts, warn_of_one_class
 from jaxeeg.training import hosts, metrics
 
 
@@ -45,7 +47,11 @@ def finetune(recipe: str | os.PathLike[str] | None = None, *, out: str | os.Path
         card = card_for(config, config.preprocessing, windows, [examples.classes], start)
         card = card.replace(task=config.task, labels=config.labels.replace(shuffle=False))
         material = Material(windows, card, examples.people)
-        lessons = [Lesson(material, examples.labels[:, None], f.train, f.validation, examples.paths) for f in folds]
+        labels = examples.labels[:, None]
+        lessons = [
+            Lesson(material, labels, f.train, f.validation, examples.paths, test=np.union1d(f.test, f.withheld))
+            for f in folds
+        ]
         check_lessons(lessons, config)
         with runs.claimed(run, "finetune", config, examples_identity(examples, start, config.pretrained)):
             _announce(examples, folds, len(card.channels))
@@ -60,7 +66,8 @@ def finetune(recipe: str | os.PathLike[str] | None = None, *, out: str | os.Path
                 "folds": describe_folds(examples, folds),
             }
             hosts.on_leader(lambda: files.write_json(run / "splits.json", splits))
-            parts, summaries, inside = [], [], None
+            parts, summaries, inside, shifts = [], [], None, Shifts()
+            tested: dict[Seen, list[np.ndarray]] = {}  # the test windows, by what their starting weights had seen
             for fold, seed, member, summary in fit_folds(
                 run, examples, lessons, card, config, config.seeds or (config.seed,), start
             ):
@@ -70,13 +77,18 @@ def finetune(recipe: str | os.PathLike[str] | None = None, *, out: str | os.Path
                     probabilities = member.outputs(material, test, batch_size=config.batch_size).probabilities
                     parts.append((test, probabilities, np.full(len(test), seed), np.full(len(test), fold)))
                     summaries[-1]["test"] = metrics.scores(examples.labels[test], probabilities)
+                    tested.setdefault(member.card.pretrained_on, []).append(test)
+                    shifts.look(member.card, material.feed, test, examples)
+                    whose = f"The model of fold {fold}, seed {seed},"
+                    warn_of_one_class(card.classes, probabilities.argmax(1), examples.labels[test], whose)
                 if config.report and inside is None and len(unseen := test if len(test) else folds[fold].validation):
                     inside = insight(member, examples, material, unseen, config.batch_size)
+            shifts.warn()
             result = {"format_version": results.FORMAT_VERSION, **dict.fromkeys(results.HEADLINE)}
             if parts:
                 rows, probabilities, seeds, numbers = map(np.concatenate, zip(*parts, strict=True))
                 result.update(results.scored(examples, results.Predictions(rows, probabilities, seeds)))
-                result["pretraining_overlap"] = results.pretraining_overlap(examples, rows, card.pretrained_on)
+                result["pretraining_overlap"] = _pretraining_overlap(examples, tested)
                 hosts.on_leader(lambda: _write_predictions(run, examples, rows, probabilities, seeds, numbers))
             result.update(model=config.model, task=config.task, split=config.split, classes=list(examples.classes))
             result.update(aligned=config.align, rehearsal=config.rehearsal)
@@ -132,6 +144,11 @@ def _warn_of_alignment(examples: Examples) -> None:
     log.warning("Aligned: each test person's own windows set their mean. Report this score apart from unaligned ones.")
     if len(set(zip(examples.people, examples.labels, strict=True))) == len(set(examples.people)):
         log.warning("Each person has one class, and alignment removes what tells people apart. Leave out align.")
+
+
+def _pretraining_overlap(examples: Examples, tested: dict[Seen, list[np.ndarray]]) -> dict[str, list[str]]:
+    each = [results.pretraining_overlap(examples, np.concatenate(rows), seen) for seen, rows in tested.items()]
+    return {key: list(dict.fromkeys(name for overlap in each for name in overlap[key])) for key in each[0]}
 
 
 def _write_predictions(
