@@ -61,3 +61,16 @@ def test_no_list_or_data_flag_keeps_only_its_last_value(generator):
     flags = [flag for one in commands for flag in one.params if "," in (flag.metavar or "") or "--data" in flag.opts]
     assert {"--rows", "--seeds", "--runs", "--data"} <= {flag.opts[0] for flag in flags}
     assert [flag.opts for flag in flags if not flag.multiple] == []
+
+
+def test_the_readme_sums_up_every_comparison_of_pretraining_with_scratch():
+    table = PAGES[ROOT / "docs" / "results.md"].partition("Minus scratch")[2].partition("\n## ")[0]
+    rows = re.findall(r"^\| \w+ \| (full|frozen) \|.*\| (\S+) \((\S+) to (\S+)\) \|$", table, re.MULTILINE)
+    full, frozen = (sorted((row[1] for row in rows if row[0] == tuning), key=float) for tuning in ("full", "frozen"))
+    gains, falls = sum(float(row[2]) > 0 for row in rows), sum(float(row[3]) < 0 for row in rows)
+    assert len(rows) == table.count("% |")
+    assert (
+        f"In {len(rows)} comparisons with starting from scratch, it changes mean balanced accuracy by {full[0]} to "
+        f"{full[-1]} in the {len(full)} that tune the whole network, and by {frozen[0]} to {frozen[-1]} in the "
+        f"{len(frozen)} that freeze the encoder. The 95% interval lies above zero in {gains} and below zero in {falls}."
+    ) in " ".join(PAGES[ROOT / "README.md"].split())
