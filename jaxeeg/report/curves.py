@@ -29,9 +29,12 @@ def series(lines: Sequence[Record], key: str, most: int = _POINTS_A_CURVE) -> np
 
 
 def curves_by_name(
-    groups: Groups, key: str, ylabel: str, caption: str, *, baseline: str | None = None
+    groups: Groups, key: str, ylabel: str, caption: str, *, baseline: str | None = None, start: str | None = None
 ) -> list[FigureBlock]:
-    """One plot with a colour for each group, or none if no line has `key`. `baseline` is a key to draw dashed."""
+    """One plot with a colour for each group, or none if no line has `key`.
+
+    `baseline` is a key to draw dashed, and `start` one that holds the value at step 0.
+    """
     colours = dict(zip(groups, itertools.cycle(COLOURS)))  # a group without lines keeps its colour for other plots
     if not (groups := _having(groups, key)):
         return []
@@ -39,7 +42,10 @@ def curves_by_name(
     entries = []
     for name, lines in list(groups.items())[:_MOST_CURVES]:
         colour = colours[name]
-        entries.append((_draw(axes, series(lines, key, _budget(groups)), colour), name))
+        points = series(lines, key, _budget(groups))
+        if start and (first := lines[-1].get(start)) is not None:
+            points = np.vstack([[0, first], points])
+        entries.append((_draw(axes, points, colour), name))
         if baseline and len(levels := series(lines, baseline, _budget(groups))):
             from_start = np.vstack([[0, levels[0, 1]], levels])
             axes.plot(*from_start.T, color=colour, linestyle="--", linewidth=1)

@@ -9,13 +9,10 @@ from jaxeeg.files import read_log
 from jaxeeg.report.curves import curves_by_name
 from jaxeeg.report.folder import Record, grouped, read_settings
 from jaxeeg.report.page import Block, Score, Section, TableBlock, cell_text, table_block
+from jaxeeg.report.verdict import LOSSES, doubts, mean
 
 COLLAPSED_SPREAD = 0.01
-# What each loss measures, and its baseline.
-_LOSSES = {
-    "spatial": ("the error in reconstructing masked channels", "always predicting the mean"),
-    "temporal": ("the cross-entropy of picking what follows a window from among candidates", "chance"),
-}
+_TRAINED = {name: LOSSES[name].meaning for name in ("spatial", "temporal")}
 
 
 def sections(folder: Path) -> list[Section]:
@@ -46,19 +43,16 @@ def warnings(folder: Path) -> list[str]:
             f"At step {latest[0]['step']:,} the embeddings have collapsed: all windows of {listed(collapsed)} get "
             f"nearly the same one (spread under {COLLAPSED_SPREAD}). Try a lower optimizer.learning_rate."
         )
-    for name, (_, baseline) in _LOSSES.items():
-        if poor := [line["corpus"] for line in _with(latest, name) if line[f"loss_{name}"] >= line[f"baseline_{name}"]]:
-            found.append(f"On held-out people of {listed(poor)}, the {name} loss is no better than {baseline}.")
-    return found
+    return found + doubts(latest)
 
 
 def comparison_section(folders: Mapping[str, Path]) -> Section:
     logs = {name: read_log(folder / "validation.jsonl") for name, folder in folders.items()}
     blocks: list[Block] = []
     if lines := [{"run": name, **line} for name, log in logs.items() for line in _latest(log)]:
-        blocks.append(_validation_table(lines))
+        blocks += _validation_tables(lines)
     training = {name: _training_log(folder) for name, folder in folders.items()}
-    for name, (meaning, _) in _LOSSES.items():
+    for name, meaning in _TRAINED.items():
         blocks += curves_by_name(training, f"loss_{name}", f"Training {name} loss", f"By run: {meaning}.")
     return Section("Pretraining", "Losses compare only between runs with the same data, masking and targets.", blocks)
 
@@ -66,7 +60,7 @@ def comparison_section(folders: Mapping[str, Path]) -> Section:
 def _training_log(folder: Path) -> list[Record]:
     """Without the losses that are switched off, which are logged as 0."""
     lines = read_log(folder / "metrics.jsonl")
-    for key in (f"loss_{name}" for name in _LOSSES):
+    for key in (f"loss_{name}" for name in _TRAINED):
         for line in () if any(line.get(key) for line in lines) else lines:
             line[key] = None
     return lines
@@ -80,18 +74,14 @@ def _by_corpus(lines: list[Record], names: list[str]) -> dict[str, list[Record]]
     return {name: [] for name in names} | grouped(lines, "corpus")
 
 
-def _with(lines: list[Record], loss: str) -> list[Record]:
-    return [line for line in lines if line.get(f"loss_{loss}") is not None]
-
-
 def _summary(training: list[Record], latest: list[Record], settings: Record) -> list[Block]:
     planned = [f"of {settings['steps']:,}"] if settings.get("steps") else []
     cards: list[Block] = [Score("Steps", cell_text(training[-1]["step"]), planned)]
-    for name in _LOSSES:
-        if lines := _with(latest, name):
-            loss, baseline = (statistics.fmean(x[f"{kind}_{name}"] for x in lines) for kind in ("loss", "baseline"))
-            notes = [f"baseline {cell_text(baseline)}", "held out, mean of corpora"]
-            cards.append(Score(f"{name.capitalize()} loss", cell_text(loss), notes))
+    for name, loss in LOSSES.items():
+        if (value := mean(latest, f"loss_{name}")) is not None:
+            rivals = {kind: mean(latest, f"{kind}_{name}") for kind in ("untrained", "baseline")}
+            notes = [f"{kind} {cell_text(level)}" for kind, level in rivals.items() if level is not None]
+            cards.append(Score(loss.title.capitalize(), cell_text(value), [*notes, "held out, mean of corpora"]))
     speed = statistics.median(line["windows_per_second"] for line in training)
     return [*cards, Score("Windows a second", f"{speed:,.0f}", [f"median, on {training[-1]['devices']} device(s)"])]
 
@@ -100,28 +90,39 @@ def _validation_section(validation: list[Record], names: list[str]) -> Section:
     if not validation:
         return Section("Validation", "Nothing has been validated: nobody is held out, or the first check is to come.")
     corpora = _by_corpus(validation, names)
-    blocks: list[Block] = [_validation_table(_latest(validation))]
-    for name, (meaning, baseline) in _LOSSES.items():
-        caption = f"The {name} loss on held-out people: {meaning}. Dashed lines show {baseline}; lower is better."
+    blocks = _validation_tables(_latest(validation))
+    for name, (title, meaning, baseline) in LOSSES.items():
+        caption = f"The {title} on held-out people: {meaning}. Dashed lines show {baseline}; lower is better."
         blocks += curves_by_name(
-            corpora, f"loss_{name}", f"{name.capitalize()} loss", caption, baseline=f"baseline_{name}"
+            corpora, f"loss_{name}", title.capitalize(), caption, baseline=f"baseline_{name}", start=f"untrained_{name}"
         )
-    return Section("Validation", "", blocks)
+    text = "A loss shows learning only where it is below both its baseline and the untrained encoder's."
+    if mean(validation, "loss_temporal_within") is not None:
+        text += " Telling recordings apart lowers the temporal loss, but not the one within a recording."
+    return Section("Validation", text, blocks)
 
 
-def _validation_table(lines: list[Record]) -> TableBlock:
-    columns = {"run": "Run", "corpus": "Corpus", "step": "Step"}
-    for name in _LOSSES:
-        columns |= {f"loss_{name}": f"{name.capitalize()} loss", f"baseline_{name}": f"{name.capitalize()} baseline"}
-    columns["spread"] = "Spread"
+def _validation_tables(lines: list[Record]) -> list[Block]:
+    """One for each loss, because side by side they would be too wide for the page."""
+    labels = {"run": "Run", "corpus": "Corpus", "step": "Step"}
+    tables: list[Block] = []
+    for name, loss in LOSSES.items():
+        if mean(lines, f"loss_{name}") is not None:
+            figures = {"loss": loss.title, "untrained": "untrained", "baseline": loss.baseline}
+            columns = labels | {f"{kind}_{name}": title.capitalize() for kind, title in figures.items()}
+            tables.append(_table(lines, columns, f"At the latest check: {loss.meaning}."))
+    caption = f"Spread is how much windows' embeddings differ; under {COLLAPSED_SPREAD} is collapse."
+    return [*tables, _table(lines, labels | {"spread": "Spread"}, caption)]
+
+
+def _table(lines: list[Record], columns: dict[str, str], caption: str) -> TableBlock:
     keys = [key for key in columns if any(line.get(key) is not None for line in lines)]
-    caption = f"The latest check. Spread is how much windows' embeddings differ; under {COLLAPSED_SPREAD} is collapse."
     return table_block([columns[key] for key in keys], [[line.get(key) for key in keys] for line in lines], caption)
 
 
 def _training_section(training: list[Record], names: list[str]) -> Section:
     corpora, blocks = _by_corpus(training, names), []
-    for name, (meaning, _) in _LOSSES.items():
+    for name, meaning in _TRAINED.items():
         caption = f"The {name} loss of each logged batch, by its corpus: {meaning}."
         blocks += curves_by_name(corpora, f"loss_{name}", f"{name.capitalize()} loss", caption)
     blocks += curves_by_name({"": training}, "learning_rate", "Learning rate", "The learning rate of each step.")

@@ -52,6 +52,9 @@ class Course:
     def compile(self, start: int) -> None:
         """Compiles ahead whatever the steps from `start` need."""
 
+    def before_training(self, step: int, state: State) -> None:
+        """Sees the state after `step` updates, which this process is about to go on from."""
+
     def notes(self, steps: range, seconds: float) -> dict[str, Any]:
         """Further fields for the log line that covers these updates. Another thread calls it as training goes on."""
         return {}
@@ -92,6 +95,7 @@ def train(
             return state
         course.compile(start)
         stop_signal = stack.enter_context(hosts.stop_requests()) if keeper else lambda: 0
+        course.before_training(start, state)
         batches = stack.enter_context(course.batches(start))
         advance = stack.enter_context(progress(course.title, course.steps, start)) if keeper else None
         ahead = StepsAhead(learner.devices, state)

@@ -34,12 +34,14 @@ class Forward(NamedTuple):
     temporal: tuple[jax.Array, jax.Array] | None  # predicted and true, (batch, frames, features)
 
 
-def draw_mask(key: jax.Array, batch: Batch) -> Mask:
+def draw_mask(key: jax.Array, batch: Batch, like: jax.Array | None = None) -> Mask:
+    """With `like`, (batch,), each window takes the draw of that row."""
     good = (batch.rows["scales"] > 0).all(1)  # (batch, channels)
     windows, channels = good.shape
     places = jnp.arange(channels)
     # Drawn channel by channel, so that padding the montage does not change the draw.
-    lots = jnp.where(good, jax.random.uniform(key, (channels, windows)).T, 2.0)
+    lots = jax.random.uniform(key, (channels, windows)).T
+    lots = jnp.where(good, lots if like is None else lots[like], 2.0)
     # Ranks by comparison, because sorting is slow on CPU.
     ahead = (lots[:, None] < lots[..., None]) | ((lots[:, None] == lots[..., None]) & (places < places[:, None]))
     order = ((ahead.sum(-1)[:, None] == places[:, None]) * places).sum(-1)
@@ -63,6 +65,25 @@ def spatial_loss(predicted: jax.Array, target: jax.Array, masked: jax.Array) -> 
 
 def temporal_loss(predicted: jax.Array, target: jax.Array, negatives: str) -> jax.Array:
     """InfoNCE (the paper's Eq. 3) between (batch, frames, features) predictions and targets."""
+    return _cross_entropies(predicted, target, negatives).mean()
+
+
+def _within_groups(predicted: jax.Array, target: jax.Array, negatives: str, groups: jax.Array) -> dict[str, jax.Array]:
+    """Sums, over the windows that are not alone in their group, of the loss against it and of that loss's chance."""
+    together = groups[:, None] == groups
+    sizes = together.sum(1)
+    parts = {
+        "within_loss": _cross_entropies(predicted, target, negatives, together).mean(1),
+        "within_chance": jnp.log(sizes - 1 + temporal_candidates(negatives, 1)),
+        "within_count": 1.0,
+    }
+    return {name: jnp.where(sizes > 1, values, 0).sum() for name, values in parts.items()}
+
+
+def _cross_entropies(
+    predicted: jax.Array, target: jax.Array, negatives: str, among: jax.Array | None = None
+) -> jax.Array:
+    """-> (batch, frames). `among`, (batch, batch) bool, limits the windows that each takes its negatives from."""
     positive = (predicted * target).sum(-1)
     candidates = []
     if negatives != "batch":
@@ -70,9 +91,11 @@ def temporal_loss(predicted: jax.Array, target: jax.Array, negatives: str) -> ja
     if negatives != "time":
         # In this order devices gather the targets, which have no gradient to send back, and not the predictions.
         others = jnp.einsum("cjd,bjd->bjc", target, predicted)
+        if among is not None:
+            others = jnp.where(among[:, None], others, -1e30)
         own = jnp.eye(len(target), dtype=bool)[:, None]
         candidates.append(jnp.where(own, -1e30, others) if negatives == "both" else others)
-    return (jax.nn.logsumexp(jnp.concatenate(candidates, axis=-1), axis=-1) - positive).mean()
+    return jax.nn.logsumexp(jnp.concatenate(candidates, axis=-1), axis=-1) - positive
 
 
 def temporal_candidates(negatives: str, batch_size: int) -> int:
@@ -91,14 +114,21 @@ class TSPObjective:
         return weights[0] * losses["loss_spatial"] + weights[1] * losses["loss_temporal"], losses
 
     def validate(self, model: Pretrainer, batch: Batch, mode: Mode) -> dict[str, jax.Array]:
-        """The losses, with what their baselines and the check for collapse need."""
-        mask = draw_mask(mode.next_key(), batch)
+        """The losses, with what their baselines and the check for collapse need.
+
+        `batch.rows["group"]`, (batch,), is the first row of the group of windows that each belongs to.
+        """
+        # A group shares its mask, or the paper's targets, made of the visible channels, would give themselves away.
+        groups = batch.rows["group"]
+        mask = draw_mask(mode.next_key(), batch, like=groups)
         forward = self.forward(model, batch, mask, mode)
         measures = self._losses(forward, mask)
         if forward.spatial is not None:
             target = forward.spatial[1]
             measures["target_mean"] = _over_masked(target, mask.masked)
             measures["target_power"] = spatial_loss(jnp.zeros(()), target, mask.masked)
+        if forward.temporal is not None and self.settings.negatives != "time":
+            measures |= _within_groups(*forward.temporal, self.settings.negatives, groups)
         summary = forward.summary
         measures["spread"] = jnp.sqrt(summary.var(0).mean() / jnp.maximum((summary**2).mean(), 1e-30))
         return measures

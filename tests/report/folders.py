@@ -117,7 +117,9 @@ def insight(channels, positions, classes=("rest", "task")):
 
 def pretrained(folder, *, steps=20, logged=20, corpora=("clinic", "study"), batch_size=8, **validated):
     started(folder, "pretrain", steps=steps, batch_size=batch_size)
-    losses = {"loss_spatial": 0.2, "baseline_spatial": 0.3, "loss_temporal": 1.0, "baseline_temporal": 2.0, **validated}
+    losses = {"loss_spatial": 0.2, "baseline_spatial": 0.3, "loss_temporal": 1.0, "baseline_temporal": 2.0}
+    losses |= {"loss_temporal_within": 1.4, "baseline_temporal_within": 1.6}
+    losses |= {"untrained_spatial": 0.9, "untrained_temporal": 1.8, "untrained_temporal_within": 1.7, **validated}
     line = {"loss_temporal": losses["loss_temporal"] or 0.0, "windows_per_second": 1500.0, "devices": 2}
     lines = (
         {"step": step, "loss_spatial": 1 / step, "corpus": corpora[step % len(corpora)], **line}

@@ -1,8 +1,11 @@
 """The pages of single runs."""
 
+import re
+
 import numpy as np
 import pytest
 
+from jaxeeg.report import pretraining
 from tests.report.folders import finetuned, insight, page_of, pretrained, scored, started, write_json, write_log
 
 FIT = {"fold": 0, "seed": 0, "person": None}
@@ -88,19 +91,52 @@ def test_an_unfinished_run_shows_the_fits_so_far(tmp_path):
 
 def test_a_long_pretraining_run_gives_a_small_page(tmp_path):
     page = page_of(pretrained(tmp_path / "run", steps=20_000, logged=20_000, corpora=("_a", "$b^$")))
-    assert page.row("_a") == ["_a", "20,000", "0.200", "0.300", "1.000", "2.000", "0.400"]
+    assert [row[2:] for row in page.rows if row[:2] == ["_a", "20,000"]] == [
+        ["0.200", "0.900", "0.300"],
+        ["1.000", "1.800", "2.000"],
+        ["1.400", "1.700", "1.600"],
+        ["0.400"],
+    ]
+    assert re.search(r"Temporal loss within a recording 1.400\s*untrained 1.700\s*baseline 1.600", page.text)
     assert "Windows a second 1,500" in page.text
-    assert sum({"_a", "$b^$"} <= set(plot) for plot in page.plots) == 4
+    assert sum({"_a", "$b^$"} <= set(plot) for plot in page.plots) == 5
     assert page.warnings == []
     assert page.size < 300_000
 
 
 def test_pretraining_warns_and_leaves_out_a_loss_that_is_off(tmp_path):
-    off = {"loss_temporal": None, "baseline_temporal": None}
+    off = {f"{kind}_temporal{end}": None for kind in ("loss", "baseline", "untrained") for end in ("", "_within")}
     page = page_of(pretrained(tmp_path / "run", steps=50, spread=0.009, loss_spatial=0.31, **off))
     for words in ("20 of 50 steps", "collapsed", "no better than always predicting the mean"):
         assert page.warns(words)
     assert "temporal" not in page.text.lower()
+
+
+@pytest.mark.parametrize(
+    ("figures", "words"),
+    [
+        ({"loss_temporal_within": 1.65}, "the temporal loss within a recording is no better than chance"),
+        ({"untrained_temporal_within": 1.3}, "within a recording is no better than the untrained encoder's"),
+        ({"untrained_temporal": 0.9}, "the temporal loss is no better than the untrained encoder's"),
+        ({"untrained_spatial": 0.1}, "the spatial loss is no better than the untrained encoder's"),
+        (
+            dict.fromkeys(f"{kind}_temporal_within" for kind in ("loss", "baseline", "untrained")),
+            "no held-out recording has two windows that do not overlap",
+        ),
+    ],
+)
+def test_losses_far_below_their_baselines_are_not_enough(tmp_path, figures, words):
+    (warning,) = pretraining.warnings(pretrained(tmp_path / "run", **figures))
+    assert words in warning and "clinic" in warning
+
+
+def test_a_log_from_before_the_figures_within_a_recording_says_what_it_cannot_show(tmp_path):
+    run = pretrained(tmp_path / "run")
+    losses = {"loss_spatial": 0.2, "baseline_spatial": 0.3, "loss_temporal": 1.0, "baseline_temporal": 2.0}
+    write_log(run / "validation.jsonl", [{"step": 20, "corpus": "study", "spread": 0.4, **losses}])
+    page = page_of(run)
+    assert page.row("study", "20", "1.000") == ["study", "20", "1.000", "2.000"]
+    assert page.warns("an older jaxeeg ran it. The temporal loss alone can beat chance by telling recordings apart")
 
 
 @pytest.mark.parametrize("stage", ["pretrain", "finetune", "select", "spell"])

@@ -26,6 +26,7 @@ from jaxeeg import job_memory, leases
 from jaxeeg.data import verify
 from jaxeeg.data.mixture import Mixture
 from jaxeeg.stages import seen
+from jaxeeg.stages.pretrain import validation
 from jaxeeg.training import compile_cache, hosts
 from jaxeeg.training.checkpoints import Checkpoints
 from jaxeeg.training.devices import devices
@@ -245,12 +246,10 @@ def note_verified(notes):
 def note_windows(notes):
     """Notes a checksum of each training window that this process reads."""
     handle, read = os.open(notes, os.O_WRONLY | os.O_CREAT | os.O_APPEND), Mixture.batch
-    training = []
 
     def noted(self, step, rows=slice(None)):
         batch = read(self, step, rows)
-        training.append(self)
-        if self is training[0]:
+        if self._seed != validation._SEED:
             sums = [zlib.crc32(window.tobytes()) for window in batch.rows["signal"]]
             os.write(handle, f"{json.dumps([step, rows.start, sums])}\n".encode())
         return batch

@@ -14,8 +14,9 @@ from jaxeeg.stages.finetune.config import FitSettings
 from jaxeeg.stages.finetune.fitting import card_for, supervised_learner
 from jaxeeg.stages.member import Material, keeps_descriptions
 from jaxeeg.stages.pretrain.config import pretrain_config
-from jaxeeg.stages.pretrain.course import Pretraining, _validation_step
+from jaxeeg.stages.pretrain.course import Pretraining
 from jaxeeg.stages.pretrain.run import pretraining_learner
+from jaxeeg.stages.pretrain.validation import validation_step
 from jaxeeg.training.classification import describe_step, forward_step
 from jaxeeg.training.devices import Devices
 from jaxeeg.training.optimizer import Rates
@@ -61,5 +62,7 @@ def pretraining_steps(devices, store, settings):
     config = pretrain_config(None, {"data": [str(store)], "batch_size": ROWS, **settings})
     learner = pretraining_learner(config, devices)
     mixture, state = Pretraining(config, open_store(Path(store)).records, learner).mixture, learner.abstract_state()
-    batch = devices.abstract(mixture.batch(0))
-    return [(learner.step, state, RATES, batch), (_validation_step(learner), state.weights, np.uint32(0), batch)]
+    batch = mixture.batch(0)
+    grouped = devices.abstract(batch._replace(rows={**batch.rows, "group": np.zeros(ROWS, np.int32)}))
+    training = learner.step, state, RATES, devices.abstract(batch)
+    return [training, (validation_step(learner), state.weights, np.uint32(0), grouped)]

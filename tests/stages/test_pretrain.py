@@ -12,6 +12,7 @@ from jaxeeg.stages.pretrain.config import pretrain_config
 from jaxeeg.stages.pretrain.course import Pretraining
 from jaxeeg.stages.pretrain.run import pretraining_learner
 from jaxeeg.stages.saved import load_members
+from jaxeeg.training.checkpoints import Checkpoints
 from tests.support import CHANNELS, noise, store_of, write_noise
 
 
@@ -41,6 +42,35 @@ def test_a_resumed_run_logs_exactly_what_an_unbroken_one_does(encoder, pretraini
     assert losses(run) == losses(encoder)
     assert (run / "metrics.jsonl").read_text().splitlines()[:4] == before[:4]
     assert read_log(run / "validation.jsonl") == read_log(encoder / "validation.jsonl")
+
+
+def test_the_untrained_figures_are_those_of_the_first_weights(encoder, pretraining, study):
+    config = pretrain_config(None, pretraining)
+    learner = pretraining_learner(config)
+    (first,) = Pretraining(config, store_of(study).records, learner).review(0, learner.initial_state(config.seed))
+    for line in read_log(encoder / "validation.jsonl"):
+        for name in ("spatial", "temporal", "temporal_within"):
+            assert line[f"untrained_{name}"] == first[f"loss_{name}"] != line[f"loss_{name}"]
+
+
+def test_a_checkpoint_without_the_untrained_figures_gets_them_on_resume(
+    encoder, pretraining, tmp_path, monkeypatch, caplog
+):
+    run, newest = shutil.copytree(encoder, tmp_path / "run"), Checkpoints.newest
+    shutil.rmtree(run / "checkpoints" / "40")
+
+    def as_of_old(*arguments):
+        found = newest(*arguments)
+        found.record["memory"].clear()
+        return found
+
+    monkeypatch.setattr(Checkpoints, "newest", as_of_old)
+    with caplog.at_level("INFO", "jaxeeg"):
+        jaxeeg.pretrain(out=run, **pretraining)
+    last = read_log(run / "validation.jsonl")[-1]
+    assert last == read_log(encoder / "validation.jsonl")[-1]
+    loss, untrained, chance = (last[f"{kind}_temporal_within"] for kind in ("loss", "untrained", "baseline"))
+    assert f"temporal within a recording {loss:.3f} (untrained {untrained:.3f}, chance {chance:.3f})" in caplog.text
 
 
 def test_a_store_and_the_runs_own_config_give_the_same_run(encoder, study, tmp_path):
@@ -132,6 +162,7 @@ def test_either_loss_can_be_switched_off(pretraining, tmp_path, off, on, precisi
     last = read_log(run / "metrics.jsonl")[-1]
     assert (last[f"loss_{off}"], last["loss"]) == (0, pytest.approx(0.5 * last[f"loss_{on}"]))
     assert read_log(run / "validation.jsonl")[-1][f"loss_{off}"] is None
+    assert read_log(run / "validation.jsonl")[-1][f"untrained_{off}"] is None
     assert {array.dtype for array in load_members(run)[0].weights.values()} == {np.dtype("float32")}
 
 

@@ -21,7 +21,7 @@ from jaxeeg.stages.pretrain.course import Pretraining
 from jaxeeg.stages.report import write_report
 from jaxeeg.stages.seen import checkpoint_record
 from jaxeeg.training import hosts
-from jaxeeg.training.blueprint import Blueprint
+from jaxeeg.training.blueprint import Blueprint, Weights
 from jaxeeg.training.devices import Devices, devices
 from jaxeeg.training.loop import Output, train
 from jaxeeg.training.optimizer import AdamW
@@ -40,7 +40,7 @@ def pretrain(recipe: str | os.PathLike[str] | None = None, *, out: str | os.Path
     target = _target_projection(config)
     learner = pretraining_learner(config)
     learner.devices.check_batch_size(config.batch_size, config.optimizer.accumulation)
-    course = course_of(config, distinct_records(open_data(config.data, config)), learner)
+    course = course_of(config, distinct_records(open_data(config.data, config)), learner, target)
     card = Card(
         model="tsp",
         network=config.network.model_dump(),
@@ -55,7 +55,7 @@ def pretrain(recipe: str | os.PathLike[str] | None = None, *, out: str | os.Path
             *(config.model, f"{learner.blueprint.parameter_count:,}", course.steps, config.batch_size),
             learner.devices.count,
         )
-        train(learner, course, lambda: learner.initial_state(config.seed, target), config.log_every, output)
+        train(learner, course, course.initial_state, config.log_every, output)
         hosts.on_leader(lambda: write_report([run], run / "report.html"))
     return run
 
@@ -85,8 +85,8 @@ def pretraining_learner(config: PretrainConfig, mesh: Devices | None = None) -> 
     )
 
 
-def course_of(config: PretrainConfig, records: Records, learner: Learner) -> Pretraining:
-    course = Pretraining(config, records, learner)
+def course_of(config: PretrainConfig, records: Records, learner: Learner, given: Weights | None = None) -> Pretraining:
+    course = Pretraining(config, records, learner, given)
     if config.network.channel_code == "position":
         warn_of_unplaced([pool.montage for pool in course.mixture.pools])
     return course
