@@ -3,13 +3,14 @@
 import dataclasses
 import math
 import types
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxeeg.data.mixture import Pool
+from jaxeeg.data.mixture import Mixture
 from jaxeeg.data.simulate import write_edf
 from jaxeeg.models.tsp.settings import FRAMES
 from jaxeeg.stages.pretrain.config import pretrain_config
@@ -47,13 +48,14 @@ class PlantedBlueprint:
 
 @pytest.fixture(autouse=True)
 def windows_name_themselves(monkeypatch):
-    read = Pool.read
+    read = Mixture.batch
 
-    def marked(self, owners, seconds, signal, scales):
-        read(self, owners, seconds, signal, scales)
-        signal[:, 0, 0], signal[:, 0, 1] = owners, seconds
+    def marked(self, step, rows):
+        batch, windows = read(self, step, rows), self.draw(step).windows[rows]
+        batch.rows["signal"][:, 0, :2] = [(int(Path(record.entry.path).stem), start) for record, start in windows]
+        return batch
 
-    monkeypatch.setattr(Pool, "read", marked)
+    monkeypatch.setattr(Mixture, "batch", marked)
 
 
 def line_of(folder, knows, **objective):
@@ -66,8 +68,8 @@ def line_of(folder, knows, **objective):
     return line
 
 
-def corpus(folder, *lengths, people=2):
-    for person in range(people):
+def corpus(folder, *lengths):
+    for person in range(2):
         for number, seconds in enumerate(lengths):
             write_noise(folder / "eeg" / f"sub-{person}" / f"{number}.edf", seconds, seed=[person, number])
     return folder / "eeg"
@@ -105,7 +107,7 @@ def test_windows_on_either_side_of_a_bad_stretch_are_negatives_of_each_other(tmp
     for person in range(2):
         signal = noise(len(CHANNELS), 200 * 40, person)
         signal[:, 200 * 12 : 200 * 28] = 0
-        write_edf(tmp_path / "eeg" / f"sub-{person}" / "rest.edf", signal, CHANNELS, 200, [])
+        write_edf(tmp_path / "eeg" / f"sub-{person}" / "0.edf", signal, CHANNELS, 200, [])
     line = line_of(tmp_path / "eeg", TIME)
     assert [line["loss_temporal_within"], line["baseline_temporal_within"]] == pytest.approx([0, math.log(2)], abs=1e-5)
 
