@@ -80,6 +80,8 @@ def _print_recording(recording: dict[str, Any]) -> None:
     say(f"  channels   {len(recording['channels'])}: {', '.join(recording['channels'])}")
     _print_lines("ignored", [", ".join(recording["ignored_channels"])])
     _print_lines("events", [_counts(recording["events"])])
+    _print_lines("bad", [_counts(recording["marks"])])
+    _print_lines("breaks", [f"{recording['breaks']} seam(s) or gap(s)"] if recording["breaks"] else [])
     _print_lines("warning", recording["warnings"])
 
 

@@ -149,7 +149,7 @@ def _derived(path: Path, source: np.ndarray, mtime_ns: int, is_short: bool) -> t
     header = {
         "layout": _LAYOUT,
         "seal": Seal(len(source), _checksum(source, len(source)), mtime_ns),
-        "index": {key: head[key] for key in required},
+        "index": {"revision": head.get("revision", 1), **{key: head[key] for key in required}},
         **builder.summary(),
     }
     return header, builder.arrays

@@ -2,25 +2,25 @@
 
 import dataclasses
 import functools
-import math
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxeeg.data.placing import LeftOut, default_window, place, warn_of_left_out, why_none_is_left
 from jaxeeg.data.settings import Labelling
 from jaxeeg.data.store import Montage, Record
 from jaxeeg.data.windows import StoredWindows
 from jaxeeg.errors import InputError, listed, unknown_name
 from jaxeeg.io.corpora import tasks_of
+from jaxeeg.io.marks import is_bad, is_seam
 from jaxeeg.io.recording import Entry, Trial
 from jaxeeg.io.task import Task
 from jaxeeg.progress import log
 
 UNLABELLED = -1
-DEFAULT_WINDOW = 5.0
-_LONGEST_WHOLE_TRIAL = 10.0
 _MOST_GUESSED_CLASSES = 12
 
 
@@ -47,6 +47,7 @@ class Examples:
     labels: np.ndarray  # index into `classes`, or UNLABELLED
     trials: np.ndarray  # a number shared by the windows of one trial
     given: np.ndarray  # the split that the data gives, or ""
+    left_out: tuple[LeftOut, ...] = ()  # the windows that marks and breaks have cost
 
     def __len__(self) -> int:
         return len(self.starts)
@@ -71,16 +72,28 @@ class Examples:
         return [self.records[owner] for owner in np.unique(self.owners[indices])]
 
     def mostly_good(self, good: np.ndarray) -> np.ndarray:
-        """Good channels, (windows, channels) -> (windows,) bool: at least half of the recording's own are good."""
+        """Good channels, (windows, channels) -> (windows,) bool: at least half of the recording's own are good.
+
+        A window across a break or on a mark, which only the speller cuts, is never good.
+        """
         own = np.array([len(record.montage.channels) for record in self.records])[self.owners]
-        return 2 * good.sum(1) >= np.minimum(own, good.shape[1])
+        usable = 2 * good.sum(1) >= np.minimum(own, good.shape[1])
+        breaks_of = functools.lru_cache(1)(lambda owner: self.records[owner].breaks())
+        has_breaks = np.array([record.place.break_bytes > 0 for record in self.records])[self.owners]
+        for row in np.flatnonzero(usable & has_breaks).tolist():
+            breaks, start = breaks_of(int(self.owners[row])), int(self.starts[row])
+            stop = start + self.samples
+            usable[row] = not (breaks.is_broken(start, stop) or breaks.is_marked(start, stop))
+        return usable
 
     def windows(self, montage: Montage) -> StoredWindows:
         return StoredWindows(self.records, self.owners, self.starts, self.samples, self.sfreq, montage)
 
     def subset(self, indices: np.ndarray) -> "Examples":
         arrays = ("owners", "starts", "labels", "trials", "given")
-        return dataclasses.replace(self, **{name: getattr(self, name)[indices] for name in arrays})
+        splits = set(np.unique(self.given[indices]).tolist()) if self.left_out else set()
+        left_out = tuple(item for item in self.left_out if item.split in splits)
+        return dataclasses.replace(self, left_out=left_out, **{name: getattr(self, name)[indices] for name in arrays})
 
     def shuffled(self, seed: int) -> "Examples":
         """With the labels shuffled among trials."""
@@ -147,7 +160,8 @@ def settled(records: Sequence[Record], task: Task | None, labelling: Labelling, 
     if task is not None:
         return labelling.replace(window=task.window)
     find = trial_finder(task, labelling)
-    return labelling.replace(window=_window_for([(record, find(record)) for record in records], sfreq))
+    found = [(record.breaks(), find(record)) for record in records]
+    return labelling.replace(window=default_window(found, sfreq, labelling.offset))
 
 
 def labelled_examples(records: Sequence[Record], task: Task | None, labelling: Labelling, sfreq: int) -> Examples:
@@ -171,11 +185,19 @@ def labelled_examples(records: Sequence[Record], task: Task | None, labelling: L
     kept = [(record, own) for record, trials in found if (own := [trial for trial in trials if trial.label in classes])]
     assert labelling.window is not None, "settle the labelling first"
     samples, cuts, short = max(round(labelling.window * sfreq), 1), [], []
-    numbered = [(owner, record, trial) for owner, (record, trials) in enumerate(kept) for trial in trials]
-    for number, (owner, record, trial) in enumerate(numbered):
-        starts = window_starts(trial, record.place.n_samples, samples, sfreq, labelling)
-        cuts += [Cut(owner, start, number, trial.label, trial.split or "") for start in starts]
-        short += [] if starts else [f"{record.entry.path} at {trial.onset:g} s"]
+    left_out: list[LeftOut] = []
+    numbers = itertools.count()
+    for owner, (record, trials) in enumerate(kept):
+        breaks = record.breaks()
+        for trial, number in zip(trials, numbers, strict=False):
+            starts, lost = place(record.entry.path, trial, breaks, samples, sfreq, labelling)
+            cuts += [Cut(owner, start, number, trial.label, trial.split or "") for start in starts]
+            left_out += lost
+            short += [] if starts or lost else [f"{record.entry.path} at {trial.onset:g} s"]
+    if left_out and not cuts:
+        raise InputError(
+            f"{why_none_is_left(left_out, labelling.window)} Shorten labels.window, or change labels.offset."
+        )
     reason = f"shorter than the window of {labelling.window:g} s, or outside their recording"
     if not cuts:
         cause = (
@@ -184,6 +206,7 @@ def labelled_examples(records: Sequence[Record], task: Task | None, labelling: L
             else f"No trial is of the classes {listed(classes)}, only {listed(ordered)}"
         )
         raise InputError(f"{cause}, in {records[0].entry.corpus}. Set labels.window or labels.classes.")
+    warn_of_left_out(left_out, len(cuts))
     if short:
         log.warning("%d trial(s) give no window, being %s: %s", len(short), reason, listed(short, 3))
     if task is None and len(kept) < len(records):
@@ -195,19 +218,8 @@ def labelled_examples(records: Sequence[Record], task: Task | None, labelling: L
         log.warning(
             "%d people have no trial of the task %s, and are not used: %s", len(absent), task.name, listed(absent, 3)
         )
-    return Examples.from_cuts([record for record, _ in kept], cuts, classes, samples, sfreq)
-
-
-def window_starts(trial: Trial, n_samples: int, samples: int, sfreq: int, labelling: Labelling) -> list[int]:
-    """The first sample of each of a trial's windows. A lone window may overhang the recording by under half."""
-    start = round((trial.onset + labelling.offset) * sfreq)
-    length = samples if trial.duration is None else round(trial.duration * sfreq)
-    stop = n_samples if trial.to_end else start + length
-    stride = max(round(labelling.stride * sfreq), 1) if labelling.stride else samples
-    starts = range(start, stop - samples + 1, stride)
-    if len(starts) == 1:
-        return [start] if 2 * (min(start + samples, n_samples) - max(start, 0)) > samples else []
-    return [first for first in starts if 0 <= first <= n_samples - samples]
+    examples = Examples.from_cuts([record for record, _ in kept], cuts, classes, samples, sfreq)
+    return dataclasses.replace(examples, left_out=tuple(left_out))
 
 
 def shared_montage(records: Sequence[Record], *, union: bool) -> Montage:
@@ -234,6 +246,14 @@ def shared_montage(records: Sequence[Record], *, union: bool) -> Montage:
 def _checked_events(records: Sequence[Record], chosen: dict[str, str] | None) -> dict[str, str]:
     names = sorted({event.name for record in records for event in record.events()})
     source = records[0].entry.corpus
+    for name in sorted((chosen or {}).keys() - set(names)):
+        if is_bad(name) or is_seam(name):
+            raise InputError(
+                f"labels.events names {name!r}, which in {source} would mark bad signal or a seam, and so is no class. "
+                "Leave it out, or rename it in the recordings."
+            )
+    if not chosen and any(record.table.revision == 1 for record in records):  # that kept marks among the events
+        names = [name for name in names if not (is_bad(name) or is_seam(name))]
     if not names:
         raise InputError(f"{source} has no labels: no annotations, event files or known task. Give --data a manifest.")
     if chosen:
@@ -245,18 +265,3 @@ def _checked_events(records: Sequence[Record], chosen: dict[str, str] | None) ->
         raise InputError(f"{source} has {len(names)} kinds of event: {listed(names, 20)}. {how}.")
     log.warning("Every kind of event is taken as a class: %s. %s.", listed(names, _MOST_GUESSED_CLASSES), how)
     return {name: name for name in names}
-
-
-def _window_for(found: Sequence[tuple[Record, Sequence[Trial]]], sfreq: int) -> float:
-    lengths = []
-    for record, trials in found:
-        end = record.place.n_samples / sfreq
-        onsets = np.unique([trial.onset for trial in trials] + [math.inf])
-        for trial in trials:
-            until_next = min(onsets[np.searchsorted(onsets, trial.onset, side="right")], end) - trial.onset
-            lengths.append(end - trial.onset if trial.to_end else trial.duration or min(until_next, DEFAULT_WINDOW))
-    typical = float(np.median(lengths)) if lengths else math.inf
-    if not 0 < typical <= _LONGEST_WHOLE_TRIAL:
-        return DEFAULT_WINDOW
-    # A few truncated trials must not shorten every window.
-    return max(math.floor(min(length for length in lengths if length >= 0.8 * typical) * sfreq + 1e-6), 1) / sfreq

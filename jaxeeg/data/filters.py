@@ -8,6 +8,7 @@ import numpy as np
 from jaxeeg.data.settings import Preprocessing
 
 _NOTCH_WIDTH = 0.5  # Hz, the standard deviation of each dip
+_EXACT = 1e-9  # a ratio of rates this close drifts by a fiftieth of a sample a day
 _DEVIATION_FLOOR = 1e-4  # microvolts
 
 
@@ -19,7 +20,11 @@ class Resampler:
     """
 
     def __init__(self, sfreq: float, settings: Preprocessing) -> None:
-        ratio = Fraction(settings.sfreq / sfreq).limit_denominator(20_000)
+        exact = Fraction(settings.sfreq / sfreq)
+        ratio = exact.limit_denominator(20_000)
+        # A rate such as 1000.004 Hz shares no short period with the target, and the nearest that does would drift.
+        self.is_periodic = abs(ratio / exact - 1) < _EXACT
+        ratio = ratio if self.is_periodic else exact.limit_denominator(10**9)
         self.up, self.down = ratio.numerator, ratio.denominator
         self._sfreq, self._highpass, self._notch = sfreq, settings.highpass, settings.notch
         nyquist = min(sfreq, settings.sfreq) / 2
@@ -36,6 +41,11 @@ class Resampler:
         """The first output sample at or after an input sample."""
         return -(-sample * self.up // self.down)
 
+    def sources(self, start: int, stop: int) -> np.ndarray:
+        """For each output sample of input samples `start:stop`, the input sample at or before it, from `start`."""
+        lead = self.index(start) * self.down - start * self.up
+        return (lead + np.arange(self.index(stop) - self.index(start)) * self.down) // self.up
+
     def __call__(self, signal: np.ndarray, first: int, start: int, stop: int) -> np.ndarray:
         """(channels, samples), which begins at input sample `first` -> the output for input samples `start:stop`.
 
@@ -43,6 +53,8 @@ class Resampler:
         """
         if not (self._highpass or self._taper or self._notch):
             return signal[:, start - first : stop - first]
+        if not self.is_periodic:
+            return self._at_any_ratio(signal, first, start, stop)
         import scipy.fft
 
         origin = (start - self.margin) // self.down * self.down  # falls on a sample of both rates
@@ -54,6 +66,30 @@ class Resampler:
         spectrum *= (self._response(frequencies) * (self.up / self.down)).astype(np.float32)
         output = scipy.fft.irfft(spectrum, periods * self.up, overwrite_x=True)
         return output[:, self.index(start) - self.index(origin) : self.index(stop) - self.index(origin)]
+
+    def _at_any_ratio(self, signal: np.ndarray, first: int, start: int, stop: int) -> np.ndarray:
+        """Sums the filtered spectrum at the exact time of each output sample, as a chirp z-transform."""
+        import scipy.fft
+
+        origin, count = start - self.margin, self.index(stop) - self.index(start)
+        length = scipy.fft.next_fast_len(stop + self.margin - origin, real=True)
+        padded = np.pad(signal, ((0, 0), (first - origin, length - (first - origin) - signal.shape[1])), mode="reflect")
+        response = self._response(np.arange(length // 2 + 1) * (self._sfreq / length))
+        bins = np.arange(np.flatnonzero(response).max(initial=0) + 1)
+        weights = response[: len(bins)] * np.where(bins > 0, 2, 1) / length
+        # Output j lies at input `lead + j * step`, and k j = (k² + j² - (j - k)²) / 2 makes the sum a convolution.
+        lead, step = (self.index(start) * self.down - origin * self.up) / self.up, self.down / self.up
+
+        def chirp(places: np.ndarray) -> np.ndarray:
+            return np.exp(1j * np.pi * step / length * np.square(places, dtype=float))
+
+        size = scipy.fft.next_fast_len(len(bins) + count)
+        entering = (weights * np.exp(2j * np.pi * lead / length * bins) * chirp(bins)).astype(np.complex64)
+        kernel = scipy.fft.fft(chirp(np.arange(1 - len(bins), count)).conj(), size).astype(np.complex64)
+        spectrum = scipy.fft.fft(scipy.fft.rfft(padded, overwrite_x=True)[:, : len(bins)] * entering, size)
+        spectrum *= kernel
+        sums = scipy.fft.ifft(spectrum, overwrite_x=True)[:, len(bins) - 1 :][:, :count]
+        return np.ascontiguousarray((sums * chirp(np.arange(count)).astype(np.complex64)).real)
 
     def _response(self, frequencies: np.ndarray) -> np.ndarray:
         gain = np.ones_like(frequencies)

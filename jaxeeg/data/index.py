@@ -13,7 +13,7 @@ from jaxeeg import files
 from jaxeeg.data import maps
 from jaxeeg.errors import InputError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 INDEX = "store.json"
 REMEDY = "Delete that file and prepare the store again."
 _PIECE_BYTES = 1 << 20

@@ -17,7 +17,7 @@ from jaxeeg import files
 from jaxeeg.data import store
 from jaxeeg.data.columns import COLUMNS
 from jaxeeg.data.settings import Preprocessing
-from jaxeeg.data.shards import Seal, new_shard
+from jaxeeg.data.shards import REVISED, Seal, new_shard
 from jaxeeg.data.verify import NOTES, damaged_shards
 from jaxeeg.errors import InputError, listed
 from jaxeeg.io.folders import UNLISTABLE, absolute
@@ -29,7 +29,9 @@ from jaxeeg.job_memory import workers_that_fit
 from jaxeeg.memory import keep_freed_memory
 from jaxeeg.progress import log, progress
 
-REVISION = 1  # raise it when reading or preprocessing gives other samples, so that `prepare` redoes old work
+REVISION = 2  # raise it when reading or preprocessing gives other samples, so that `prepare` redoes old work
+# Runs know their data by its keys, so a key must outlast a revision that leaves its recording as it was.
+_KEY_REVISION = 1
 _SHARD_SOURCE_BYTES = 1 << 30
 _PARALLEL_SOURCE_BYTES = 1 << 27  # below this, starting workers takes longer than they save
 _WORKER_BYTES = 1 << 29  # of memory, with some to spare
@@ -48,14 +50,16 @@ class _Recipe(NamedTuple):
     options: ReadOptions
     preprocessing: Preprocessing
 
-    def digest(self) -> str:
+    def digest(self, revision: int) -> str:
         montage = Path(self.options.montage or "")
         electrodes = files.content_hash(montage) if montage.is_file() else None
-        return files.digest([REVISION, self.options.model_dump(), self.preprocessing.model_dump(), electrodes])
+        return files.digest([revision, self.options.model_dump(), self.preprocessing.model_dump(), electrodes])
 
 
-def cached_store_path(source: Path, options: ReadOptions, preprocessing: Preprocessing) -> Path:
-    settings = _Recipe(options, preprocessing).digest()
+def cached_store_path(
+    source: Path, options: ReadOptions, preprocessing: Preprocessing, revision: int | None = None
+) -> Path:
+    settings = _Recipe(options, preprocessing).digest(revision or REVISION)
     return files.cache_folder() / "stores" / files.digest([str(absolute(source)), settings])
 
 
@@ -79,6 +83,7 @@ def prepare_store(
     recipe = _Recipe(options, preprocessing)
     header = {
         "format_version": store.FORMAT_VERSION,
+        "revision": REVISION,
         "source": str(absolute(source)),
         "reading": options.model_dump(),
         "preprocessing": preprocessing.model_dump(),
@@ -87,11 +92,13 @@ def prepare_store(
     with contextlib.ExitStack() as lock:
         lock.enter_context(_locked(out))
         previous = _previous_index(out, header)
+        if previous.get("revision", 1) < REVISION and previous["recordings"]:
+            log.info("%s was prepared by an earlier jaxeeg, so every recording is read again.", out)
         entries = listing.entries
         if part is not None:
             entries = entries[part[0] :: part[1]]
             lock.close()
-        pending, failures = _stamped(entries, recipe.digest())
+        pending, failures = _stamped(entries, recipe.digest(REVISION))
         warnings = list(listing.warnings)
         for name, reason in listing.skipped:
             if reason.startswith(UNLISTABLE):
@@ -99,7 +106,7 @@ def prepare_store(
         notable = [(name, reason) for name, reason in listing.skipped if not reason.endswith(AUXILIARY)]
         if passed := [f"{name} ({reason})" for name, reason in notable if name not in failures]:
             warnings.append(f"{len(passed)} file(s) in {source} are passed over: {listed(passed, 1)}")
-        done = _reusable(folder, pending, previous, recipe.digest())
+        done = _reusable(folder, pending, previous, recipe.digest(_KEY_REVISION))
         todo = [item for item in pending if item.stamp not in done]
         if failures and strict:
             raise InputError(next(iter(failures.values())))
@@ -174,13 +181,19 @@ def _key(entry: Entry, settings: str) -> str:
     return files.digest([settings, main.name, entry.layout, dict(entry.attributes), contents])
 
 
+def _key_in(item: dict[str, Any]) -> str:
+    return item["placement"]["key"].removesuffix(REVISED)
+
+
 def _reusable(folder: Path, pending: Sequence[_Pending], previous: dict[str, Any], settings: str) -> dict[str, Any]:
     """The shard contents that still serve, by the stamp of the entry that each serves."""
     seals, contents = {}, {}
     for path in sorted(folder.glob("*.json")):
         with contextlib.suppress(OSError, ValueError, KeyError, TypeError):  # a damaged shard is simply made again
             shard = json.loads(path.read_bytes())
-            items = [(item["stamp"], item["placement"]["key"], item["name"], item) for item in shard["contents"]]
+            current = [item for item in shard["contents"] if item.get("revision") == REVISION]
+            if not (items := [(item["stamp"], _key_in(item), item["name"], item) for item in current]):
+                continue
             seals[path.stem], contents[path.stem] = Seal(**shard["seal"]), items
     for damaged in damaged_shards(folder.parent, seals):
         del contents[damaged]
@@ -188,7 +201,7 @@ def _reusable(folder: Path, pending: Sequence[_Pending], previous: dict[str, Any
     for stamp, key, name, item in itertools.chain.from_iterable(contents.values()):
         keys[stamp], by_key[key] = key, item
         names.add(name)
-    keys.update((item["stamp"], item["placement"]["key"]) for item in previous["recordings"])
+    keys.update((item["stamp"], _key_in(item)) for item in previous["recordings"])
     for entry, stamp, _ in pending:
         if stamp not in keys and entry.name in names:  # touched, copied or moved, but perhaps not changed
             with contextlib.suppress(OSError):
@@ -235,12 +248,13 @@ def _write_shard(
     if os.getpid() != parent:
         _exit_with_parent()
         keep_freed_memory()
-    failures, settings = {}, recipe.digest()
+    failures, settings = {}, recipe.digest(_KEY_REVISION)
     with new_shard(folder) as shard:
         for entry, stamp, _ in job:
             try:
                 recording = read_entry(entry, recipe.options)
-                shard.add(recording, recipe.preprocessing, _key(entry, settings), stamp=stamp, name=entry.name)
+                key = _key(entry, settings)
+                shard.add(recording, recipe.preprocessing, key, stamp=stamp, name=entry.name, revision=REVISION)
             except InputError as error:
                 if strict:
                     raise

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxeeg.data import faults
+from jaxeeg.data.breaks import Breaks, MarkedSamples, covered
 from jaxeeg.data.filters import MovingStandardizer, Resampler
 from jaxeeg.data.settings import Preprocessing
 from jaxeeg.errors import InputError, listed
@@ -35,16 +36,24 @@ class Preprocessed:
         self.positions[self._minus >= 0, 1] = recording.positions[self._minus[self._minus >= 0], 0]
         self.n_samples = self._resampler.index(recording.n_samples)
         self.gaps = [(self._resampler.index(start), self._resampler.index(stop)) for start, stop in recording.gaps]
+        self._marked_input, self._marked_output = self._marks()
+        up, down = self._resampler.up, self._resampler.down
+        exact = [(start * up / down, stop * up / down) for start, stop in recording.gaps]
+        self.breaks = Breaks(self.n_samples, exact, self._marked_output.of_most_channels())
+        # Whether a store of the first revision holds other samples for it.
+        self.is_revised = bool(
+            recording.marks or not self._resampler.is_periodic or (settings.standardize and len(self._segments) > 1)
+        )
         # Channel-seconds of each kind of fault, complete once `blocks` has run.
-        self.fault_seconds = dict.fromkeys(faults.KINDS, 0.0)
+        self.fault_seconds = dict.fromkeys((*faults.KINDS, "marked"), 0.0)
         self._survey()
 
     def blocks(self) -> Iterator[np.ndarray]:
         """Consecutive (channels, samples) float16 blocks that cover the whole recording."""
-        standardizer = MovingStandardizer(len(self.channels), self._settings.standardize_rate)
         done = 0
         for segment, line in zip(self._segments, self._lines, strict=True):
             yield from self._missing(self._resampler.index(segment[0]) - done)
+            standardizer = MovingStandardizer(len(self.channels), self._settings.standardize_rate)
             for start, stop in self._chunks(*segment):
                 block = self._filtered(segment, line, start, stop)
                 if block.size == 0:
@@ -57,6 +66,17 @@ class Preprocessed:
                 yield np.clip(block, -_FLOAT16_MAX, _FLOAT16_MAX, out=block).astype(np.float16)
             done = self._resampler.index(segment[1])
         yield from self._missing(self.n_samples - done)
+
+    def _marks(self) -> tuple[MarkedSamples, MarkedSamples]:
+        """On the recording's own samples and channels, and on those that come out."""
+        recording, before, after = self._recording, [], []
+        for onset, duration, _, channels in recording.marks:
+            chosen = np.isin(recording.channels, channels or recording.channels)
+            start = round(onset * recording.sfreq)
+            before.append((start, max(round((onset + duration) * recording.sfreq), start + 1), np.flatnonzero(chosen)))
+            derived = chosen[self._plus] | (chosen[self._minus] & (self._minus >= 0))
+            after.append((*covered(onset, duration, self._settings.sfreq), np.flatnonzero(derived)))
+        return MarkedSamples(len(recording.channels), before), MarkedSamples(len(self.channels), after)
 
     def _survey(self) -> None:
         """Finds the fingerprint, each channel's extremes, each segment's offset or trend, and the gain."""
@@ -87,6 +107,8 @@ class Preprocessed:
             chunk = self._read(start, stop)
             marks = faults.find_faults(chunk, self._recording.sfreq)
             good = np.ones(chunk.shape) if marks is None else (marks == 0).astype(float)
+            if (marked := self._marked_input.mask(start, stop)) is not None:
+                good[marked] = 0
             values = np.where(good, chunk, 0).astype(float)
             time = np.arange(start, stop) - (first + last) / 2
             sums += [good.sum(axis=1), good @ time, good @ time**2, values.sum(axis=1), values @ time]
@@ -104,8 +126,10 @@ class Preprocessed:
         if marks is not None or recording.bad_channels:
             bad = np.zeros(signal.shape, bool) if marks is None else marks > 0
             bad[np.isin(recording.channels, recording.bad_channels)] = True
+        marked = self._marked_input.mask(first, last)
+        if masks := [mask for mask in (bad, marked) if mask is not None]:
             signal = signal.copy()
-            faults.bridge(signal, bad)
+            faults.bridge(signal, np.logical_or.reduce(masks))
         if marks is not None:
             for mark, kind in enumerate(faults.KINDS, start=1):
                 count = np.count_nonzero(marks[:, start - first : stop - first] == mark)
@@ -121,9 +145,12 @@ class Preprocessed:
             bad = None if bad is None else bad[self._plus] | (paired & bad[self._minus])
         block = resampler(signal, first, start, stop)
         if bad is not None and block.size:
-            inputs = np.arange(resampler.index(start), resampler.index(stop)) * resampler.down // resampler.up - first
+            inputs = resampler.sources(start, stop) + (start - first)
             for row in np.flatnonzero(bad.any(axis=1)):
                 block[row, np.logical_or.reduceat(bad[row, : stop - first], inputs)] = np.nan
+        if (marked := self._marked_output.mask(resampler.index(start), resampler.index(stop))) is not None:
+            block[marked] = np.nan
+            self.fault_seconds["marked"] += np.count_nonzero(marked) / self._settings.sfreq
         return block
 
     def _read(self, start: int, stop: int) -> np.ndarray:

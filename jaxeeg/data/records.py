@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, overload
 import numpy as np
 
 from jaxeeg.data import maps
+from jaxeeg.data.breaks import Breaks
 from jaxeeg.data.columns import Columns
 from jaxeeg.data.shards import SAMPLE, Placement, positions_from_json
 from jaxeeg.io.recording import Entry, Event, Trial
@@ -51,10 +52,18 @@ class Record:
         return content[place.offset + row * start : place.offset + row * stop].view(SAMPLE).reshape(-1, count)
 
     def events(self) -> list[Event]:
-        start = self.place.offset + self.stored().nbytes
-        text = self.table.shards[self.place.shard].content()[start : start + self.place.event_bytes]
+        return [Event(*event) for event in self._json(0, self.place.event_bytes)]
+
+    def breaks(self) -> Breaks:
+        """Its seams, gaps and marks. A store of the first revision kept none."""
+        place = self.place
+        return Breaks(place.n_samples, *(self._json(place.event_bytes, place.break_bytes) if place.break_bytes else ()))
+
+    def _json(self, skipped: int, size: int) -> Any:
+        start = self.place.offset + self.stored().nbytes + skipped
+        text = self.table.shards[self.place.shard].content()[start : start + size]
         maps.request([text])
-        return [Event(*event) for event in json.loads(text.tobytes())]
+        return json.loads(text.tobytes())
 
 
 class Table:
@@ -67,6 +76,7 @@ class Table:
             Montage(tuple(item["channels"]), positions_from_json(item["positions"]))
             for item in columns.header["index"]["montages"]
         ]
+        self.revision: int = columns.header["index"].get("revision", 1)  # of the reading and preprocessing
         self._alive: weakref.WeakValueDictionary[int, Record] = weakref.WeakValueDictionary()
 
     def record(self, row: int) -> Record:

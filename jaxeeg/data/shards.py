@@ -1,7 +1,7 @@
 """Shard files: preprocessed recordings end to end, with a JSON file beside each that says where they lie.
 
-A recording is its (samples, channels) float16 signal, its (seconds, channels) float16 scales, then its events as JSON.
-The JSON file is written last, so a shard without one is unfinished.
+A recording is its (samples, channels) float16 signal, its (seconds, channels) float16 scales, its events as JSON, then
+its gaps and marks as JSON if it has any. The JSON file beside it is written last, so a shard without one is unfinished.
 """
 
 import contextlib
@@ -22,6 +22,7 @@ from jaxeeg.io.recording import Recording
 
 SHARDS = "shards"  # their folder in a store
 SAMPLE = np.dtype("<f2")
+REVISED = "+2"  # ends the key of a recording that was stored with other samples before revision 2
 _ALIGNMENT = 64
 
 
@@ -39,6 +40,7 @@ class Placement(NamedTuple):
     usable: Sequence[Sequence[int]]  # ranges of seconds at which a pretraining window may start
     fault_seconds: dict[str, float]  # channel-seconds, for the kinds that occur
     warnings: list[str]
+    break_bytes: int = 0
 
 
 class Seal(NamedTuple):
@@ -56,7 +58,7 @@ class ShardWriter:
         self._name, self._file, self.crc32 = name, file, 0
         self.contents: list[dict[str, Any]] = []
 
-    def add(self, recording: Recording, settings: Preprocessing, key: str, **notes: str) -> None:
+    def add(self, recording: Recording, settings: Preprocessing, key: str, **notes: str | int) -> None:
         """Preprocesses and appends a recording. If that fails, the shard is left as it was."""
         offset, crc32 = self._file.tell(), self.crc32
         try:
@@ -71,12 +73,14 @@ class ShardWriter:
             raise
         scales = grid.scales()
         events = json.dumps([[float(onset), float(length), name] for onset, length, name in recording.events]).encode()
-        self._write(scales.astype(SAMPLE).tobytes() + events)
+        gaps, marks = source.breaks.gaps, source.breaks.marks
+        breaks = json.dumps([gaps, marks]).encode() if gaps or marks else b""
+        self._write(scales.astype(SAMPLE).tobytes() + events + breaks)
         self._write(bytes(-self._file.tell() % _ALIGNMENT))
         missing = sum(stop - start for start, stop in source.gaps) * len(source.channels) / settings.sfreq
         seconds = {**source.fault_seconds, "gap": missing}
         placement = Placement(
-            key=key,
+            key=key + REVISED * source.is_revised,
             shard=self._name,
             offset=offset,
             n_samples=source.n_samples,
@@ -87,6 +91,7 @@ class ShardWriter:
             usable=usable_starts(scales, source.gaps, settings.sfreq),
             fault_seconds={kind: round(value, 3) for kind, value in seconds.items() if value},
             warnings=list(recording.warnings),
+            break_bytes=len(breaks),
         )
         montage = {"channels": source.channels, "positions": positions_to_json(source.positions)}
         self.contents.append({"placement": placement._asdict(), **montage, **notes})

@@ -15,7 +15,7 @@ from jaxeeg.io.corrections import warned
 from jaxeeg.io.montages import Point, is_numbered_cap
 from jaxeeg.io.options import ReadOptions
 from jaxeeg.io.quiet import blaming
-from jaxeeg.io.recording import Event, Recording
+from jaxeeg.io.recording import Event, Mark, Recording
 from jaxeeg.io.stored import Stored
 from jaxeeg.io.triggers import with_trigger_events
 from jaxeeg.io.upsample import upsampled
@@ -55,6 +55,7 @@ def assemble(
         warnings.append(f"The recording has {len(missing)} gap(s), {sum(missing) / sfreq:g} s in all.")
     read_samples = _sample_reader(stored, rows, _scales(stored, rows, options.unit, warnings), fastest, gaps)
     events = _tidy_events(stored, n_samples / sfreq, warnings)
+    marks = _tidy_marks(stored, dict(zip(rows, names, strict=True)), n_samples / sfreq, warnings)
     warnings += _amplitude_warnings(read_samples, sfreq, n_samples, stored.units[fastest])
     kept = set(rows)
     return Recording(
@@ -66,6 +67,7 @@ def assemble(
         read_samples=read_samples,
         events=events,
         gaps=gaps,
+        marks=marks,
         bad_channels=tuple(name for row, name in zip(rows, names, strict=True) if row in bad_rows),
         ignored_channels=tuple(spelled(stored, row) for row in range(len(stored.labels)) if row not in kept),
         warnings=tuple(dict.fromkeys([*stored.warnings, *warnings])),
@@ -146,6 +148,26 @@ def _tidy_events(stored: Stored, seconds: float, warnings: list[str]) -> tuple[E
     if len(inside) < len(stored.events):
         warnings.append(f"{len(stored.events) - len(inside)} event(s) lie outside the recording and were dropped.")
     return tuple(sorted(inside, key=lambda event: event.onset))
+
+
+def _tidy_marks(stored: Stored, names: Mapping[int, str], seconds: float, warnings: list[str]) -> tuple[Mark, ...]:
+    """Sorted, inside the recording, and on the channels that are kept, whose `names` are given by row."""
+    limits.check_events(stored.path, len(stored.marks))
+    marks, elsewhere = set(), set()
+    for onset, duration, name, rows in stored.marks:
+        channels = tuple(dict.fromkeys(names[row] for row in rows if row in names))
+        if rows and not channels:
+            elsewhere.add(name)
+        elif onset < seconds and (onset >= 0 or onset + duration > 0):
+            length = min(duration + min(onset, 0.0), seconds - max(onset, 0.0))
+            marks.add(Mark(max(onset, 0.0), length, name, channels if len(channels) < len(names) else ()))
+    if marks:
+        warnings.append(
+            f"The signal under these marks is bad, and is not used: {listed(sorted({m.name for m in marks}))}."
+        )
+    if elsewhere:
+        warnings.append(f"Marks on channels that are not read have no effect: {listed(sorted(elsewhere))}.")
+    return tuple(sorted(marks))
 
 
 def _sample_reader(

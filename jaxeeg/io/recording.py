@@ -15,6 +15,15 @@ class Event(NamedTuple):
     name: str
 
 
+class Mark(NamedTuple):
+    """A stretch that the file calls bad, in seconds from the first sample."""
+
+    onset: float
+    duration: float
+    name: str
+    channels: tuple[str, ...] = ()  # none for all
+
+
 class Trial(NamedTuple):
     """A labelled stretch of a recording, in seconds. Windows cut from one trial stay on one side of a split."""
 
@@ -64,6 +73,7 @@ class Recording:
     # Sorted (start, stop) sample ranges with no signal. An empty range is a seam: what follows it does not continue
     # what precedes it.
     gaps: tuple[tuple[int, int], ...] = ()
+    marks: tuple[Mark, ...] = ()  # their samples are read like any others; preprocessing leaves them out
     bad_channels: tuple[str, ...] = ()  # members of `channels` that the file marks as bad
     ignored_channels: tuple[str, ...] = ()  # labels as the file spells them
     warnings: tuple[str, ...] = ()

@@ -10,6 +10,7 @@ from typing import Any
 from jaxeeg.errors import InputError, listed
 from jaxeeg.io import bids
 from jaxeeg.io.corrections import warned
+from jaxeeg.io.marks import label_key
 from jaxeeg.io.recording import Entry
 from jaxeeg.io.rows import read_rows
 from jaxeeg.io.stored import Stored
@@ -41,13 +42,8 @@ def with_sidecars(stored: Stored, entry: Entry) -> tuple[Stored, Positions]:
     for path in named("electrodes.tsv"):
         system = str(_merged(named("coordsystem.json")).get("EEGCoordinateSystem"))
         points = _read_positions(path, nose_first=system.lower() in _NOSE_FIRST)
-        positions = {label: points[_key(label)] for label in stored.labels if _key(label) in points}
+        positions = {label: points[label_key(label)] for label in stored.labels if label_key(label) in points}
     return stored, positions
-
-
-def _key(label: str) -> str:
-    """Converters often tidy the names in the tables, but not those in the recording."""
-    return label.casefold().removeprefix("eeg ").strip(" .")
 
 
 def _merged(paths: list[Path]) -> dict[str, Any]:
@@ -68,9 +64,11 @@ def _with_rate(stored: Stored, stated: object) -> Stored:
         return stored
     if math.isnan(stored.sfreq):
         return dataclasses.replace(stored, rates=(float(stated),) * len(stored.rates))
-    if any(math.isclose(rate, stated, rel_tol=1e-3) for rate in stored.rates):
+    tolerance = min(1e-3, 1 / max(stored.n_samples, 1))  # of one sample by the end
+    if any(math.isclose(rate, stated, rel_tol=tolerance) for rate in stored.rates):
         return stored
-    return warned(stored, f"Its _eeg.json gives {stated:g} Hz, but the recording's own {stored.sfreq:g} Hz was used.")
+    own = f"{stored.sfreq:.9g}"
+    return warned(stored, f"Its _eeg.json gives {stated:.9g} Hz, but the recording's own {own} Hz was used.")
 
 
 def _checked_duration(stored: Stored, stated: object) -> Stored:
@@ -85,11 +83,11 @@ def _with_channels(stored: Stored, path: Path) -> Stored:
     rows = read_rows(path, one_of=("name",))
     if not any(stored.labels) and len(rows) == len(stored.labels):
         stored = dataclasses.replace(stored, labels=tuple(row.value("name") for row in rows))
-    by_name = {_key(row.value("name")): row for row in rows}
+    by_name = {label_key(row.value("name")): row for row in rows}
     kinds, units, bad = list(stored.kinds), list(stored.units), list(stored.bad)
     strange = set()
     for index, label in enumerate(stored.labels):
-        if (row := by_name.pop(_key(label), None)) is None:
+        if (row := by_name.pop(label_key(label), None)) is None:
             continue
         kind = row.value("type").lower()
         if _CHANNEL_TYPE.fullmatch(kind):
@@ -117,5 +115,5 @@ def _read_positions(path: Path, *, nose_first: bool) -> Positions:
     for row in read_rows(path, one_of=("name",)):
         x, y, z = (row.number(axis) for axis in "xyz")
         if x is not None and y is not None and z is not None:
-            points[_key(row.value("name"))] = (-y, x, z) if nose_first else (x, y, z)
+            points[label_key(row.value("name"))] = (-y, x, z) if nose_first else (x, y, z)
     return points

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,15 @@ from jaxeeg.io.recording import Event
 # (rows, start, stop) -> (rows, stop - start) in the stored unit, a new array each time. The rows share one rate, and
 # the range counts samples at that rate.
 RowReader = Callable[[Sequence[int], int, int], np.ndarray]
+
+
+class StoredMark(NamedTuple):
+    """A stretch that the file calls bad, in seconds from the first sample."""
+
+    onset: float
+    duration: float
+    name: str
+    rows: tuple[int, ...] = ()  # none for all; by number, since labels may yet change
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -27,6 +37,7 @@ class Stored:
     read_rows: RowReader = field(repr=False)
     events: tuple[Event, ...] = ()
     gaps: tuple[tuple[int, int], ...] = ()  # sample ranges at the highest rate; an empty one is a seam
+    marks: tuple[StoredMark, ...] = ()
     bad: tuple[str, ...] = ()  # labels
     positions: Mapping[str, Sequence[float] | np.ndarray] = field(default_factory=dict, repr=False)  # by label
     warnings: tuple[str, ...] = ()

@@ -97,6 +97,8 @@ def _examine(entry: Entry, options: ReadOptions) -> _Examined:
         "ignored_channels": [],
         "std_uv": None,
         "events": {},
+        "marks": {},
+        "breaks": None,
         "warnings": [],
     }
     try:
@@ -111,6 +113,8 @@ def _examine(entry: Entry, options: ReadOptions) -> _Examined:
         ignored_channels=list(recording.ignored_channels),
         std_uv=deviation,
         events=dict(sorted(Counter(event.name for event in recording.events).items())),
+        marks=dict(sorted(Counter(mark.name for mark in recording.marks).items())),
+        breaks=len(recording.gaps),
         warnings=[*recording.warnings, *_late_trials(entry, recording)],
     )
     return _Examined(entry, description, fingerprint, _labels(entry, recording))

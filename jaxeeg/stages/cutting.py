@@ -5,33 +5,41 @@ from typing import Any
 
 import numpy as np
 
-from jaxeeg.data.examples import Cut, Examples, trial_finder, window_starts
+from jaxeeg.data.breaks import Breaks
+from jaxeeg.data.examples import Cut, Examples, trial_finder
+from jaxeeg.data.placing import BROKEN, MARKED, LeftOut, Placed, place, warn_of_left_out, why_none_is_left
 from jaxeeg.data.preprocess import Preprocessed
-from jaxeeg.data.settings import Preprocessing
+from jaxeeg.data.settings import Labelling, Preprocessing
 from jaxeeg.data.store import Montage, Record
 from jaxeeg.errors import InputError, listed
+from jaxeeg.io.recording import Trial
 from jaxeeg.progress import log
 from jaxeeg.stages.applying import own_labelling, own_task
 from jaxeeg.stages.card import Card
+
+_WHOLE = Trial(0.0, None, "", to_end=True)
 
 
 def examples_of(records: Sequence[Record], card: Card, stride: float | None) -> Examples:
     """A recording's trials, where it has any of the kind that the model was trained on; else all of it, in turn."""
     sfreq, cuts, short, brief, cued = card.preprocessing.sfreq, [], [], [], 0
+    left_out: list[LeftOut] = []
     for owner, record in enumerate(records):
-        length = record.place.n_samples
-        labelling, own = own_labelling(card, [record]), []
-        for trial in () if stride else trial_finder(own_task(card, record), labelling)(record):
-            if not (starts := window_starts(trial, length, card.samples, sfreq, labelling)):
-                starts = [round((trial.onset + labelling.offset) * sfreq)]
-                brief.append(f"{record.entry.path} at {trial.onset:g} s")
-            own += [Cut(owner, start, 0, trial.label, "") for start in starts]
-        cued += bool(own)
-        if not own:
-            step = max(round(stride * sfreq), 1) if stride else card.samples
-            own = [Cut(owner, start, 0, "", "") for start in range(0, max(length - card.samples, 0) + 1, step)]
-            short += [record.entry.path] * (length < card.samples)
-        cuts += own
+        path, breaks, labelling = record.entry.path, record.breaks(), own_labelling(card, [record])
+        trials = () if stride else trial_finder(own_task(card, record), labelling)(record)
+        cued += bool(trials)
+        if not trials:
+            labelling = Labelling(stride=stride)
+        for trial in trials or (_WHOLE,):
+            if not any(placed := place(path, trial, breaks, card.samples, sfreq, labelling)):
+                placed = _overlong(path, round((trial.onset + labelling.offset) * sfreq), breaks, card.samples, sfreq)
+                if placed.starts and trials:
+                    brief.append(f"{path} at {trial.onset:g} s")
+                elif placed.starts:
+                    short.append(path)
+            cuts += [Cut(owner, start, 0, trial.label, "") for start in placed.starts]
+            left_out += placed.left_out
+    _report(left_out, len(cuts), card.samples / sfreq)
     if cued:
         log.info(
             "Windows follow the labelled trials in %d recording(s). --stride slides over all of them instead.", cued
@@ -49,12 +57,35 @@ def examples_of(records: Sequence[Record], card: Card, stride: float | None) -> 
 
 
 def cut_raw(raw: Any, preprocessing: Preprocessing, samples: int) -> tuple[np.ndarray, Montage]:
-    """An MNE `Raw`, preprocessed whole and cut end to end: (windows, channels, samples) in microvolts."""
+    """An MNE `Raw`, cut as a file without trials is: (windows, channels, samples) in microvolts."""
+    signal, montage, _ = cut_raw_with_onsets(raw, preprocessing, samples)
+    return signal, montage
+
+
+def cut_raw_with_onsets(raw: Any, preprocessing: Preprocessing, samples: int) -> tuple[np.ndarray, Montage, np.ndarray]:
+    """The same, and each window's onset in seconds, (windows,)."""
     from jaxeeg.io.formats.mne_objects import from_raw
 
-    source = Preprocessed(from_raw(raw), preprocessing)
-    signal = np.hstack(list(source.blocks())).astype(np.float32) * source.gain
-    if not (count := signal.shape[1] // samples):
-        raise InputError(f"The Raw is shorter than the model's window of {samples / preprocessing.sfreq:g} s.")
-    cut = signal[:, : count * samples].reshape(len(signal), count, -1).swapaxes(0, 1)
-    return cut, Montage(source.channels, source.positions)
+    source, sfreq = Preprocessed(from_raw(raw), preprocessing), preprocessing.sfreq
+    if source.n_samples < samples:
+        raise InputError(f"The Raw is shorter than the model's window of {samples / sfreq:g} s.")
+    starts, left_out = place("the Raw", _WHOLE, source.breaks, samples, sfreq, Labelling())
+    _report(left_out, len(starts), samples / sfreq)
+    signal = np.hstack(list(source.blocks()))
+    cut = np.stack([signal[:, start : start + samples] for start in starts]).astype(np.float32) * source.gain
+    return cut, Montage(source.channels, source.positions), np.array(starts) / sfreq
+
+
+def _overlong(path: str, start: int, breaks: Breaks, samples: int, sfreq: int) -> Placed:
+    """One window for what is too short to hold any, unless it would run on into a break or a mark."""
+    if breaks.is_broken(start, start + samples):
+        return Placed([], [LeftOut(path, start / sfreq, BROKEN, "")])
+    if breaks.is_marked(start, start + samples):
+        return Placed([], [LeftOut(path, start / sfreq, MARKED, "")])
+    return Placed([start], [])
+
+
+def _report(left_out: Sequence[LeftOut], kept: int, seconds: float) -> None:
+    if left_out and not kept:
+        raise InputError(f"{why_none_is_left(left_out, seconds)} The model needs that much good signal in one piece.")
+    warn_of_left_out(left_out, kept)

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxeeg import files
 from jaxeeg.data.index import read_field
-from jaxeeg.data.prepare import cached_store_path, prepare_store
+from jaxeeg.data.prepare import REVISION, cached_store_path, prepare_store
 from jaxeeg.data.records import Montage, Records
 from jaxeeg.data.store import Store, is_store, open_store
 from jaxeeg.errors import InputError, counted, listed, people
@@ -71,6 +71,8 @@ def open_data(data: Sequence[str], config: StoreConfig, scratch: Path | None = N
             source, path = path, cached_store_path(path, config.read, config.preprocessing)
             path = scratch / path.name if scratch else path
             prepare_store(source, path, config.read, config.preprocessing, strict=config.strict)
+            if not scratch:
+                _point_to_earlier_cache(source, config)
         store = open_store(path, team())
         if changes := recipes.differences(recipes.plain(store.preprocessing), recipes.plain(config.preprocessing)):
             raise InputError(
@@ -79,6 +81,17 @@ def open_data(data: Sequence[str], config: StoreConfig, scratch: Path | None = N
             )
         stores.append(_reported(store, config.strict))
     return stores
+
+
+def _point_to_earlier_cache(source: Path, config: StoreConfig) -> None:
+    """It is never served again, but a run whose data is now read differently can only be finished on it."""
+    for revision in range(1, REVISION):
+        if is_store(earlier := cached_store_path(source, config.read, config.preprocessing, revision)):
+            log.info(
+                "An earlier jaxeeg prepared %s as %s. If a run that it started is refused for other data, resume that "
+                "with its config.toml as the recipe and this store as --data. Otherwise the store can be deleted.",
+                *(source, earlier),
+            )
 
 
 def distinct_records(stores: Sequence[Store]) -> Records:
@@ -108,6 +121,13 @@ def _reported(store: Store, strict: bool) -> Store:
     if reasons and (strict or not store.records):
         raise InputError(reasons[0] + (f" ({len(reasons) - 1} more files failed.)" if len(reasons) > 1 else ""))
     _warn_each([f"Skipped: {reason}" for reason in reasons], "unreadable files")
+    if store.table.revision < REVISION:
+        log.warning(
+            "%s was prepared by an earlier jaxeeg, and is used as it is: signal marked as bad counts as good, windows "
+            "may cross seams, and events may drift at an uneven rate. Once the runs on it are finished, renew it with "
+            "`jaxeeg prepare %s --out %s` and the options that it was made with.",
+            *(store.path, store.source, store.path),
+        )
     _warn_each(store.warnings, "warnings")
     totals = store.totals
     named = [

@@ -115,11 +115,14 @@ def pretraining_overlap(examples: Examples, rows: np.ndarray, seen: Seen) -> dic
 
 
 def warn_of_bad_windows(examples: Examples, good: np.ndarray) -> int:
-    """Counts the windows in which most channels, (windows, channels), are bad. They are scored like any other."""
+    """Counts the windows that were left out, and those in which most channels, (windows, channels), are bad.
+
+    The latter are scored like any other. The former were warned of when they were cut.
+    """
     if (bad := np.flatnonzero(~examples.mostly_good(good))).size:
         where = listed((f"{examples.paths[row]} at {examples.starts[row] / examples.sfreq:g} s" for row in bad), 3)
         log.warning("In %d window(s) most channels are flat, clipped or missing. They are kept: %s", bad.size, where)
-    return bad.size
+    return bad.size + len(examples.left_out)
 
 
 def _of_group(counts: np.ndarray, seeds: int) -> dict[str, Any]:

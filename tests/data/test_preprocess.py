@@ -105,7 +105,7 @@ def test_each_kind_of_fault_is_marked_and_counted_on_its_own_channel():
     output, source = run(recording_of(signal))
     assert [np.flatnonzero(row).tolist() for row in np.isnan(output[1:])] == [list(range(1000, 1020)), [2000, 2001], []]
     assert np.isnan(output[0]).all()
-    assert source.fault_seconds == pytest.approx({"flat": 20, "clipped": 0.1, "non_finite": 0.01})
+    assert source.fault_seconds == pytest.approx({"flat": 20, "clipped": 0.1, "non_finite": 0.01, "marked": 0})
 
 
 def test_a_bad_sample_survives_downsampling_and_a_spike_stays_finite():

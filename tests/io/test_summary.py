@@ -13,7 +13,7 @@ from tests.miniatures.signals import noise
 
 PLAIN = ReadOptions()
 KEYS = {"path", "corpus", "subject", "session", "sfreq", "duration", "channels", "ignored_channels", "std_uv"}
-KEYS |= {"events", "warnings"}
+KEYS |= {"events", "marks", "breaks", "warnings"}
 
 
 def described(path, options=PLAIN):
@@ -21,10 +21,11 @@ def described(path, options=PLAIN):
 
 
 def test_a_recording_is_described_by_the_documented_keys(tmp_path):
-    events = [(1.0, None, "go"), (2.0, None, "go")]
+    events = [(1.0, None, "go"), (2.0, None, "go"), (3.0, 1, "BAD_blink"), (4.0, None, "EDGE boundary")]
     found = described(write_edf(tmp_path / "a.edf", noise(0, 3, 500), 100, ["T3", "Cz", "ECG"], events))
     assert set(found) == KEYS
     assert (found["sfreq"], found["duration"], found["events"]) == (100, 5, {"go": 2})
+    assert (found["marks"], found["breaks"]) == ({"BAD_blink": 1}, 1)
     assert (found["channels"], found["ignored_channels"]) == (["T7", "Cz"], ["ECG"])
     assert set(described(write_text(tmp_path / "b.edf", ""))) == {*KEYS, "error"}
 

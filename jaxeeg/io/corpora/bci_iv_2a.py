@@ -109,10 +109,15 @@ def _open(entry: Entry, options: ReadOptions) -> Stored:
     stored = open_file(path, options)
     if len(stored.labels) != len(ROWS):
         raise not_the_corpus(path, NAME, f"it has {len(stored.labels)} channels", str(len(ROWS)))
+    # The competition scores every trial, so here a rejection is only an event, as it is in the MAT release.
+    events = [Event(mark.onset, 0.0, mark.name) for mark in stored.marks if mark.name == _REJECTED]
+    events += [Event(start / stored.sfreq, 0.0, _NEW_RUN) for start, _ in stored.gaps]
     stored = dataclasses.replace(
         stored,
+        events=(*stored.events, *events),
+        marks=tuple(mark for mark in stored.marks if mark.name != _REJECTED),
         labels=ROWS,  # 17 rows share the label "EEG"
-        gaps=tuple(_between_runs(stored, event.onset) for event in stored.events if event.name == _NEW_RUN),
+        gaps=tuple(_between_runs(stored, event.onset) for event in events if event.name == _NEW_RUN),
         warnings=tuple(warning for warning in stored.warnings if "not unique" not in warning),
     )
     return _with_true_labels(stored, [Path(name) for name in entry.companions if name.lower().endswith(".mat")])

@@ -1,11 +1,13 @@
 """The Muse example recordings of eeg-notebooks (Barachant, NeuroTechX)."""
 
+import dataclasses
 from pathlib import Path
 
 from jaxeeg.io.corpora.contract import Corpus, Facts, Release, ending, within
 from jaxeeg.io.corpora.peek import header_holds
 from jaxeeg.io.folders import Folders
 from jaxeeg.io.formats import open_file
+from jaxeeg.io.formats.clock import DRIFT
 from jaxeeg.io.options import ReadOptions
 from jaxeeg.io.recording import Entry
 from jaxeeg.io.stored import Stored
@@ -17,7 +19,9 @@ def _complete(facts: Facts, path: Path, folders: Folders) -> Facts:
 
 
 def _open(entry: Entry, options: ReadOptions) -> Stored:
-    return open_file(Path(entry.path), options.replace(sfreq=256.0))
+    stored = open_file(Path(entry.path), options.replace(sfreq=256.0))
+    # Its events are in a marker column, so nothing goes by the timestamps.
+    return dataclasses.replace(stored, warnings=tuple(text for text in stored.warnings if not text.startswith(DRIFT)))
 
 
 CORPUS = Corpus(

@@ -1,6 +1,5 @@
 """BrainVision: a header, a file of samples and a file of markers."""
 
-import dataclasses
 import re
 from collections.abc import Sequence
 from pathlib import Path, PureWindowsPath
@@ -13,8 +12,8 @@ from jaxeeg.io.corrections import warned
 from jaxeeg.io.formats.lazy import binary_reader
 from jaxeeg.io.formats.mne_files import open_with_mne
 from jaxeeg.io.formats.names import beside
+from jaxeeg.io.marks import Note, annotated
 from jaxeeg.io.options import ReadOptions
-from jaxeeg.io.recording import Event
 from jaxeeg.io.stored import Stored
 from jaxeeg.io.text import read_text
 from jaxeeg.io.triggers import with_trigger_events
@@ -164,17 +163,16 @@ def _with_markers(stored: Stored, entry: str) -> tuple[Stored, int]:
     if markers is None:
         fault = "has no [Marker Infos] section, so it may be truncated" if file else "is missing"
         return warned(stored, f"The marker file {entry} {fault}."), 0
-    events, seams, marked = [], [], 0
+    notes, marked = [], 0
     for key, marker in markers.items():
-        kind, description, position, size = _fields(marker)[:4]
+        kind, description, position, size, channel = [*_fields(marker), ""][:5]
         if marker.count(",") < 3 or not position.lstrip("-").isdecimal() or not (size or "0").isdecimal():
             raise InputError(f"{file} has no position and size in {key.title()}={marker}. Copy or export it again.")
         sample, length = max(int(position) - 1, 0), int(size or 0)
+        name = f"{kind}/{description}"
         if kind.casefold() == "new segment" or description.casefold() == "boundary":
-            seams.append((sample, sample))
-            length = 0  # EEGLAB gives a boundary the size of what was removed
-        else:
-            seconds = length / stored.sfreq if length > 1 else 0.0
-            events.append(Event(sample / stored.sfreq, seconds, f"{kind}/{description}"))
+            name, length = "boundary", 0  # EEGLAB gives a boundary the size of what was removed
+        rows = (int(channel) - 1,) if channel.isdecimal() and 0 < int(channel) <= len(stored.labels) else ()
+        notes.append(Note(sample / stored.sfreq, length / stored.sfreq if length > 1 else 0.0, name, rows))
         marked = max(marked, sample + max(length, 1))
-    return dataclasses.replace(stored, events=tuple(events), gaps=tuple(seams)), marked
+    return annotated(stored, notes), marked

@@ -8,9 +8,11 @@ import numpy as np
 
 from jaxeeg.io import limits
 
+DRIFT = "The timestamps drift"
 _COMMON_RATES = (100, 125, 128, 160, 200, 220, 250, 256, 300, 500, 512, 1000, 1024, 2000, 2048)
 _SAMPLE = 2**20  # steps that are enough to tell what is usual
 _SHORTEST_UNSTEADY_GAP = 0.25  # seconds; wireless packets arrive late by less
+_NOTABLE_DRIFT = 0.005  # seconds; a sample of a store at the default rate
 _UNIX_TIME = 1e8  # a larger first timestamp counts from 1970
 
 
@@ -53,9 +55,17 @@ def read_clock(
         return Clock(stated, whole, [])
     measured = (high - low - len(inner)) / span
     doubt = 0.002 + min(usual * math.sqrt(len(breaks) + 1) / span, 0.05)
+    # Two rates can be told apart once they drift by more than the timestamps scatter.
+    precision = (2 * _scatter(steps, breaks) * math.sqrt(len(breaks) + 1) + 0.001) / span
+    sfreq = stated or (given if given and abs(measured / given - 1) < 0.01 + doubt else None)
     if stated and abs(measured / stated - 1) > 0.02 + doubt:
         warnings.append(f"The file states {stated:g} Hz, which was used, but its timestamps give {measured:.4g} Hz.")
-    sfreq = stated or (given if given and abs(measured / given - 1) < 0.01 + doubt else _rounded(measured, doubt))
+    elif sfreq and (drift := abs(measured / sfreq - 1) * span) > max(precision * span, _NOTABLE_DRIFT):
+        warnings.append(
+            f"{DRIFT}: they give {measured:.7g} Hz, and it is read at {sfreq:g} Hz. Onsets in an event file or a "
+            f"manifest that follow them are off by up to {drift:.2g} s. Marker columns are not affected."
+        )
+    sfreq = sfreq or _rounded(measured, doubt, precision)
     if stated and measured < limits.MIN_SFREQ:
         sfreq = measured  # values taken at intervals, whatever the header says
     limits.check_timing(path, sfreq, len(steps) + 1)
@@ -110,10 +120,18 @@ def _find_breaks(steps: np.ndarray, usual: float) -> np.ndarray:
     return np.array([index for index in jumps.tolist() if lasts(index)], int)
 
 
-def _rounded(measured: float, doubt: float) -> float:
-    """The round rate that the measured one cannot be told from."""
+def _scatter(steps: np.ndarray, breaks: np.ndarray) -> float:
+    """How far the timestamps stray from a steady clock, in seconds."""
+    head = np.delete(steps[:_SAMPLE], breaks[breaks < _SAMPLE]).astype(float)
+    return float(np.ptp(np.cumsum(head - head.mean()))) if head.size else 0.0
+
+
+def _rounded(measured: float, doubt: float, precision: float) -> float:
+    """The round rate that the measured one cannot be told from. `doubt` and `precision` are relative."""
     nearest = min(_COMMON_RATES, key=lambda rate: abs(rate - measured))
     whole = round(measured)
-    if abs(whole - measured) > 1e-4 and abs(nearest / measured - 1) < doubt:
+    if abs(whole - measured) > 1e-4 and abs(nearest / measured - 1) < min(doubt, precision):
         return float(nearest)
-    return float(whole) if abs(whole / measured - 1) < 2e-4 else round(measured, 3)
+    if abs(whole / measured - 1) < min(2e-4, precision):
+        return float(whole)
+    return next((rate for n in range(3, 7) if abs((rate := round(measured, n)) / measured - 1) < precision), measured)

@@ -12,6 +12,7 @@ from jaxeeg.errors import InputError
 from jaxeeg.io import limits
 from jaxeeg.io.channels import is_not_eeg
 from jaxeeg.io.formats.lazy import BLOCK_BYTES, gaps_between, read_stretches, read_values
+from jaxeeg.io.marks import Note, annotated, is_bad, rows_named
 from jaxeeg.io.options import ReadOptions
 from jaxeeg.io.recording import Event
 from jaxeeg.io.stored import Stored
@@ -112,6 +113,7 @@ def open_edf(path: Path, options: ReadOptions) -> Stored:
 
     onsets, events = _read_annotations(records, notes)
     most = max(records.samples(signal) for signal in signals)
+    seconds = _timed_duration(onsets, seconds, most)
     runs = _continuous_runs(path, onsets, seconds, most, header[192:197] in (b"EDF+D", b"BDF+D"), warnings)
     stretches = {
         samples: _stretches(runs, records.count, samples, seconds)
@@ -131,11 +133,18 @@ def open_edf(path: Path, options: ReadOptions) -> Stored:
         rates=tuple(round(records.samples(signal) / seconds, 9) for signal in signals),
         n_samples=last_onset + last_length,
         read_rows=read_rows,
-        events=tuple(events),
         gaps=gaps_between(stretches[most]),
         warnings=tuple(warnings),
     )
-    return with_trigger_events(stored)
+    return with_trigger_events(annotated(stored, (_note(event, stored.labels) for event in events)))
+
+
+def _note(event: Event, labels: Sequence[str]) -> Note:
+    """EDF+ ties an annotation to a channel as `text@@label`."""
+    name, _, label = event.name.partition("@@")
+    return (
+        Note(event.onset, event.duration, name, rows_named(labels, [label])) if label and is_bad(name) else Note(*event)
+    )
 
 
 def _text(field: bytes) -> str:
@@ -239,6 +248,16 @@ def _read_annotations(records: _Records, signals: Sequence[int]) -> tuple[np.nda
             limits.check_events(records.path, len(events))
     origin = 0.0 if np.isnan(onsets[0]) else float(onsets[0])
     return onsets - origin, [event._replace(onset=event.onset - origin) for event in events]
+
+
+def _timed_duration(onsets: np.ndarray, seconds: float, samples: int) -> float:
+    """The header's duration of a record, unless the records' start times, by which events are timed, keep another."""
+    steps = np.diff(onsets)
+    steps = steps[np.abs(steps - seconds) <= max(seconds / samples / 2, 0.001 * seconds, 0.001)]  # without the pauses
+    if 2 * len(steps) < len(onsets) or len(steps) < 2:
+        return seconds
+    scatter = np.abs(np.cumsum(steps - steps.mean())).max()  # from rounding, which must not pass for a drift
+    return float(steps.mean()) if abs((steps - seconds).sum()) > max(4 * scatter, 0.001) else seconds
 
 
 def _continuous_runs(

@@ -14,13 +14,14 @@ from jaxeeg.io.formats.arrays import stored_from_variables
 from jaxeeg.io.formats.lazy import binary_reader, recently_loaded
 from jaxeeg.io.formats.mat import load_variables
 from jaxeeg.io.formats.names import beside
+from jaxeeg.io.marks import Note, annotated, is_bad
 from jaxeeg.io.options import ReadOptions
-from jaxeeg.io.recording import Event
-from jaxeeg.io.stored import RowReader, Stored, from_reader
+from jaxeeg.io.stored import RowReader, Stored, StoredMark, from_reader
 from jaxeeg.io.triggers import with_trigger_events
 
 _EEGLAB_FIELDS = {"data", "srate", "nbchan"}
 _FIELDTRIP_FIELDS = {"trial", "label", "fsample"}
+_REJECTIONS = ("rejmanual", "rejthresh", "rejconst", "rejjp", "rejkurt", "rejfreq", "rejglobal")
 Struct = Mapping[str, Any]
 
 
@@ -83,7 +84,7 @@ def _from_eeglab(path: Path, get: Callable[[], Struct]) -> Stored:
             return np.reshape(get()["data"], (rows, n_samples), order="F")[list(chosen), start:stop]
 
     limits.check_timing(path, sfreq, n_samples)
-    events, seams = _eeglab_events(eeg.get("event"), sfreq)
+    notes, seams = _eeglab_notes(eeg.get("event"), sfreq, n_samples // trials if trials > 1 else None)
     seams += [trial * n_samples // trials for trial in range(1, trials)]
     places = eeg.get("chanlocs")
     labels = [_word(label) for label in _column(places, "labels")]
@@ -94,14 +95,15 @@ def _from_eeglab(path: Path, get: Callable[[], Struct]) -> Stored:
         sfreq=sfreq,
         labels=labels if any(labels) else None,
         unit=None,  # microvolts by convention only
-        events=events,
         gaps=[(seam, seam) for seam in seams],
     )
     kinds = [_word(kind) for kind in _column(places, "type")]
     # EEGLAB's X points to the nose and its Y to the left ear.
     points = zip(labels, *(_column(places, axis) for axis in "XYZ"), strict=False)
+    stored = annotated(stored, notes)
     return dataclasses.replace(
         stored,
+        marks=(*stored.marks, *_rejected_epochs(eeg.get("reject"), rows, trials, n_samples / trials / sfreq)),
         kinds=tuple(kinds) if len(kinds) == rows and {"eeg", ""} & set(map(str.casefold, kinds)) else stored.kinds,
         positions={label: (-_scalar(y), _scalar(x), _scalar(z)) for label, x, y, z in points},
     )
@@ -122,20 +124,47 @@ def _data_file_reader(path: Path, name: str, rows: int, n_samples: int) -> RowRe
     return binary_reader(file, 0, np.dtype("<f4"), (rows, n_samples), interleaved=file.suffix.lower() != ".dat")
 
 
-def _eeglab_events(struct: Any, sfreq: float) -> tuple[list[Event], list[int]]:
-    """The events, and the samples that follow a boundary."""
+def _eeglab_notes(struct: Any, sfreq: float, epoch: int | None) -> tuple[list[Note], list[int]]:
+    """The events and marks, and the samples that follow a boundary. `epoch` is the samples in each, if it has any."""
     names = [_word(name) for name in _column(struct, "type")]
     latencies = _column(struct, "latency") or _column(struct, "sample")
     durations = _column(struct, "duration") or [0] * len(names)
-    events, seams = [], []
-    for name, latency, duration in zip(names, map(_scalar, latencies), map(_scalar, durations), strict=False):
+    codes = _column(struct, "code") or [""] * len(names)  # the type of a marker that came from BrainVision
+    notes, seams = [], []
+    for name, latency, duration, code in zip(
+        names, map(_scalar, latencies), map(_scalar, durations), map(_word, codes), strict=False
+    ):
         if not math.isfinite(latency):
             continue
         if name.casefold() in ("boundary", "-99"):
             seams.append(math.ceil(latency - 1))
-        else:
-            events.append(Event(max(latency - 1, 0) / sfreq, duration / sfreq if duration > 0 else 0.0, name))
-    return events, seams
+            continue
+        start, length = max(latency - 1, 0), duration if duration > 0 else 0.0
+        if epoch:  # cutting epochs leaves durations as they were
+            length = min(length, ((start + 0.5) // epoch + 1) * epoch - start)
+        is_interval = code.casefold() == "bad interval" and not is_bad(name)
+        notes.append(Note(start / sfreq, length / sfreq, f"{code}/{name}" if is_interval else name))
+    return notes, seams
+
+
+def _rejected_epochs(reject: Any, rows: int, trials: int, seconds: float) -> list[StoredMark]:
+    """Epochs that are marked for rejection but not yet removed, and channels that are marked in other epochs."""
+    if trials == 1 or not isinstance(reject, Mapping):
+        return []
+
+    def flags(field: str, *shape: int) -> np.ndarray:
+        values = np.asarray(reject.get(field, ()))
+        fits = values.dtype.kind in "biuf" and values.shape == tuple(size for size in shape if size > 1)
+        return values.reshape(shape) > 0 if fits else np.zeros(shape, bool)
+
+    marks = []
+    for field in (*_REJECTIONS, *(f"ica{field}" for field in _REJECTIONS)):
+        whole = flags(field, trials)
+        # The matrix of an `ica` field is of components.
+        single = flags(f"{field}E" if field in _REJECTIONS else "", rows, trials) & ~whole
+        for trial in np.flatnonzero(whole | single.any(axis=0)).tolist():
+            marks.append(StoredMark(trial * seconds, seconds, field, tuple(np.flatnonzero(single[:, trial]).tolist())))
+    return marks
 
 
 def _from_fieldtrip(path: Path, get: Callable[[], Struct]) -> Stored:
@@ -153,4 +182,30 @@ def _from_fieldtrip(path: Path, get: Callable[[], Struct]) -> Stored:
         return np.hstack([trial[list(rows), max(start - at, 0) : stop - at] for at, trial in pieces if at < stop])
 
     shape, seams = (len(labels), starts[-1]), [(start, start) for start in starts[1:-1]]
-    return from_reader(path, read_rows, shape, sfreq=_scalar(get()["fsample"]), labels=labels, unit=None, gaps=seams)
+    sfreq = _scalar(get()["fsample"])
+    stored = from_reader(path, read_rows, shape, sfreq=sfreq, labels=labels, unit=None, gaps=seams)
+    return dataclasses.replace(stored, marks=tuple(_fieldtrip_artefacts(get(), starts, sfreq))) if sfreq > 0 else stored
+
+
+def _fieldtrip_artefacts(data: Struct, starts: Sequence[int], sfreq: float) -> list[StoredMark]:
+    """`cfg.artfctdef.KIND.artifact` counts samples of the original recording, in which `sampleinfo` places trials."""
+
+    def pairs(value: Any) -> np.ndarray:
+        """(ranges, 2): first and last samples, from 1."""
+        array = np.atleast_2d(value if isinstance(value, np.ndarray) else ())
+        return array[:, :2].astype(float) if array.dtype.kind in "iuf" and array.shape[1] > 1 else np.zeros((0, 2))
+
+    cfg, lengths = data.get("cfg"), np.diff(starts)
+    kinds = cfg.get("artfctdef") if isinstance(cfg, Mapping) else None
+    if not isinstance(kinds, Mapping):
+        return []
+    origins = pairs(data.get("sampleinfo"))[:, 0]
+    origins = origins if len(origins) == len(lengths) else np.add(starts[:-1], 1)
+    marks = []
+    for kind, definition in kinds.items():
+        for first, last in pairs(definition.get("artifact") if isinstance(definition, Mapping) else None):
+            low, high = np.maximum(first - origins, 0), np.minimum(last + 1 - origins, lengths)
+            for trial in np.flatnonzero(low < high).tolist():
+                onset, length = float(starts[trial] + low[trial]), float(high[trial] - low[trial])
+                marks.append(StoredMark(onset / sfreq, length / sfreq, f"artfctdef.{kind}"))
+    return marks

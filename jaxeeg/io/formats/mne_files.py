@@ -13,6 +13,7 @@ import numpy as np
 from jaxeeg.errors import InputError
 from jaxeeg.io import limits
 from jaxeeg.io.channels import canonical_name
+from jaxeeg.io.formats.gdf_codes import with_gdf_marks
 from jaxeeg.io.formats.lazy import recently_loaded
 from jaxeeg.io.formats.mne_objects import stored_from_epochs, stored_from_raw
 from jaxeeg.io.options import ReadOptions
@@ -73,8 +74,11 @@ def open_gdf(path: Path, options: ReadOptions) -> Stored:
     units = _gdf_units(path)
     load = _loader(path, "read_raw_gdf", stim_channel=None)
     stored = _open(path, load)
+    header = recently_loaded(load)[0]._raw_extras[0]
+    if table := header.get("events"):  # MNE's annotations omit the channel of an event
+        stored = with_gdf_marks(stored, zip(*(np.asarray(column).tolist() for column in table[1:]), strict=True))
     # MNE takes any unit that it does not know for volts. Where it has not scaled a row, the header's unit holds.
-    factors = recently_loaded(load)[0]._raw_extras[0]["units"]
+    factors = header["units"]
     return dataclasses.replace(
         stored, units=tuple(unit if factor == 1 else "V" for unit, factor in zip(units, factors, strict=False))
     )

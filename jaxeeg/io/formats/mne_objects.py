@@ -1,7 +1,7 @@
 """MNE's `Raw` and `Epochs`, and so MOABB's data."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,14 +9,14 @@ import numpy as np
 
 from jaxeeg.io.assemble import assemble
 from jaxeeg.io.channels import is_trigger
+from jaxeeg.io.marks import Note, annotated, is_bad, is_seam, rows_named
 from jaxeeg.io.options import ReadOptions
 from jaxeeg.io.quiet import quietly
 from jaxeeg.io.recording import Event, Recording
 from jaxeeg.io.stored import Stored, from_array
 from jaxeeg.io.triggers import with_trigger_events
+from jaxeeg.progress import log
 
-_SEAMS = ("edge boundary", "bad boundary", "boundary", "new segment/")
-_SKIPPED = "bad_acq_skip"
 _CHUNK_VALUES = 2**22  # MNE reads float64, and every row of the file
 
 
@@ -32,10 +32,26 @@ def from_epochs(epochs: Any, options: ReadOptions | None = None) -> Recording:
 
 
 def epochs_array(epochs: Any) -> tuple[np.ndarray, tuple[str, ...], np.ndarray, float]:
-    """Microvolts as (trials, channels, samples) float32, the channels, their (channels, 2, 3) positions, the rate."""
-    recording = from_epochs(epochs)
-    trials = recording.data.reshape(len(recording.channels), -1, len(epochs.times)).transpose(1, 0, 2)
-    return np.ascontiguousarray(trials), recording.channels, recording.positions, recording.sfreq
+    """Microvolts as (trials, channels, samples) float32, the channels, their (channels, 2, 3) positions, the rate.
+
+    A channel is zero, and so counts as bad, in each trial in which it is marked. Every trial is kept, since the
+    caller's labels go by their order.
+    """
+    recording, length = from_epochs(epochs), len(epochs.times)
+    trials = np.ascontiguousarray(recording.data.reshape(len(recording.channels), -1, length).transpose(1, 0, 2))
+    trials[:, np.isin(recording.channels, recording.bad_channels)] = 0
+    spoilt = {start // length for start, stop in recording.gaps if stop > start or start % length}
+    for mark in recording.marks:
+        trial = min(round(mark.onset * recording.sfreq) // length, len(trials) - 1)
+        trials[trial, np.isin(recording.channels, mark.channels)] = 0
+        spoilt.update(() if mark.channels else (trial,))
+    if spoilt:
+        log.warning(
+            "%d of the %d Epochs overlap an annotation of bad signal or a seam, and are used all the same. Drop them, "
+            "or make the Epochs with reject_by_annotation=True.",
+            *(len(spoilt), len(trials)),
+        )
+    return trials, recording.channels, recording.positions, recording.sfreq
 
 
 def stored_from_raw(path: Path, get_raw: Callable[[], Any]) -> Stored:
@@ -51,26 +67,14 @@ def stored_from_raw(path: Path, get_raw: Callable[[], Any]) -> Stored:
                 signal[:, first - start : last - start] = get_raw().get_data(list(rows), first, last)
         return signal
 
-    events, gaps = [], []
-    notes = raw.annotations
-    for onset, duration, name in zip(notes.onset - raw.first_time, notes.duration, notes.description, strict=True):
-        first = round(onset * sfreq)
-        if name.casefold() in _SEAMS:
-            gaps.append((first, first))
-        elif name.casefold() == _SKIPPED:
-            gaps.append((first, round((onset + duration) * sfreq)))
-        else:
-            events.append(Event(round(float(onset), 9), float(duration), str(name)))
     stored = Stored(
         path=path,
         rates=(sfreq,) * len(raw.ch_names),
         n_samples=int(raw.n_times),
         read_rows=read_rows,
-        events=tuple(events),
-        gaps=tuple(gaps),
         **_channel_facts(raw.info),
     )
-    return _with_stim_events(stored)
+    return _with_stim_events(annotated(stored, _notes(raw.annotations, raw.first_time, raw.ch_names)))
 
 
 def stored_from_epochs(path: Path, epochs: Any) -> Stored:
@@ -91,7 +95,32 @@ def stored_from_epochs(path: Path, epochs: Any) -> Stored:
         ],
         gaps=[(trial * length, trial * length) for trial in range(1, count)],
     )
-    return dataclasses.replace(stored, **_channel_facts(epochs.info))
+    return annotated(dataclasses.replace(stored, **_channel_facts(epochs.info)), _notes_in_epochs(epochs))
+
+
+def _notes(annotations: Any, origin: float, labels: Sequence[str]) -> Iterator[Note]:
+    columns = annotations.onset - origin, annotations.duration, annotations.description, annotations.ch_names
+    for onset, duration, name, channels in zip(*columns, strict=True):
+        yield Note(round(float(onset), 9), float(duration), str(name), rows_named(labels, channels))
+
+
+def _notes_in_epochs(epochs: Any) -> Iterator[Note]:
+    """The marks and seams that `Epochs` keep from their `Raw`, with the epochs laid end to end."""
+    if not epochs.annotations:
+        return
+    sfreq, length = float(epochs.info["sfreq"]), len(epochs.times)
+    # Events count samples of the Raw, whatever the rate has become since.
+    firsts = epochs.events[:, 0] / float(np.ravel(getattr(epochs, "_raw_sfreq", sfreq))[0]) + epochs.times[0]
+    lasts, slack = firsts + (length - 1) / sfreq, 0.25 / sfreq
+    # Where MNE has rejected by annotation, what is left is what the user meant to keep.
+    is_cleaned = any(is_bad(reason) for reasons in epochs.drop_log for reason in reasons)
+    for note in _notes(epochs.annotations, 0.0, epochs.ch_names):
+        if not (is_seam(note.name) or (is_bad(note.name) and not is_cleaned)):
+            continue
+        end = note.onset + (0.0 if is_seam(note.name) else note.duration)
+        for trial in np.flatnonzero((note.onset < lasts + slack) & (end > firsts + slack)).tolist():
+            start, stop = max(note.onset - firsts[trial], 0.0), min(end - firsts[trial], length / sfreq)
+            yield note._replace(onset=float(trial * length / sfreq + start), duration=float(stop - start))
 
 
 def _channel_facts(info: Any) -> dict[str, Any]:

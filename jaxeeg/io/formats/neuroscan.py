@@ -11,8 +11,8 @@ from jaxeeg.errors import InputError
 from jaxeeg.io import limits
 from jaxeeg.io.formats.lazy import binary_reader, read_values
 from jaxeeg.io.formats.mne_files import open_with_mne
+from jaxeeg.io.marks import Note, annotated
 from jaxeeg.io.options import ReadOptions
-from jaxeeg.io.recording import Event
 from jaxeeg.io.stored import Stored
 from jaxeeg.io.text import decode
 
@@ -26,6 +26,7 @@ _ELECTRODE = np.dtype(
     }
 )
 _EVENT_BYTES = {1: 8, 2: 19, 3: 19}  # by the kind of event table
+_DC_RESET, _REJECT, _ACCEPT, _PAUSE = 0xB, 0xC, 0xD, 0xE  # in the upper half of the byte for the keypad
 _TABLE_HEAD = struct.Struct("<Bii")
 
 
@@ -65,7 +66,7 @@ def open_cnt(path: Path, options: ReadOptions) -> Stored:
         return (read_counts(rows, first, stop) - baselines[list(rows), None]) * gains[list(rows), None]
 
     labels = tuple(decode(label.split(b"\0")[0]).strip() for label in electrodes["label"].tolist())
-    return Stored(
+    stored = Stored(
         path=path,
         labels=labels,
         units=("uV",) * count,
@@ -73,10 +74,10 @@ def open_cnt(path: Path, options: ReadOptions) -> Stored:
         rates=(float(sfreq),) * count,
         n_samples=n_samples,
         read_rows=read_rows,
-        events=_events(table, kind, start, count * width, sfreq),
         bad=tuple(label for label, bad in zip(labels, electrodes["bad"], strict=True) if bad),
         warnings=tuple(warnings),
     )
+    return annotated(stored, _notes(table, kind, start, count * width, sfreq, n_samples / sfreq))
 
 
 def _event_table(path: Path, file: BinaryIO, start: int, stated: int) -> tuple[int, int, bytes]:
@@ -115,11 +116,25 @@ def _sample_width(path: Path, file: BinaryIO, start: int, end: int, count: int, 
     raise InputError(f"{path} does not show whether its samples have 16 or 32 bits. Export it as EDF or BDF.")
 
 
-def _events(table: bytes, kind: int, start: int, frame_bytes: int, sfreq: float) -> tuple[Event, ...]:
-    events = []
+def _notes(table: bytes, kind: int, start: int, frame_bytes: int, sfreq: float, seconds: float) -> list[Note]:
+    notes, edges = [], []
     for at in range(0, len(table), _EVENT_BYTES[kind]):
         stimulus, key, buttons, offset = struct.unpack_from("<HBBI", table, at)
         sample = offset if kind == 3 else (offset - start) // frame_bytes
-        name = f"KeyPad Response {buttons % 16}" if buttons % 16 else f"Keyboard Response {key}" if key else stimulus
-        events.append(Event(max(sample - 1, 0) / sfreq, 0.0, str(name)))  # the offset lies after the event's sample
-    return tuple(events)
+        onset = max(sample - 1, 0) / sfreq  # the offset lies after the event's sample
+        flag, button = divmod(buttons, 16)
+        if flag in (_REJECT, _ACCEPT):
+            edges.append((onset, flag))
+        elif flag in (_DC_RESET, _PAUSE):
+            notes.append(Note(sample / sfreq, 0.0, "boundary"))
+        if stimulus or key or button or flag not in (_DC_RESET, _REJECT, _ACCEPT, _PAUSE):
+            name = f"KeyPad Response {button}" if button else f"Keyboard Response {key}" if key else stimulus
+            notes.append(Note(onset, 0.0, str(name)))
+    rejected = None  # a rejected block lasts until the signal is accepted again
+    for onset, flag in [*sorted(edges), (seconds, _ACCEPT)]:
+        if flag == _REJECT and rejected is None:
+            rejected = onset
+        elif flag == _ACCEPT and rejected is not None:
+            notes.append(Note(rejected, onset - rejected, "BAD_rejected"))
+            rejected = None
+    return notes

@@ -20,8 +20,8 @@ from jaxeeg.io.formats.clock import Clock, read_clock
 from jaxeeg.io.formats.lazy import gaps_between, read_frames, read_stretches
 from jaxeeg.io.formats.text_cells import parse_block, parse_numbers
 from jaxeeg.io.formats.text_layout import MISSING, Layout, counts_evenly, find_layout, is_comment, is_number
+from jaxeeg.io.marks import Note, annotated
 from jaxeeg.io.options import ReadOptions
-from jaxeeg.io.recording import Event
 from jaxeeg.io.stored import Stored, from_reader
 from jaxeeg.io.text import line_blocks
 from jaxeeg.io.triggers import with_trigger_events
@@ -131,11 +131,11 @@ def open_text(path: Path, options: ReadOptions) -> Stored:
         sfreq=sfreq,
         labels=layout.labels,
         unit=None,
-        events=_events(itertools.chain(*runs.values()), stretches, sfreq) if sfreq else (),
         gaps=gaps_between(stretches),
     )
     kinds = tuple("" if column in places else "misc" for column in range(len(layout.labels)))
-    return dataclasses.replace(stored, units=layout.units, kinds=kinds, warnings=tuple(warnings))
+    stored = dataclasses.replace(stored, units=layout.units, kinds=kinds, warnings=tuple(warnings))
+    return annotated(stored, _notes(itertools.chain(*runs.values()), stretches, sfreq)) if sfreq else stored
 
 
 def _numbered(blocks: Iterable[list[str]], skip: int) -> Iterator[tuple[int, list[str]]]:
@@ -147,7 +147,7 @@ def _numbered(blocks: Iterable[list[str]], skip: int) -> Iterator[tuple[int, lis
         seen += len(lines)
 
 
-def _events(runs: Iterable[list], stretches: Sequence[tuple[int, int, int]], sfreq: float) -> list[Event]:
+def _notes(runs: Iterable[list], stretches: Sequence[tuple[int, int, int]], sfreq: float) -> list[Note]:
     firsts = [first for _, first, _ in stretches]
 
     def on_clock(sample: int) -> int:
@@ -155,7 +155,7 @@ def _events(runs: Iterable[list], stretches: Sequence[tuple[int, int, int]], sfr
         return onset + sample - first
 
     return [
-        Event(on_clock(first) / sfreq, (on_clock(last) + 1 - on_clock(first)) / sfreq if last > first else 0.0, name)
+        Note(on_clock(first) / sfreq, (on_clock(last) + 1 - on_clock(first)) / sfreq if last > first else 0.0, name)
         for first, last, name in runs
     ]
 

@@ -197,7 +197,8 @@ def test_epochs(tmp_path):
     recording = from_epochs(epochs)
     assert (recording.events, recording.gaps) == ((Event(0, 1, "left"), Event(1, 1, "right")), ((250, 250),))
     trials, channels, positions, sfreq = epochs_array(epochs)
-    np.testing.assert_allclose(trials, [SIGNAL[:, :250], SIGNAL[:, 500:750]], atol=1e-3)
+    good = SIGNAL * [[1], [1], [0]]
+    np.testing.assert_allclose(trials, [good[:, :250], good[:, 500:750]], atol=1e-3)
     assert (channels, positions.shape, sfreq, trials.dtype) == (NAMES, (3, 2, 3), 250, np.float32)
     epochs.save(tmp_path / "a-epo.fif", verbose="error")
     assert read_file(tmp_path / "a-epo.fif").events == recording.events

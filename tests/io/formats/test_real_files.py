@@ -70,6 +70,7 @@ def test_annotations_agree_with_edfio(real_data, name):
     )
 
 
-def test_muse_jitter_is_neither_a_gap_nor_another_rate(real_data):
+def test_muse_jitter_is_no_gap_and_hardly_moves_the_rate(real_data):
     recordings = [read_file(path) for path in (real_data / "muse").rglob("*.csv")]
-    assert {(each.sfreq, each.gaps, each.channels) for each in recordings} == {(256, (), ("TP9", "AF7", "AF8", "TP10"))}
+    assert {(each.gaps, each.channels) for each in recordings} == {((), ("TP9", "AF7", "AF8", "TP10"))}
+    assert all(256 <= each.sfreq < 256.03 for each in recordings)  # only some clocks are steady enough to show it

@@ -1,0 +1,43 @@
+"""The event codes to which GDF gives a meaning for the signal: artefacts, rejected trials and new segments."""
+
+import bisect
+import dataclasses
+from collections.abc import Iterable
+
+from jaxeeg.io.recording import Event
+from jaxeeg.io.stored import Stored, StoredMark
+
+_ARTEFACTS = range(0x0101, 0x010B)
+_TRIAL_START, _REJECTED_TRIAL, _NEW_SEGMENT = 0x0300, 0x03FF, 0x7FFE
+_END = 0x8000  # added to a code, it ends what that code began
+
+
+def with_gdf_marks(stored: Stored, table: Iterable[tuple[int, int, int, int]]) -> Stored:
+    """`table` has each event's sample, code, channel (from 1, or 0 for all) and length in samples."""
+    entries, sfreq = sorted(table), stored.sfreq
+    trial_edges = [at for at, code, _, _ in entries if code in (_TRIAL_START, _NEW_SEGMENT)]
+    spans: list[list[int]] = []  # start, stop, code, channel
+    begun: dict[tuple[int, int], list[int]] = {}
+    seams, taken = [], set()
+    for at, code, channel, length in entries:
+        if code == _NEW_SEGMENT:
+            seams.append((at, at))
+        elif code in _ARTEFACTS or code == _REJECTED_TRIAL:
+            spans.append([at, at + length, code, channel])
+            if length <= 1:
+                begun[code, channel] = spans[-1]
+            if length <= 1 and code == _REJECTED_TRIAL:
+                edge = bisect.bisect_right(trial_edges, at)
+                spans[-1][0] = trial_edges[edge - 1] if edge else at
+                spans[-1][1] = trial_edges[edge] if edge < len(trial_edges) else stored.n_samples
+        elif span := begun.pop((code - _END, channel), None):  # with nothing to end, it is one of OpenViBE's labels
+            span[1] = at
+        else:
+            continue
+        taken.add((at, str(code)))
+    marks = [
+        StoredMark(start / sfreq, (stop - start) / sfreq, str(code), (channel - 1,) if channel else ())
+        for start, stop, code, channel in spans
+    ]
+    events: list[Event] = [event for event in stored.events if (round(event.onset * sfreq), event.name) not in taken]
+    return dataclasses.replace(stored, events=tuple(events), marks=(*stored.marks, *marks), gaps=(*stored.gaps, *seams))
