@@ -116,7 +116,7 @@ class Tangent(Pipeline):
             covariances.append(band @ band.swapaxes(-1, -2) / band.shape[-1])
         stacked = np.stack(covariances, axis=1)
         variance = np.einsum("...ii->...i", stacked).mean(-1, keepdims=True)
-        good = microvolts.any(axis=-1)[:, None]  # (windows, 1, channels)
+        good = np.expand_dims(microvolts.any(axis=-1), 1)  # (windows, 1, channels)
         ridge = self.settings.shrinkage * variance / np.maximum(good.mean(-1, keepdims=True), 1e-9)
         np.einsum("...ii->...i", stacked)[...] += np.where(good & (ridge > 0), ridge, np.nan)
         return stacked

@@ -128,7 +128,10 @@ def windows_for(card: Card, trials: Trials) -> ArrayWindows:
 
 def windows_of_raw(card: Card, raw: Any) -> ArrayWindows:
     """An MNE `Raw`, preprocessed whole and cut end to end."""
-    signal, montage = cut_raw(raw, preprocessing_for(card), card.samples)
+    samples = card.samples
+    if not card.classes:  # an encoder takes a short recording at its own length
+        samples = min(samples, Resampler(raw.info["sfreq"], card.preprocessing).index(raw.n_times))
+    signal, montage = cut_raw(raw, preprocessing_for(card), samples)
     check_channels(card, "The Raw", montage.channels)
     trials = Trials(signal, montage, card.preprocessing.sfreq, True)
     return windows_of(trials, card.preprocessing, card.montage if card.channels else None, as_given=True)

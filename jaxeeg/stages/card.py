@@ -2,6 +2,7 @@
 
 from typing import Any, Literal, Self
 
+from jaxeeg.data.imputation import Factors
 from jaxeeg.data.profile import Profile
 from jaxeeg.data.settings import Labelling, Preprocessing
 from jaxeeg.data.shards import positions_from_json, positions_to_json
@@ -37,6 +38,7 @@ class Card(Settings):
     amplitude: float = 1.0  # microvolts; what a model with global scaling divides by
     profile: Profile | None = None  # of the training signal, to hold new data against
     dead_channels: tuple[str, ...] = ()  # it learnt nothing of them, so they are withheld from it
+    factors: Factors = ()  # for estimating a channel that is dead in new data, where the network needs all
     case: Literal["additive", "gate"] | None = None
     case_width: int = 0
     speller: Scheme | None = None  # how its classes spell characters

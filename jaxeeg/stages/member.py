@@ -13,6 +13,7 @@ import scipy.special
 from jaxeeg import scratch
 from jaxeeg.batch import Batch
 from jaxeeg.data.feed import Feed
+from jaxeeg.data.imputation import ImputedWindows
 from jaxeeg.data.windows import MaskedWindows, Windows, chunks, microvolts
 from jaxeeg.errors import unknown_name
 from jaxeeg.models.classical import PIPELINES, Pipeline
@@ -127,6 +128,10 @@ class Member:
             features = pipeline_of(self.card).features(self.weights, material.described[indices])
             logits = features @ self.weights["kernel"].astype(float) + self.weights["bias"]
             return Outputs(probabilities_of(logits, self.card), features[:, : None if embed else 0].astype(np.float32))
+        wanted = ~np.isin(self.card.channels, self.card.dead_channels)
+        if self.card.factors and not material.feed.good[indices][:, wanted].all():
+            material = Material(ImputedWindows(material.feed, indices, self.card.factors, wanted), self.card)
+            indices = np.arange(len(indices))
         sized = self.card.replace(samples=material.windows.samples)  # a pretrained encoder takes any length
         forward = Forward(sized, material.feed.piece, devices(), batch_size)
         logits, features = forward(self._placed, material.reader(self.card), indices, embed)

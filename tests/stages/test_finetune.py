@@ -12,7 +12,7 @@ from jaxeeg.files import read_log
 from jaxeeg.stages.finetune.course import Supervised
 from jaxeeg.stages.saved import export, load_members
 from tests.stages.conftest import QUICK, result_of
-from tests.support import write_noise, write_study, write_trials
+from tests.support import MINUTE_TSP, write_noise, write_study, write_trials
 
 
 def rows_of(path):
@@ -253,3 +253,11 @@ def test_an_electrode_without_a_description_says_what_to_run(tmp_path):
     folder = write_study(tmp_path / "dense", channels=("C3", "C4", "FCC3h"))
     with pytest.raises(InputError, match=r"(?s)FCC3h.*describe"):
         jaxeeg.finetune(data=folder, out=tmp_path / "run", model="eegnet", case={"mode": "gate"})
+
+
+def test_the_rows_that_fill_up_a_last_batch_leave_its_loss_as_it_is(tmp_path):
+    """40 windows make batches of 16, 16 and 8. An untrained head loses about log 2 on each window."""
+    settings = {**QUICK, "epochs": 1, "log_every": 1, "optimizer": {"learning_rate": 1e-9}, "network": MINUTE_TSP}
+    run = jaxeeg.finetune(data=write_study(tmp_path / "eeg"), out=tmp_path / "run", **settings)
+    losses = [line["loss"] for line in read_log(run / "metrics.jsonl")]
+    np.testing.assert_allclose(losses, [np.log(2)] * 3, atol=0.1)

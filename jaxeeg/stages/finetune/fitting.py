@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxeeg.data.imputation import factors_of
 from jaxeeg.data.profile import dead_channels, profile_of
 from jaxeeg.data.settings import Preprocessing
 from jaxeeg.data.windows import Windows
@@ -101,6 +102,7 @@ def fit(
         amplitude=feed.amplitude(lesson.train),
         profile=profile_of(feed, rows, lesson.paths),
         dead_channels=dead_channels(feed, rows),
+        factors=() if card.model in PIPELINES or takes_any_montage(card.model) else factors_of(feed, rows),
     )
     if start and start.card.classes:
         warn_of_amplitude(start.card, card.amplitude, "The training data")

@@ -1,0 +1,65 @@
+"""Every way to an embedding or a prediction gives the same numbers for the same samples."""
+
+import mne
+import numpy as np
+import pytest
+
+import jaxeeg
+from jaxeeg.stages.predict import write_embeddings
+from tests.support import CHANNELS, noise, write_noise
+
+CLOSE = {"rtol": 0, "atol": 5e-3}  # a store keeps three digits
+
+
+def info_of(recording):
+    return mne.create_info(list(recording.channels), recording.sfreq, "eeg")
+
+
+def test_a_long_trial_is_the_mean_of_its_pieces(encoder):
+    embedder = jaxeeg.Embedder(encoder, sfreq=200, channels=CHANNELS).fit()
+    piece = noise(4, 1000)[None]
+    once, thrice = (embedder.transform(np.tile(piece, times))[0] for times in (1, 3))
+    assert np.linalg.norm(thrice - once) < 0.1 * np.linalg.norm(once)  # the filters see other edges
+
+
+@pytest.mark.parametrize("seconds", [3, 5, 15])
+def test_an_encoder_embeds_files_arrays_and_mne_objects_alike(encoder, tmp_path, seconds):
+    file = write_noise(tmp_path / "one.edf", seconds)
+    recording, model = jaxeeg.read(file), jaxeeg.load(encoder)
+    write_embeddings(encoder, tmp_path / "out.npz", data=[file])
+    windows = np.load(tmp_path / "out.npz")["embeddings"]
+    np.testing.assert_array_equal(model.embed(file), windows)
+    raw = mne.io.RawArray(recording.data * 1e-6, info_of(recording), verbose=False)
+    np.testing.assert_allclose(model.embed(raw), windows, **CLOSE)
+    epochs = mne.EpochsArray(recording.data[None] * 1e-6, info_of(recording), verbose=False)
+    for whole in (
+        model.embed(recording.data[None], channels=CHANNELS),
+        model.embed(epochs),
+        jaxeeg.Embedder(encoder).fit_transform(epochs),
+    ):
+        np.testing.assert_allclose(whole[0], windows.mean(0), **CLOSE)
+
+
+def test_further_channels_shift_no_average_reference(study, tmp_path):
+    settings = {"model": "spectrum", "preprocessing": {"reference": "average"}, "report": False}
+    model = jaxeeg.load(jaxeeg.finetune(data=study, out=tmp_path / "run", **settings))
+    file = write_noise(tmp_path / "wider.edf", 2, (*CHANNELS, "Fz", "Pz"))
+    recording = jaxeeg.read(file)
+    raw = mne.io.RawArray(recording.data * 1e-6, info_of(recording), verbose=False)
+    np.testing.assert_allclose(model.embed(raw), model.embed(file), **CLOSE)
+    np.testing.assert_allclose(
+        model.embed(recording.data[None], channels=recording.channels), model.embed(file), **CLOSE
+    )
+
+
+def test_a_channel_marked_bad_counts_in_no_way(eegnet, tmp_path):
+    recording, model = jaxeeg.read(write_noise(tmp_path / "one.edf", 2)), jaxeeg.load(eegnet)
+    info = info_of(recording)
+    info["bads"] = ["O1"]
+    raw = mne.io.RawArray(recording.data * 1e-6, info, verbose=False)
+    epochs = mne.EpochsArray(recording.data[None] * 1e-6, info, verbose=False)
+    np.testing.assert_allclose(model.embed(epochs), model.embed(raw), **CLOSE)
+
+
+def test_epochs_of_a_lower_rate_may_include_their_last_instant(eegnet):
+    assert len(jaxeeg.load(eegnet).predict(noise(4, 257)[None], sfreq=128)) == 1
