@@ -135,13 +135,24 @@ def _unknown_key(key: str, siblings: list[str], everywhere: list[str]) -> InputE
 
 def plain(settings: Settings) -> Layer:
     """Settings as the values that their TOML file holds."""
-
-    def spelled(value: Any) -> Any:
-        if isinstance(value, dict):
-            return {key: spelled(item) for key, item in value.items()}
-        return NONE if value is None else value
-
     return spelled(settings.model_dump(mode="json"))
+
+
+def defaults_of(kind: type[Settings]) -> Layer:
+    """The same for the settings that have a default."""
+    defaults = {name: field.default for name, field in kind.model_fields.items() if not field.is_required()}
+    return spelled(defaults)
+
+
+def spelled(value: Any) -> Any:
+    """A value as TOML holds it."""
+    if isinstance(value, Settings):
+        return plain(value)
+    if isinstance(value, Mapping):
+        return {key: spelled(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [spelled(item) for item in value]
+    return NONE if value is None else value
 
 
 def to_toml(settings: Settings) -> str:

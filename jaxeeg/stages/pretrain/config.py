@@ -12,8 +12,9 @@ from jaxeeg.errors import unknown_name
 from jaxeeg.models.tsp.settings import SFREQ, ObjectiveSettings, TSPSettings
 from jaxeeg.progress import log
 from jaxeeg.settings import Settings
-from jaxeeg.stages import recipes
+from jaxeeg.stages import recipes, unused
 from jaxeeg.stages.config import LoopSettings, StageConfig
+from jaxeeg.stages.given import Given
 from jaxeeg.stages.prepare import preprocessing_of_stores
 
 DEFAULT_PRESET = "small"
@@ -100,9 +101,12 @@ class PretrainConfig(LoopSettings, StageConfig):
         return self
 
 
-def pretrain_config(recipe: str | os.PathLike[str] | None, overrides: Mapping[str, Any]) -> PretrainConfig:
+def pretrain_config(
+    recipe: str | os.PathLike[str] | None, overrides: Mapping[str, Any], given: Given | None = None
+) -> PretrainConfig:
     """Overrides win over the recipe, the recipe over a given store's preprocessing, and that over the preset."""
-    chosen = recipes.user_layer(recipe, overrides)
+    given = given or Given()
+    chosen = given.read(recipe, overrides)
     if (name := str(chosen.get("model", DEFAULT_PRESET))) not in PRESETS:
         raise unknown_name("preset", name, PRESETS)
     config = recipes.validated(PretrainConfig, recipes.merged(PRESETS[name], chosen), recipe)
@@ -110,4 +114,6 @@ def pretrain_config(recipe: str | os.PathLike[str] | None, overrides: Mapping[st
     resolved = recipes.validated(PretrainConfig, recipes.merged(PRESETS[name], stored, chosen), recipe)
     if changes := recipes.differences(recipes.plain(config), recipes.plain(resolved)):
         log.warning("The store's preprocessing replaces the preset's (%s).", "; ".join(changes))
+    given.compare(resolved, PRESETS[name], stored)
+    given.warn(unused.in_pretraining(resolved))
     return resolved
