@@ -133,7 +133,12 @@ def _print_result(result: dict[str, Any]) -> None:
     ]
     table((f"{result['trials']} test trials", "score", f"95% interval over {result['interval_over']}", "chance"), rows)
     say(f"{result['bits_per_minute']:.2f} bits per minute, at {result['seconds_per_character']:.3g} s a character\n")
-    for part, keys in (("per_stage", ("stage", "task", "eyes")), ("per_session", ("person", "session", "top1"))):
+    parts = {
+        "per_pooling": ("pooling", "top1", "top3", "top5"),
+        "per_stage": ("stage", "task", "eyes"),
+        "per_session": ("person", "session", "top1"),
+    }
+    for part, keys in parts.items():
         table(keys, [[item[key] for key in keys] for item in result[part]])
         say()
 
@@ -144,6 +149,10 @@ def decode(
     paths: Paths,
     person: Annotated[str | None, Option(metavar="ID", help="Whose models to use, if the path does not say.")] = None,
     top: Annotated[int | None, Option(metavar="N", help="Candidates for each trial. By default, 5.")] = None,
+    pooling: Annotated[
+        str | None,
+        Option(metavar="votes|mean|geometric|max", help="How windows are pooled. By default, as in the run."),
+    ] = None,
     as_json: Annotated[bool, Option("--json", help="Print a list with an object for each recording.")] = False,
     batch_size: BatchSize = None,
     corpus: Corpus = None,
@@ -158,7 +167,9 @@ def decode(
     from jaxeeg.stages.spell.decode import decode
 
     read = options.reading(corpus, sfreq, channels, unit, montage)
-    decoded = decode(run, data=paths, person=person, top=top, batch_size=batch_size, strict=strict, read=read)
+    decoded = decode(
+        run, data=paths, person=person, top=top, pooling=pooling, batch_size=batch_size, strict=strict, read=read
+    )
     if as_json:
         items = [{"path": one.path, "text": one.text, "trials": [r._asdict() for r in one.readings]} for one in decoded]
         say(json.dumps(items, indent=2))
@@ -169,7 +180,7 @@ def decode(
         for trial, onset, label, candidates, note in one.readings:
             ranked = "  ".join(f"{written(character)} {share:.2f}" for character, share in candidates.items())
             rows.append((trial, f"{onset:.1f}", written(label) or None, ranked or None, note))
-        table(("trial", "onset", "label", "candidates and their votes", "note"), rows)
+        table(("trial", "onset", "label", "candidates and their shares", "note"), rows)
 
 
 @app.command()

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.text import Text
 
 from jaxeeg.data.speller.codebook import EYES, TASKS, Codebook, written
+from jaxeeg.report import time_course
 from jaxeeg.report.page import (
     GREY,
     Block,
@@ -38,6 +39,12 @@ _INSTRUCTIONS = dict(
         strict=True,
     )
 )
+_POOLINGS = {
+    "votes": "its share of the windows that name it",
+    "mean": "the mean over the windows",
+    "geometric": "the geometric mean over the windows",
+    "max": "the greatest in any window",
+}
 _MOST_PEOPLE_DRAWN = 10
 
 
@@ -46,7 +53,8 @@ def sections(folder: Path) -> list[Section]:
     if result["top1"] is None:
         found = [Section("Speller", "There is no score, because the split keeps nothing for testing.")]
     else:
-        found = [_headline(result), _by_session(result), _by_stage(result)]
+        found = [_headline(result), _by_session(result), _by_stage(result), time_course.section(result)]
+        found += [_by_pooling(result)] if "per_pooling" in result else []
     if result["paradigm"] == "tasks":
         chart = figure_block(codebook_chart(Codebook(**result["codebook"])), "The three tasks of each character.")
         found.append(Section("Codebook", blocks=[chart]))
@@ -129,15 +137,28 @@ def _by_session(result: dict[str, Any]) -> Section:
 
 def _by_stage(result: dict[str, Any]) -> Section:
     rows = [[item["stage"], item["task"], item["eyes"]] for item in result["per_stage"]]
-    table = table_block(("Stage", "Task", "Eye state"), rows, "The share of stages in which a head's vote was right.")
+    table = table_block(("Stage", "Task", "Eye state"), rows, "The share of stages in which a head's choice was right.")
     return Section("Stages", blocks=[table] * (result["paradigm"] == "tasks") + [_confusion(result)])
+
+
+def _by_pooling(result: dict[str, Any]) -> Section:
+    rows = []
+    for item in result["per_pooling"]:
+        interval = item["interval"] and "{:.3f} to {:.3f}".format(*item["interval"]["top1"])
+        rows.append([item["pooling"], _POOLINGS[item["pooling"]], item["top1"], interval, item["top3"], item["top5"]])
+    header = ("Pooling", "A class's probability in a stage", "Top-1", "95% interval", "Top-3", "Top-5")
+    text = (
+        f"The same models and windows, pooled in each way. The rest of this page uses {result['pooling']}, as "
+        "trials.pooling says. The best row is chosen on the test trials, so confirm it on new sessions."
+    )
+    return Section("Ways of pooling windows", text, [table_block(header, rows)])
 
 
 def _confusion(result: dict[str, Any]) -> FigureBlock:
     counts, names = np.array(result["confusion"]), [plot_label(written(name), 12) for name in result["classes"]]
-    figure, axes = new_figure(4.6, 4.0, xlabel="Voted", ylabel="True")
+    figure, axes = new_figure(4.6, 4.0, xlabel="Predicted", ylabel="True")
     image = axes.imshow(counts / np.maximum(counts.sum(1, keepdims=True), 1), cmap="Blues", vmin=0, vmax=1)
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_ticks(range(len(names)), names, fontsize=9 if len(names) < 12 else 5)
     figure.colorbar(image, ax=axes, shrink=0.8)
-    return figure_block(figure, "How the stages of each class were voted, as shares of the row.")
+    return figure_block(figure, "How the stages of each class were read, as shares of the row.")

@@ -1,14 +1,18 @@
 import csv
 import json
 from pathlib import Path
+from types import SimpleNamespace
 
+import numpy as np
 import pytest
 
 import jaxeeg
 from jaxeeg.data.speller.codebook import write_codebook
 from jaxeeg.errors import InputError
 from jaxeeg.io.recording import Event
+from jaxeeg.report.speller import sections
 from jaxeeg.stages import recipes
+from jaxeeg.stages.member import Member
 from jaxeeg.stages.saved import export, load_members
 from jaxeeg.stages.spell.config import spell_config
 from jaxeeg.stages.spell.decode import decode
@@ -59,6 +63,46 @@ def test_each_session_is_tested_by_a_model_of_its_persons_other_sessions(run):
         rows = list(csv.DictReader(file))
     assert sum(row["predicted"] == row["label"] for row in rows) / 48 == result["top1_ignoring_eyes"]
     assert "Bits per minute" in (run / "report.html").read_text()
+
+
+def test_a_run_scores_every_pooling_and_follows_its_windows(run):
+    result = result_of(run)
+    assert [item["pooling"] for item in result["per_pooling"]] == ["votes", "mean", "geometric", "max"]
+    assert result["per_pooling"][0]["top1"] == result["top1"]
+    assert result["window_accuracy"] > 0.9 and result["switch_rate"] < 0.1
+    # Only held-out windows on the voting grid count, though training crops are four times as dense.
+    assert [(item["seconds"], item["windows"]) for item in result["per_window"]] == [(0.5, 48), (1, 48), (1.5, 48)] * 3
+    assert [(Path(item["path"]).name, item["trial"]) for item in result["examples"]] == [
+        ("sub-01_ses-1.edf", trial) for trial in range(1, 7)
+    ]
+    page = (run / "report.html").read_text("utf-8")
+    assert "Switch rate" in page and "geometric mean" in page
+
+
+def test_a_result_from_before_the_time_course_still_gives_a_report(run, tmp_path):
+    newer = ("pooling", "per_pooling", "window_accuracy", "switch_rate", "per_window", "examples")
+    (tmp_path / "result.json").write_text(json.dumps({k: v for k, v in result_of(run).items() if k not in newer}))
+    assert any("Repeat this run's command" in section.text for section in sections(tmp_path))
+
+
+def test_the_chosen_pooling_leads_the_result_and_travels_to_decoding(small, tmp_path, monkeypatch):
+    def guesses(member, material, rows, **_):
+        """A trained model is so sure of these sessions that all poolings agree."""
+        return SimpleNamespace(probabilities=np.random.default_rng(0).dirichlet([1, 1], (len(rows), 2)).reshape(-1, 4))
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Member, "outputs", guesses)
+        run = train(out=tmp_path / "run", **{**small, "trials": {**TIMING, "pooling": "max"}, "split": "session"})
+    result = result_of(run)
+    scores = {item["pooling"]: [item[key] for key in ("top1", "top3")] for item in result["per_pooling"]}
+    assert scores["votes"] != scores["max"] == [result["top1"], result["top3"]]
+    path = write_session(tmp_path / "sub-01.edf", "A")
+    own, greatest, votes = (
+        decode(run, data=path, pooling=pooling)[0].readings[0].candidates for pooling in (None, "max", "votes")
+    )
+    assert own == greatest != votes
+    with pytest.raises(InputError, match=r"pooling.*geometric"):
+        decode(run, data=path, pooling="median")
 
 
 def test_a_run_resumes_to_the_same_bytes_and_refuses_another_codebook(small, run):

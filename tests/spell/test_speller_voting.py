@@ -16,14 +16,14 @@ STAGES = tuple(range(start, start + 1792) for start in (0, 1792, 3584))
 
 
 class Record:
-    entry = SimpleNamespace(person="lab/01", session="1")
+    entry = SimpleNamespace(person="lab/01", session="1", path="day.edf")
 
 
-def voted(tasks):
+def voted(tasks, scheme=SCHEME):
     """`tasks` is (stages, 8 windows, 4)."""
     crops = crops_of([SpelledTrial(None, 1, 0.0, "", STAGES)], SCHEME, 256)
     eyes = np.repeat(np.eye(2)[[0, 1, 0]], 8, axis=0)
-    return vote(np.hstack([np.reshape(tasks, (24, 4)), eyes]), crops, np.arange(24), SCHEME)
+    return vote(np.hstack([np.reshape(tasks, (24, 4)), eyes]), crops, np.arange(24), scheme)
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -44,6 +44,40 @@ def test_a_majority_beats_a_confident_minority():
     verdicts = voted([first, [[0, 1, 0, 0]] * 8, [[0, 0, 1, 0]] * 8])
     assert [SCHEME.codebook.characters[row] for row in verdicts.ranking[0, :2]] == ["D", "M"]
     assert verdicts.classes[0].tolist() == [[0, 0], [1, 1], [2, 0]]
+
+
+@pytest.mark.parametrize(
+    ("pooling", "pool", "winner"),
+    [
+        ("votes", lambda p: np.eye(4)[p.argmax(1)].mean(0), 0),
+        ("mean", lambda p: p.mean(0), 1),
+        ("geometric", lambda p: p.prod(0) ** (1 / 8), 2),
+        ("max", lambda p: p.max(0), 3),
+    ],
+)
+def test_each_pooling_has_its_own_winner_and_shares(pooling, pool, winner):
+    first = np.array([[0.37, 0.32, 0.3, 0.01]] * 5 + [[0.01, 0.7, 0.28, 0.01]] * 2 + [[1e-4, 1e-4, 0.2, 0.7998]])
+    tasks = np.stack([first, *np.random.default_rng(0).dirichlet(np.ones(4), (2, 8))])
+    verdicts = voted(tasks, SCHEME.replace(pooling=pooling))
+    stages = np.array([pool(stage) / pool(stage).sum() for stage in tasks])
+    assert verdicts.classes[0, :, 1].tolist() == [0, 1, 0] and verdicts.classes[0, 0, 0] == winner
+    assert verdicts.shares[0] == pytest.approx(stages[range(3), SCHEME.targets[..., 0]].prod(1))
+    assert (np.diff(verdicts.shares[0, verdicts.ranking[0]]) <= 0).all()
+
+
+def test_the_time_course_counts_switches_only_between_neighbours_within_a_stage():
+    from jaxeeg.stages.spell.time_course import time_course, trace_of
+
+    crops = crops_of([SpelledTrial(Record(), 1, 0.0, "D", STAGES)], SCHEME, 256)
+    predicted = np.array([0, 0, 3, 0, 0, 0, 0, 0] + [1] * 8 + [3, 3, 3, 3, 2, 2, 2, 2])  # D is 0, 1, 2
+    rows = np.delete(np.arange(24), 19)[::-1]  # bad signal where the third stage changes its mind
+    course = time_course([trace_of(0, 0, 3, crops, rows, predicted[rows])], SCHEME, 256)
+    assert (course["window_accuracy"], course["switch_rate"]) == (19 / 23, 2 / 19)
+    assert course["per_window"][2] == {"stage": "stage1", "seconds": 700 / 256, "accuracy": 0, "windows": 1}
+    (example,) = course["examples"]
+    assert (example["character"], example["true"], example["stages"]) == ("D", [0, 1, 2], [[0, 7], [7, 14], [14, 21]])
+    assert example["predicted"] == np.delete(predicted, 19).tolist()
+    assert example["seconds"][8] == pytest.approx(7 + 500 / 256, abs=1e-3)
 
 
 def test_top1_needs_the_eyes_and_a_damaged_trial_is_wrong():

@@ -9,6 +9,7 @@ from jaxeeg.data.speller.codebook import EYES, STAGES, Codebook
 from jaxeeg.settings import Settings
 
 Paradigm = Literal["tasks", "direct"]
+Pooling = Literal["votes", "mean", "geometric", "max"]
 EYE_CLASSES = ("eyes_closed", "eyes_open")
 IMAGINE = "imagine"  # the one stage of direct imagination
 
@@ -22,6 +23,8 @@ class TrialSettings(Settings):
     """Samples that the network sees at a time."""
     shift: PositiveInt = 100
     """Samples between the windows that vote on a stage."""
+    pooling: Pooling = "votes"
+    """How a stage's windows are pooled: the paper's majority, or the mean, geometric mean or greatest probability."""
     markers: dict[str, str] = {}
     """Your own event names, each with the marker that it stands for, such as `{ go = "stage1", cue_a = "trial/A" }`."""
 

@@ -9,7 +9,7 @@ from pydantic import PositiveInt
 
 from jaxeeg.data.speller.codebook import PLACEHOLDER
 from jaxeeg.data.speller.crops import crops_of
-from jaxeeg.data.speller.scheme import Scheme
+from jaxeeg.data.speller.scheme import Pooling, Scheme
 from jaxeeg.data.speller.sessions import SpelledTrial, no_trials_in, trials_of
 from jaxeeg.data.store import Record
 from jaxeeg.errors import InputError, listed, unknown_name
@@ -26,6 +26,8 @@ class DecodeConfig(ApplyConfig):
     """Whose models to use. By default, those of each recording's subject."""
     top: PositiveInt = 5
     """Candidates to give for each trial."""
+    pooling: Pooling | None = None
+    """How a stage's windows are pooled. By default, as the run's `trials.pooling` says."""
 
 
 class Reading(NamedTuple):
@@ -34,7 +36,7 @@ class Reading(NamedTuple):
     trial: int
     onset: float
     label: str  # the character that the recording names, or ""
-    candidates: dict[str, float]  # best first, each with its share of the votes; none for a damaged trial
+    candidates: dict[str, float]  # best first, each with its pooled probability; none for a damaged trial
     note: str  # why it is damaged, or in doubt
 
     @property
@@ -58,6 +60,7 @@ def decode(run: str | os.PathLike[str], **settings: Any) -> list[Decoded]:
     card = members[0].card
     if (scheme := card.speller) is None:
         raise InputError(f"{run} is no speller. Give the --out of `jaxeeg spell train`, or use `jaxeeg predict`.")
+    scheme = scheme.replace(pooling=config.pooling or scheme.pooling)
     with scratch_folder() as scratch:
         records = [record for store in stores_for(card, config.data, config, scratch) for record in store.records]
         check_records(card, records)

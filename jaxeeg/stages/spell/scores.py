@@ -2,12 +2,12 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxeeg.data.speller.scheme import Scheme
+from jaxeeg.data.speller.scheme import Pooling, Scheme
 from jaxeeg.data.speller.sessions import SpelledTrial
 from jaxeeg.data.splits import by_number
 from jaxeeg.training import metrics
@@ -72,6 +72,13 @@ def scored(outcomes: Sequence[Outcome], scheme: Scheme) -> dict[str, Any]:
         "classes": list(scheme.heads[0]),
         "confusion": metrics.confusion(wanted[..., 0][heard], chosen[..., 0][heard], len(scheme.heads[0])).tolist(),
     }
+
+
+def per_pooling(outcomes: Mapping[Pooling, Sequence[Outcome]], scheme: Scheme) -> list[dict[str, Any]]:
+    """The main scores of the same windows under each way of pooling them."""
+    keys = (*TOP, "top1_ignoring_eyes", "interval")
+    results = {pooling: scored(own, scheme) for pooling, own in outcomes.items()}
+    return [{"pooling": pooling, **{key: result[key] for key in keys}} for pooling, result in results.items()]
 
 
 def bits_per_character(accuracy: float, characters: int) -> float:

@@ -3,14 +3,14 @@
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
 from jaxeeg import files
 from jaxeeg.data.speller.codebook import PLACEHOLDER, written
 from jaxeeg.data.speller.crops import Crops, crops_of
-from jaxeeg.data.speller.scheme import Scheme
+from jaxeeg.data.speller.scheme import Pooling, Scheme
 from jaxeeg.data.splits import Fold, Split, describe_folds, make_folds
 from jaxeeg.errors import InputError
 from jaxeeg.progress import collected_warnings, log
@@ -24,7 +24,8 @@ from jaxeeg.stages.member import Material
 from jaxeeg.stages.prepare import distinct_records, open_data
 from jaxeeg.stages.report import write_report
 from jaxeeg.stages.spell.config import SpellConfig, spell_config
-from jaxeeg.stages.spell.scores import TOP, Outcome, scored
+from jaxeeg.stages.spell.scores import TOP, Outcome, per_pooling, scored
+from jaxeeg.stages.spell.time_course import time_course, trace_of
 from jaxeeg.stages.spell.trials import training_trials
 from jaxeeg.stages.spell.voting import vote
 from jaxeeg.training import hosts
@@ -66,22 +67,30 @@ def train(recipe: str | os.PathLike[str] | None = None, *, out: str | os.PathLik
             log.info("%d trials, %d fold(s), %d seed(s)", len(trials), len(folds), len(seeds))
             splits = {"split": config.split, "folds": describe_folds(examples, folds)}
             hosts.on_leader(lambda: _write_versioned(run / "splits.json", splits))
-            outcomes, summaries, tested = [], [], _tested_trials(folds, crops)
+            pooled: dict[Pooling, list[Outcome]] = {pooling: [] for pooling in get_args(Pooling)}
+            traces, summaries, tested = [], [], _tested_trials(folds, crops)
             for fold, seed, member, summary in fit_folds(run, examples, lessons, card, config, seeds, start):
                 summaries.append({"fold": fold, "seed": seed, "person": folds[fold].person, **summary})
                 rows = folds[fold].test[(usable & crops.votes)[folds[fold].test]]
                 probabilities = np.zeros((0, len(card.classes)))
                 if len(rows):
                     probabilities = member.outputs(material, rows, batch_size=config.batch_size).probabilities
-                verdicts = vote(probabilities, crops, rows, scheme)
-                for number in tested[fold]:
-                    ranking, classes = verdicts.ranking[number].tolist(), verdicts.classes[number]
-                    reading = ([], np.full_like(classes, -1)) if damage[number] else (ranking, classes)
-                    outcomes.append(Outcome(trials[number], fold, seed, int(characters[number]), *reading))
-            result: dict[str, Any] = scored(outcomes, scheme) if outcomes else dict.fromkeys(TOP)
+                for pooling, own in pooled.items():
+                    verdicts = vote(probabilities, crops, rows, scheme.replace(pooling=pooling))
+                    for number in tested[fold]:
+                        ranking, classes = verdicts.ranking[number].tolist(), verdicts.classes[number]
+                        reading = ([], np.full_like(classes, -1)) if damage[number] else (ranking, classes)
+                        own.append(Outcome(trials[number], fold, seed, int(characters[number]), *reading))
+                predicted = probabilities[:, : len(scheme.heads[0])].argmax(1)
+                whole = [number for number in tested[fold] if not damage[number]]
+                traces += [trace_of(number, seed, int(characters[number]), crops, rows, predicted) for number in whole]
+            result: dict[str, Any] = dict.fromkeys(TOP)
+            if outcomes := pooled[scheme.pooling]:
+                result = {**scored(outcomes, scheme), "per_pooling": per_pooling(pooled, scheme)}
+                result.update(time_course(traces, scheme, config.preprocessing.sfreq))
             held_out = np.concatenate([fold.test for fold in folds])
             result["pretraining_overlap"] = results.pretraining_overlap(examples, held_out, card.pretrained_on)
-            result.update(model=config.model, paradigm=config.paradigm, split=config.split)
+            result.update(model=config.model, paradigm=config.paradigm, pooling=scheme.pooling, split=config.split)
             result.update(shuffled=config.labels.shuffle, damaged_trials=sum(map(bool, damage)))
             result.update(codebook=scheme.codebook.model_dump(), per_fold=summaries, warnings=warnings)
             hosts.on_leader(lambda: _finish(run, result, outcomes, scheme, config.report))
