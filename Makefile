@@ -17,7 +17,7 @@ demo: $(VENV)/.base
 test: $(VENV)/.dev
 	$(PYTEST) -m "not slow"
 
-# PyTorch, which only these tests need, goes into a second environment, so that the first stays without it.
+# PyTorch and UMAP, which only these tests need, go into a second environment, so that the first stays without them.
 test-slow: $(VENV)/.dev $(COMPILERS:%=%/.ready)
 	JAXEEG_COMPILERS=$(abspath $(COMPILERS)) $(PYTEST) -m "slow and not torch"
 	$(MAKE) $(VENV)-torch/.ready
@@ -66,7 +66,7 @@ $(VENV)-torch/.ready: $(VENV)/.dev
 	$(BIN)/python -c 'import site; print(site.getsitepackages()[0])' \
 		> "$$($(VENV)-torch/bin/python -c 'import site; print(site.getsitepackages()[0])')/first-environment.pth"
 	$(VENV)-torch/bin/python -m pip install --quiet torch==2.13.0
-	$(VENV)-torch/bin/python -m pip install --quiet --editable ".[text,peers]"
+	$(VENV)-torch/bin/python -m pip install --quiet --editable ".[text,peers,umap]"
 	$(VENV)-torch/bin/python -c 'import torchaudio' 2>/dev/null || \
 		rm -f $(VENV)-torch/lib/*/site-packages/torchaudio/lib/*.so
 	touch $@

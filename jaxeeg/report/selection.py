@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from jaxeeg.report import window_map
 from jaxeeg.report.page import (
     COLOURS,
     GREY,
@@ -40,6 +41,7 @@ def sections(folder: Path) -> list[Section]:
             blocks=[*(_box_plot(result, name, leak) for name in _CLASSIFIERS), _group_table(result)],
         ),
         Section(f"Accuracy against windows lost{leak}", blocks=[_scatter(result, name, leak) for name in _CLASSIFIERS]),
+        window_map.section(folder, result),
         Section(
             "Ideal and real covariance",
             "Each window is scaled to a mean variance of 1 before the mean is taken, so the maps show only pattern.",

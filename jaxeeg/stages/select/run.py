@@ -23,6 +23,7 @@ from jaxeeg.stages.select.config import SelectConfig, select_config
 from jaxeeg.stages.select.protocols import UNTESTED, lacking_classes, study
 from jaxeeg.stages.select.scoring import group_names, motor_signal, warn_of_top_ups
 from jaxeeg.stages.select.summary import Group, summarised
+from jaxeeg.stages.select.window_map import window_maps
 from jaxeeg.training.platforms import open_devices
 
 _LEAK = (
@@ -66,6 +67,8 @@ def select(recipe: str | os.PathLike[str] | None = None, *, out: str | os.PathLi
             result.update(left_out=left_out, topped_up=topped_up, warnings=warnings)
             files.write_json(run / "result.json", result)
             if config.report:
+                if planes := window_maps(features.spectra, names, examples.labels, overall.kept, config.seed):
+                    files.write_json(run / "map.json", {**version, "maps": planes}, indent=None)
                 write_report([run], run / "report.html")
     return run
 
