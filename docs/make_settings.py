@@ -24,6 +24,34 @@ overrides the preset or the model's own defaults; a run's `config.toml` shows th
 Write `"none"` to switch an optional setting off. Paths in a recipe are relative to it, and may use `${VARIABLE}`.
 
 The keys of `select` and `spell train` are on their own pages. `docs/make_settings.py` writes this one.
+
+## Settings without effect
+
+A setting that you give and that has no effect gets one warning with the reason, and the run goes on. The warning is
+also in `result.json` (for `evaluate`, `evaluation.json`) and in the report. Defaults, presets and what a store or
+`--from` brings do not count as given. Nor does a recipe's value that equals them, so a run's `config.toml` can be given
+as it is. [Studies](studies.md#keys-without-effect) judge a key over all their runs.
+
+| Setting | Has no effect |
+|---|---|
+| `epochs`, `optimizer`, `grid`, `seeds` and the training loop's other keys | With `spectrum` and `tangent` |
+| `patience`, `plateau`, `monitor` | Without validation windows, as in a rehearsal or an estimator |
+| `patience`, `plateau` | With `monitor = "last"`, or if training ends before they could act |
+| `validation_share` | If the given split has a validation side |
+| `seed`, `optimizer.learning_rate`, pretraining's `epochs` | Beside `seeds`, `grid.learning_rate` and `steps` |
+| `selection`, `case.descriptions` | Without `select`, and without `case.mode` |
+| `selection.frequencies`, `selection.rest_frequency` | If all have whole cycles in `selection.window` |
+| `network.cnn_*` | With descriptor tokens |
+| `network.decoder_layers` | In fine-tuning, or without the spatial loss |
+| A backbone's dropouts, limits and penalties | With `freeze` |
+| `labels.events`, `labels.attribute` | With a task |
+| `labels.stride` | If each trial holds one window |
+| `read` | On a store |
+| `mixture`, `validation` | With one corpus, and with nobody held out |
+| `checkpoints`, `log_every` | In an estimator |
+
+These are the common cases. A limit that a run merely does not reach, such as `optimizer.clip_norm`, gets no warning.
+Nor does a value that asks for what happens anyway, such as `preprocessing.detrend = true` beside a high-pass filter.
 """
 
 COMMANDS = """# Commands

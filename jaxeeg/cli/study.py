@@ -61,7 +61,8 @@ def _print_table(chosen: "Study") -> list[str]:
 
     result = chosen.tabulate().table
     for warning in result["warnings"]:
-        log.warning("%s", warning)
+        if warning not in chosen.unused:  # those were said before the first run
+            log.warning("%s", warning)
     for shown in (scores_table(result), paired_table(result)):
         if shown.rows:
             table(*shown)

@@ -20,8 +20,9 @@ from jaxeeg.models.mices import SelectionSettings
 from jaxeeg.models.registry import NETWORKS
 from jaxeeg.progress import log
 from jaxeeg.settings import Settings
-from jaxeeg.stages import recipes
+from jaxeeg.stages import recipes, unused
 from jaxeeg.stages.config import LoopSettings, StageConfig
+from jaxeeg.stages.given import Given
 from jaxeeg.stages.member import Member, settings_class
 from jaxeeg.stages.prepare import entries_of, preprocessing_of_stores
 from jaxeeg.stages.saved import EXPORT_CONFIG, load_members
@@ -125,8 +126,11 @@ class Resolved(NamedTuple):
     start: Member | None
 
 
-def finetune_config(recipe: str | os.PathLike[str] | None, overrides: Mapping[str, Any]) -> Resolved:
-    chosen = recipes.user_layer(recipe, overrides)
+def finetune_config(
+    recipe: str | os.PathLike[str] | None, overrides: Mapping[str, Any], given: Given | None = None
+) -> Resolved:
+    given = given or Given()
+    chosen = given.read(recipe, overrides)
     draft = recipes.validated(FinetuneConfig, chosen, recipe)
     settings_class(draft.model)
     Split.parse(draft.split or "subject")
@@ -142,8 +146,9 @@ def finetune_config(recipe: str | os.PathLike[str] | None, overrides: Mapping[st
         from_data["network"] = {"bands": task.bands}
     chosen = {key: value for key, value in chosen.items() if key not in ("task", "split") or getattr(draft, key)}
     config, start = resolve(
-        FinetuneConfig, preprocessing_of_stores(draft.data), recipes.merged(from_data, chosen), recipe
+        FinetuneConfig, preprocessing_of_stores(draft.data), recipes.merged(from_data, chosen), recipe, given
     )
+    given.warn(unused.in_finetuning(config))
     is_idle = config.monitor == "last" and not (config.rehearsal or any(config.grid.model_dump().values()))
     if is_idle and Split.parse(config.split or "").folds is not None and "validation_share" not in chosen:
         config = config.replace(validation_share=0)  # they would choose nothing
@@ -151,9 +156,12 @@ def finetune_config(recipe: str | os.PathLike[str] | None, overrides: Mapping[st
 
 
 def resolve(
-    kind: type[C], base: recipes.Layer, chosen: recipes.Layer, origin: object = None
+    kind: type[C], base: recipes.Layer, chosen: recipes.Layer, origin: object = None, given: Given | None = None
 ) -> tuple[C, Member | None]:
-    """Layers the model's defaults, `base`, the starting checkpoint (which it loads) and the user's choices."""
+    """Layers the model's defaults, `base`, the starting checkpoint (which it loads) and the user's choices.
+
+    A stage passes what was `given`, and warns by its own rules. Without that, these are an estimator's settings.
+    """
     draft = recipes.validated(kind, recipes.merged(base, chosen), origin)
     start = None
     inherited: recipes.Layer = {}
@@ -181,7 +189,21 @@ def resolve(
     network = recipes.validated(settings_class(model), config.network, origin, prefix="network.")
     config = config.replace(network=network.model_dump(mode="json"))
     _check_model(config, start)
+    usual = {"network": recipes.defaults_of(type(network))}, defaults, base, inherited
+    if given:
+        given.compare(config, *usual)
+    else:
+        _warn_estimator(config, chosen, usual)
     return config, start
+
+
+def _warn_estimator(config: FitSettings, chosen: recipes.Layer, usual: Sequence[recipes.Layer]) -> None:
+    # An estimator passes its batch size whether or not it was given one.
+    is_usual = config.batch_size == FitSettings.model_fields["batch_size"].default
+    given = Given()
+    given.read(None, {**chosen, "batch_size": None} if is_usual else chosen)
+    given.compare(config, *usual)
+    given.warn(unused.in_estimator(config))
 
 
 def _warn_of_namesakes(entries: Sequence[Entry]) -> None:

@@ -15,13 +15,14 @@ from jaxeeg.errors import InputError
 from jaxeeg.io.task import Task
 from jaxeeg.models.classical import PIPELINES
 from jaxeeg.progress import collected_warnings, log
-from jaxeeg.stages import results, runs
+from jaxeeg.stages import results, runs, unused
 from jaxeeg.stages.card import Seen
 from jaxeeg.stages.finetune.config import FinetuneConfig, FitSettings, finetune_config
 from jaxeeg.stages.finetune.course import Lesson
 from jaxeeg.stages.finetune.fitting import card_for
 from jaxeeg.stages.finetune.folds import check_lessons, fit_folds
 from jaxeeg.stages.finetune.insight import insight
+from jaxeeg.stages.given import Given
 from jaxeeg.stages.identity import examples_identity
 from jaxeeg.stages.member import Material, Member, takes_any_montage
 from jaxeeg.stages.prepare import distinct_records, open_data
@@ -40,8 +41,10 @@ def finetune(recipe: str | os.PathLike[str] | None = None, *, out: str | os.Path
     run = files.run_path(out)
     hosts.start()
     with collected_warnings() as warnings:
-        config, task, start = finetune_config(recipe, settings)
+        given = Given()
+        config, task, start = finetune_config(recipe, settings, given)
         config, examples, folds = split_examples(config, task)
+        given.warn(unused.in_finetuning_data(config, examples, folds))
         folds, selection = selected_folds(examples, folds, config.selection) if config.select else (folds, None)
         windows = examples.windows(montage_for(examples, config, start))
         card = card_for(config, config.preprocessing, windows, [examples.classes], start)

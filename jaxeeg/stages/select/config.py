@@ -10,8 +10,9 @@ from jaxeeg.data.examples import choose_task
 from jaxeeg.data.settings import Labelling
 from jaxeeg.io.task import Task
 from jaxeeg.models.mices import SelectionSettings
-from jaxeeg.stages import recipes
+from jaxeeg.stages import recipes, unused
 from jaxeeg.stages.config import StageConfig
+from jaxeeg.stages.given import Given
 from jaxeeg.stages.prepare import entries_of, preprocessing_of_stores
 
 
@@ -37,10 +38,15 @@ class SelectConfig(StageConfig):
 
 
 def select_config(
-    recipe: str | os.PathLike[str] | None, overrides: Mapping[str, Any]
+    recipe: str | os.PathLike[str] | None, overrides: Mapping[str, Any], given: Given | None = None
 ) -> tuple[SelectConfig, Task | None]:
-    chosen = recipes.user_layer(recipe, overrides)
+    given = given or Given()
+    chosen = given.read(recipe, overrides)
     draft = recipes.validated(SelectConfig, chosen, recipe)
     task = choose_task(entries_of(draft.data, draft.read), draft.task, draft.labels)
-    layers = recipes.merged(preprocessing_of_stores(draft.data), chosen, {"task": task and task.name})
-    return recipes.validated(SelectConfig, layers, recipe), task
+    stored = preprocessing_of_stores(draft.data)
+    config = recipes.validated(SelectConfig, recipes.merged(stored, chosen, {"task": task and task.name}), recipe)
+    given.compare(config, stored)
+    given.warn(unused.in_data(config))
+    given.warn(unused.in_labelling(config.labels, config.task))
+    return config, task

@@ -13,9 +13,10 @@ from jaxeeg.errors import InputError, unknown_name
 from jaxeeg.models.classical import PIPELINES
 from jaxeeg.models.registry import NETWORKS
 from jaxeeg.settings import Settings
-from jaxeeg.stages import recipes
+from jaxeeg.stages import recipes, unused
 from jaxeeg.stages.config import StageConfig
 from jaxeeg.stages.finetune.config import CrossValidationSettings, is_torch_file, resolve
+from jaxeeg.stages.given import Given
 from jaxeeg.stages.member import Member
 from jaxeeg.stages.prepare import preprocessing_of_stores
 
@@ -69,10 +70,11 @@ class SpellConfig(CrossValidationSettings, StageConfig):
 
 
 def spell_config(
-    recipe: str | os.PathLike[str] | None, overrides: Mapping[str, Any]
+    recipe: str | os.PathLike[str] | None, overrides: Mapping[str, Any], given: Given | None = None
 ) -> tuple[SpellConfig, Member | None]:
     """The settings, and the model to start from. A starting model or a store brings its own preprocessing."""
-    chosen = recipes.user_layer(recipe, overrides)
+    given = given or Given()
+    chosen = given.read(recipe, overrides)
     draft = recipes.validated(SpellConfig, chosen, recipe)
     if draft.model in PIPELINES:
         raise InputError(f"{draft.model} is no network, and the speller needs one. Use --model tsld or the like.")
@@ -90,4 +92,6 @@ def spell_config(
         {"optimizer": {"learning_rate": _RATES[model]}} if model in _RATES and not draft.pretrained else {},
         {"network": _NARROW_TSLD} if model == "tsld" and not draft.pretrained else {},
     )
-    return resolve(SpellConfig, base, chosen, recipe)
+    config, start = resolve(SpellConfig, base, chosen, recipe, given)
+    given.warn(unused.in_spelling(config))
+    return config, start

@@ -9,12 +9,13 @@ from jaxeeg.data.splits import Fold, Split
 from jaxeeg.data.store import Record
 from jaxeeg.errors import InputError
 from jaxeeg.progress import log
-from jaxeeg.stages import recipes
+from jaxeeg.stages import recipes, unused
 from jaxeeg.stages.finetune.config import FinetuneConfig, finetune_config, is_torch_file
 from jaxeeg.stages.finetune.course import Lesson
 from jaxeeg.stages.finetune.fitting import card_for
 from jaxeeg.stages.finetune.folds import check_lessons
 from jaxeeg.stages.finetune.run import montage_for, split_examples
+from jaxeeg.stages.given import Given
 from jaxeeg.stages.identity import data_identity, examples_identity
 from jaxeeg.stages.member import Material, Member
 from jaxeeg.stages.prepare import distinct_records, open_data
@@ -26,6 +27,7 @@ from jaxeeg.training.biot_weights import biot_projection
 @dataclass(frozen=True, eq=False)
 class Checked:
     config: FinetuneConfig | SpellConfig
+    given: Given
     identity: Any  # of the data and the starting weights
     examples: Examples | None = None  # a speller has neither these nor the folds
     folds: Sequence[Fold] = ()
@@ -54,20 +56,23 @@ def people_to_exclude(tested: Iterable[str], known: Sequence[Record]) -> set[str
 
 
 def _checked_classifier(settings: recipes.Layer) -> Checked:
-    config, task, start = finetune_config(None, settings)
+    given = Given()
+    config, task, start = finetune_config(None, settings, given)
     config, examples, folds = split_examples(config, task)
+    given.warn(unused.in_finetuning_data(config, examples, folds))
     windows = examples.windows(montage_for(examples, config, start))
     material = Material(windows, card_for(config, config.preprocessing, windows, [examples.classes], start))
     check_lessons([Lesson(material, examples.labels[:, None], fold.train, fold.validation) for fold in folds], config)
-    return Checked(config, examples_identity(examples, start, config.pretrained), examples, folds)
+    return Checked(config, given, examples_identity(examples, start, config.pretrained), examples, folds)
 
 
 def _checked_speller(settings: recipes.Layer) -> Checked:
-    config, start = spell_config(None, settings)
+    given = Given()
+    config, start = spell_config(None, settings, given)
     records, scheme = distinct_records(open_data(config.data, config)), config.scheme()
     trials, characters = training_trials(records, config, scheme)
     marked = [trial.onset for trial in trials], characters.tolist(), scheme.codebook.model_dump()
-    return Checked(config, data_identity(records, marked, _weights_identity(start)))
+    return Checked(config, given, data_identity(records, marked, _weights_identity(start)))
 
 
 def _weights_identity(start: Member | None) -> list[tuple[str, float]]:

@@ -97,6 +97,13 @@ def study_config(path: Path, overrides: Mapping[str, Any]) -> StudyConfig:
     return config
 
 
+def tables_of(config: StudyConfig, row: str, dataset: str) -> dict[str, Table]:
+    """The tables that a cell's settings come from, by dotted name. The later win."""
+    own = config.rows[row]
+    tables = {"finetune": config.finetune, f"datasets.{dataset}": config.datasets[dataset], f"rows.{row}": own}
+    return tables | ({f"rows.{row}.on.{dataset}": own.on[dataset]} if dataset in own.on else {})
+
+
 def layered(tables: Iterable[Table], study: Path) -> recipes.Layer:
     """The keys of these tables, the later winning, over the last recipe that they name. Paths become absolute."""
     tables = list(tables)

@@ -11,6 +11,7 @@ from jaxeeg.settings import Settings
 from jaxeeg.stages import recipes
 from jaxeeg.stages.config import FREE_KEYS
 from jaxeeg.stages.finetune.run import finetune
+from jaxeeg.stages.given import unsaid
 from jaxeeg.stages.pretrain.run import pretrain
 from jaxeeg.stages.spell.train import train
 
@@ -59,7 +60,8 @@ class Job:
         """Starts or resumes it. A failure is noted in its folder; only a request to stop gets through."""
         (self.folder / _FAILURE).unlink(missing_ok=True)
         try:
-            _STAGES[self.stage](out=self.folder, **self.settings)
+            with unsaid():
+                _STAGES[self.stage](out=self.folder, **self.settings)
         except Exception as error:
             reason = str(error) if isinstance(error, InputError | RunError) else f"{type(error).__name__}: {error}"
             log.warning("%s failed, and the study goes on. %s", self.name, reason)

@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,15 +14,16 @@ from jaxeeg.data.store import Record
 from jaxeeg.errors import InputError, listed
 from jaxeeg.progress import log
 from jaxeeg.settings import NONE
-from jaxeeg.stages import recipes, runs
+from jaxeeg.stages import recipes, runs, unused
 from jaxeeg.stages.card import Card
 from jaxeeg.stages.config import FREE_KEYS, StageConfig
+from jaxeeg.stages.given import Given, unsaid
 from jaxeeg.stages.identity import data_identity
 from jaxeeg.stages.prepare import distinct_records, open_data
 from jaxeeg.stages.pretrain.config import PretrainConfig, pretrain_config
 from jaxeeg.stages.saved import load_members
 from jaxeeg.stages.study.cells import Checked, checked, people_to_exclude
-from jaxeeg.stages.study.config import StudyConfig, layered, located
+from jaxeeg.stages.study.config import StudyConfig, layered, located, tables_of
 from jaxeeg.stages.study.jobs import Job, stamp_of
 from jaxeeg.training.biot_weights import biot_projection
 from jaxeeg.training.devices import devices
@@ -39,23 +41,25 @@ class Cell:
 class Plan(NamedTuple):
     pretraining: list[Job]
     cells: list[Cell]  # by data set, so that neighbours share their compiled steps
+    encoders: dict[str, Given]  # for those whose settings were resolved
 
 
 def plan(config: StudyConfig, study: Path, out: Path, rows: Sequence[str], datasets: Sequence[str]) -> Plan:
     planner = _Planner(config, study, out)
-    with _each_message_once():
+    with _each_message_once(), unsaid():
         cells = [planner.cell(row, name) for name in datasets for row in rows if name not in config.rows[row].skip]
         if not cells:
             raise InputError(f"{study}: {listed(rows)} skip {listed(datasets)}. Choose other --rows or --datasets.")
         needed = {job.needs.name: job.needs for cell in cells for job in cell.jobs.values() if job.needs}
         for cell in cells:
             _check_started(cell)
-    return Plan(list(needed.values()), cells)
+    return Plan(list(needed.values()), cells, planner.given)
 
 
 class _Planner:
     def __init__(self, config: StudyConfig, study: Path, out: Path) -> None:
         self._config, self._study, self._out = config, study, out
+        self.given: dict[str, Given] = {}  # by encoder
         self._pretrainings: dict[str, tuple[recipes.Layer, PretrainConfig]] = {}
         self._encoder_jobs: dict[tuple[str, int | None], Job] = {}
         self._cells: dict[tuple[str, str], tuple[recipes.Layer, Checked]] = {}
@@ -85,7 +89,7 @@ class _Planner:
         if (name, dataset) in self._cells:
             return self._cells[name, dataset]
         config, row = self._config, self._config.rows[name]
-        tables = [config.finetune, config.datasets[dataset], row, *([row.on[dataset]] if dataset in row.on else [])]
+        tables = list(tables_of(config, name, dataset).values())
         like = self._architecture(row.encoder) if row.encoder else {}
         with _naming(f"{self._study}, row {name} on {dataset}"):
             settings = {"report": False, **layered(tables, self._study)}
@@ -133,7 +137,8 @@ class _Planner:
         if encoder not in self._pretrainings:
             with _naming(f"{self._study}, encoder {encoder}"):
                 settings = layered([self._config.pretrain, self._config.encoders[encoder]], self._study)
-                self._pretrainings[encoder] = settings, pretrain_config(None, settings)
+                self.given[encoder] = Given()
+                self._pretrainings[encoder] = settings, pretrain_config(None, settings, self.given[encoder])
         return self._pretrainings[encoder]
 
     def _encoder_job(self, encoder: str, fold: int | None) -> Job:
@@ -150,6 +155,8 @@ class _Planner:
             people = {record.entry.person for record in records}
             if strangers := sorted(set(config.exclude) - people):
                 raise InputError(f"exclude names {listed(strangers)}, who are not in the data. Write corpus/subject.")
+            sizes = Counter(person.partition("/")[0] for person in people.difference(config.exclude))
+            self.given[encoder].warn(unused.in_mixture(config, list(sizes), max(sizes.values(), default=0) > 1))
             if fold is not None:
                 excluded = {*config.exclude, *(people_to_exclude(tested, [*labelled, *everything]) & people)}
                 if excluded == people:

@@ -15,6 +15,7 @@ from jaxeeg.stages.study.config import check_known, study_config
 from jaxeeg.stages.study.jobs import Job
 from jaxeeg.stages.study.plan import plan
 from jaxeeg.stages.study.scores import Scores, collected
+from jaxeeg.stages.study.unused import unused_keys
 from jaxeeg.training import hosts
 from jaxeeg.version import __version__
 
@@ -50,6 +51,9 @@ class Study:
             for known, wanted in ((self.config.rows, rows), (self.config.datasets, datasets))
         ]
         self._plan = plan(self.config, Path(file), self.out, *chosen)
+        self.unused = unused_keys(self.config, Path(file), self._plan, overrides or {})
+        for warning in self.unused:
+            log.warning("%s", warning)
 
     def jobs(self, only: str | None = None, shard: tuple[int, int] | None = None) -> list[Job]:
         """The runs in order, or `only` those to "pretrain" or "finetune". `shard=(i, n)` takes every n-th of each."""
@@ -74,6 +78,7 @@ class Study:
         """Writes the tables and the report from whatever has finished."""
         self._mark()
         scores = collected(self.config, self._plan.cells)
+        scores.table["warnings"] += self.unused
         files.write_json(self.out / "result.json", scores.table)
         files.write_csv(self.out / "table.csv", *tables.cell_rows(scores.table))
         files.write_csv(self.out / "people.csv", *tables.people_rows(scores.table))
