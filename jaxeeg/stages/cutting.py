@@ -7,7 +7,16 @@ import numpy as np
 
 from jaxeeg.data.breaks import Breaks
 from jaxeeg.data.examples import Cut, Examples, trial_finder
-from jaxeeg.data.placing import BROKEN, MARKED, LeftOut, Placed, place, warn_of_left_out, why_none_is_left
+from jaxeeg.data.placing import (
+    BROKEN,
+    MARKED,
+    LeftOut,
+    Placed,
+    default_window,
+    place,
+    warn_of_left_out,
+    why_none_is_left,
+)
 from jaxeeg.data.preprocess import Preprocessed
 from jaxeeg.data.settings import Labelling, Preprocessing
 from jaxeeg.data.store import Montage, Record
@@ -23,6 +32,7 @@ _WHOLE = Trial(0.0, None, "", to_end=True)
 def examples_of(records: Sequence[Record], card: Card, stride: float | None) -> Examples:
     """A recording's trials, where it has any of the kind that the model was trained on; else all of it, in turn."""
     sfreq, cuts, short, brief, cued = card.preprocessing.sfreq, [], [], [], 0
+    samples = card.samples if card.classes else _encoder_window(records, card.samples, sfreq)
     left_out: list[LeftOut] = []
     for owner, record in enumerate(records):
         path, breaks, labelling = record.entry.path, record.breaks(), own_labelling(card, [record])
@@ -31,15 +41,15 @@ def examples_of(records: Sequence[Record], card: Card, stride: float | None) -> 
         if not trials:
             labelling = Labelling(stride=stride)
         for trial in trials or (_WHOLE,):
-            if not any(placed := place(path, trial, breaks, card.samples, sfreq, labelling)):
-                placed = _overlong(path, round((trial.onset + labelling.offset) * sfreq), breaks, card.samples, sfreq)
+            if not any(placed := place(path, trial, breaks, samples, sfreq, labelling)):
+                placed = _overlong(path, round((trial.onset + labelling.offset) * sfreq), breaks, samples, sfreq)
                 if placed.starts and trials:
                     brief.append(f"{path} at {trial.onset:g} s")
-                elif placed.starts:
+                elif placed.starts and card.classes:  # an encoder takes it at its own length
                     short.append(path)
             cuts += [Cut(owner, start, 0, trial.label, "") for start in placed.starts]
             left_out += placed.left_out
-    _report(left_out, len(cuts), card.samples / sfreq)
+    _report(left_out, len(cuts), samples / sfreq)
     if cued:
         log.info(
             "Windows follow the labelled trials in %d recording(s). --stride slides over all of them instead.", cued
@@ -47,13 +57,11 @@ def examples_of(records: Sequence[Record], card: Card, stride: float | None) -> 
     if brief:
         log.warning(
             "%d trial(s) are shorter than the window of %g s, which runs on past their end: %s",
-            *(len(brief), card.samples / sfreq, listed(brief, 3)),
+            *(len(brief), samples / sfreq, listed(brief, 3)),
         )
     if short:
-        log.warning(
-            "Shorter than the window of %g s, and filled up with zeros: %s", card.samples / sfreq, listed(short, 3)
-        )
-    return Examples.from_cuts(records, cuts, tuple(sorted({cut.label for cut in cuts} - {""})), card.samples, sfreq)
+        log.warning("Shorter than the window of %g s, and filled up with zeros: %s", samples / sfreq, listed(short, 3))
+    return Examples.from_cuts(records, cuts, tuple(sorted({cut.label for cut in cuts} - {""})), samples, sfreq)
 
 
 def cut_raw(raw: Any, preprocessing: Preprocessing, samples: int) -> tuple[np.ndarray, Montage]:
@@ -74,6 +82,17 @@ def cut_raw_with_onsets(raw: Any, preprocessing: Preprocessing, samples: int) ->
     signal = np.hstack(list(source.blocks()))
     cut = np.stack([signal[:, start : start + samples] for start in starts]).astype(np.float32) * source.gain
     return cut, Montage(source.channels, source.positions), np.array(starts) / sfreq
+
+
+def _encoder_window(records: Sequence[Record], samples: int, sfreq: int) -> int:
+    """An encoder takes any length, so files that hold nothing but shorter epochs are cut at the length of those."""
+    if not all(record.place.break_bytes for record in records):
+        return samples
+    breaks = [record.breaks() for record in records]
+    longest = max((stop - start for own in breaks for start, stop in own.pieces), default=samples)
+    if longest >= samples or not all(own.gaps for own in breaks):
+        return samples
+    return min(round(default_window([(own, [_WHOLE]) for own in breaks], sfreq, 0.0) * sfreq), samples)
 
 
 def _overlong(path: str, start: int, breaks: Breaks, samples: int, sfreq: int) -> Placed:

@@ -132,6 +132,11 @@ def test_gdf_artefacts_and_rejected_trials(tmp_path):
     assert (missing(source), names_in(source)) == (everywhere((1, 2), (4, 8)), {"768", "769", "33025"})
 
 
+def test_a_gdf_rejection_without_trial_starts_does_not_cost_the_rest_of_the_file(tmp_path):
+    source = containers.write_gdf(tmp_path / "a.gdf", SIGNAL, 250, CHANNELS, [(250, 769), (300, 1023), (2000, 770)])
+    assert missing(source) == everywhere((1.2, 1.2))
+
+
 def test_gdf_artefacts_with_a_channel_and_a_length(tmp_path):
     source = containers.write_gdf(tmp_path / "a.gdf", SIGNAL, 250, CHANNELS, [(250, 0x0105)])
     content = bytearray(source.read_bytes())

@@ -10,6 +10,7 @@ import jaxeeg
 from jaxeeg.data.examples import Cut, Examples
 from jaxeeg.data.settings import Preprocessing
 from jaxeeg.errors import InputError
+from tests.compatibility.stored import FIXTURES
 from tests.data.cut import examples_in, raw_of, saved, write_epochs
 from tests.io.formats import writers
 from tests.miniatures import containers
@@ -149,6 +150,11 @@ def test_new_trials_on_a_mark_or_running_into_a_seam_are_left_out(tmp_path, run)
     jaxeeg.evaluate(run, data=source, out=tmp_path / "scores")
     (result,) = json.loads((tmp_path / "scores" / "evaluation.json").read_text())["results"]
     assert (result["windows"], result["bad_windows"]) == (2, 1)
+
+
+def test_an_encoder_embeds_each_short_epoch_on_its_own(tmp_path):
+    encoder = jaxeeg.load(FIXTURES / "0.1.0" / "pretrain")
+    assert (encoder.window, len(encoder.embed(write_epochs(tmp_path / "a.set")))) == (5, 6)
 
 
 def test_data_without_a_whole_window_is_refused(tmp_path, run):

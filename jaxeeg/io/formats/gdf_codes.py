@@ -16,6 +16,7 @@ def with_gdf_marks(stored: Stored, table: Iterable[tuple[int, int, int, int]]) -
     """`table` has each event's sample, code, channel (from 1, or 0 for all) and length in samples."""
     entries, sfreq = sorted(table), stored.sfreq
     trial_edges = [at for at, code, _, _ in entries if code in (_TRIAL_START, _NEW_SEGMENT)]
+    has_trials = any(code == _TRIAL_START for _, code, _, _ in entries)
     spans: list[list[int]] = []  # start, stop, code, channel
     begun: dict[tuple[int, int], list[int]] = {}
     seams, taken = [], set()
@@ -26,7 +27,7 @@ def with_gdf_marks(stored: Stored, table: Iterable[tuple[int, int, int, int]]) -
             spans.append([at, at + length, code, channel])
             if length <= 1:
                 begun[code, channel] = spans[-1]
-            if length <= 1 and code == _REJECTED_TRIAL:
+            if length <= 1 and code == _REJECTED_TRIAL and has_trials:
                 edge = bisect.bisect_right(trial_edges, at)
                 spans[-1][0] = trial_edges[edge - 1] if edge else at
                 spans[-1][1] = trial_edges[edge] if edge < len(trial_edges) else stored.n_samples

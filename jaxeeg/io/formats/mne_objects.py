@@ -114,9 +114,11 @@ def _notes_in_epochs(epochs: Any) -> Iterator[Note]:
     lasts, slack = firsts + (length - 1) / sfreq, 0.25 / sfreq
     # Where MNE has rejected by annotation, what is left is what the user meant to keep.
     is_cleaned = any(is_bad(reason) for reasons in epochs.drop_log for reason in reasons)
-    for note in _notes(epochs.annotations, 0.0, epochs.ch_names):
-        if not (is_seam(note.name) or (is_bad(note.name) and not is_cleaned)):
-            continue
+    descriptions = epochs.annotations.description.tolist()
+    names = {name for name in set(descriptions) if is_seam(name) or (is_bad(name) and not is_cleaned)}
+    if not (chosen := [index for index, name in enumerate(descriptions) if name in names]):
+        return
+    for note in _notes(epochs.annotations[chosen], 0.0, epochs.ch_names):
         end = note.onset + (0.0 if is_seam(note.name) else note.duration)
         for trial in np.flatnonzero((note.onset < lasts + slack) & (end > firsts + slack)).tolist():
             start, stop = max(note.onset - firsts[trial], 0.0), min(end - firsts[trial], length / sfreq)
