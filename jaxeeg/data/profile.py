@@ -1,6 +1,7 @@
 """A few figures that describe a signal, and the range that they have over a model's training recordings."""
 
 import itertools
+import weakref
 from typing import NamedTuple
 
 import numpy as np
@@ -33,6 +34,10 @@ class Figures(NamedTuple):
     bands: np.ndarray  # (BANDS,): each band's against the middle one of them
     common: np.ndarray  # (1,): the channels' average against a channel, which shows the reference
     likeness: np.ndarray  # (1,): the mean correlation of a channel with its neighbour, which shows their order
+
+
+# Folds and seeds share their recordings.
+_KNOWN: weakref.WeakKeyDictionary[Feed, dict[bytes, tuple[Figures, np.ndarray]]] = weakref.WeakKeyDictionary()
 
 
 def by_recording(rows: np.ndarray, paths: np.ndarray) -> dict[str, np.ndarray]:
@@ -81,15 +86,24 @@ def _with_likeness(figures: Figures, correlations: np.ndarray, neighbours: np.nd
 
 def _measured(feed: Feed, rows: np.ndarray) -> tuple[Figures, np.ndarray]:
     """The figures but `likeness`, and the channels' correlations, (channels, channels), with a NaN diagonal."""
-    rows = rows[_spread(len(rows), _WINDOWS)]
+    rows, known = rows[_spread(len(rows), _WINDOWS)], _KNOWN.setdefault(feed, {})
+    if (key := rows.tobytes()) in known:
+        return known[key]
+    found = _measure(feed, rows)
+    if len(known) < 4 * _RECORDINGS:
+        known[key] = found
+    return found
+
+
+def _measure(feed: Feed, rows: np.ndarray) -> tuple[Figures, np.ndarray]:
     good = feed.good[rows]
-    signal = microvolts(feed.windows, rows).astype(float) * good[..., None]
+    signal = microvolts(feed.windows, rows) * good[..., None]
     means = signal.mean(axis=2)
     signal -= means[..., None]
     with np.errstate(divide="ignore", invalid="ignore"):
-        deviations = np.where(good, signal.std(axis=2), np.nan)
+        deviations = np.where(good, _norms(signal) / np.float32(signal.shape[2] ** 0.5), np.nan)
         typical = _quantile(deviations.T, 0.5)[:, None]  # (windows, 1)
-        average = signal.sum(axis=1) / np.maximum(good.sum(axis=1, keepdims=True), 1)
+        average = signal.sum(axis=1) / np.maximum(good.sum(axis=1, keepdims=True, dtype=np.float32), 1)
         common = np.where(good.sum(axis=1) > 2, average.std(axis=1) / typical[:, 0], np.nan)
         bands = _band_amplitudes(signal[good] / deviations[good, None], feed.windows.sfreq)
         figures = Figures(
@@ -101,7 +115,7 @@ def _measured(feed: Feed, rows: np.ndarray) -> tuple[Figures, np.ndarray]:
             likeness=np.full(1, np.nan),
         )
         own = (signal - average[:, None]) * good[..., None]  # whatever the reference was
-        own /= np.linalg.norm(own, axis=2, keepdims=True)
+        own /= _norms(own)[..., None]
         correlations = _quantile(own @ own.swapaxes(1, 2), 0.5)
     np.fill_diagonal(correlations, np.nan)
     return figures, correlations
@@ -109,11 +123,19 @@ def _measured(feed: Feed, rows: np.ndarray) -> tuple[Figures, np.ndarray]:
 
 def _band_amplitudes(signal: np.ndarray, sfreq: float) -> np.ndarray:
     """(rows, samples) of unit variance -> (BANDS,). What a filter has left of a band is floored: that is rounding."""
+    import scipy.fft
+
     samples = signal.shape[1]
-    power = np.abs(np.fft.rfft(signal * np.hanning(samples))) ** 2 / samples
+    spectra = scipy.fft.rfft(signal * np.hanning(samples).astype(np.float32))
+    power = (spectra.real**2 + spectra.imag**2) / samples
     frequencies = np.fft.rfftfreq(samples, 1 / sfreq)
     inside = np.array([(frequencies > low) & (frequencies <= high) for low, high in BANDS])
-    return np.sqrt(np.maximum(_quantile(power @ (inside / inside.sum(axis=1, keepdims=True)).T, 0.5), 1e-5))
+    means = power @ (inside / inside.sum(axis=1, keepdims=True)).T.astype(np.float32)
+    return np.sqrt(np.maximum(_quantile(means, 0.5), 1e-5))
+
+
+def _norms(signal: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.einsum("wcs,wcs->wc", signal, signal))
 
 
 def _spread(count: int, most: int) -> np.ndarray:
