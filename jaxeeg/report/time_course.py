@@ -23,9 +23,9 @@ from jaxeeg.report.page import (
 )
 
 _TITLE = "Window by window"
-_TRUE = {"color": "#cbd5e1", "linewidth": 9, "solid_capstyle": "butt"}
-_RIGHT = {"color": COLOURS[0], "marker": "o", "markersize": 3.5, "linestyle": ""}
-_WRONG = {"color": COLOURS[1], "marker": "x", "markersize": 4.5, "linestyle": ""}
+_TRUE: dict[str, Any] = {"color": "#cbd5e1", "linewidth": 9, "solid_capstyle": "butt"}
+_RIGHT: dict[str, Any] = {"color": COLOURS[0], "marker": "o", "markersize": 3.5, "linestyle": ""}
+_WRONG: dict[str, Any] = {"color": COLOURS[1], "marker": "x", "markersize": 4.5, "linestyle": ""}
 _MOST_CLASSES_NAMED = 10
 
 
@@ -52,15 +52,16 @@ def _examples(examples: list[dict[str, Any]], names: list[str]) -> FigureBlock:
     columns = min(len(examples), 2)
     rows = -(-len(examples) // columns)
     figure = Figure(figsize=(4.6 * columns, 1.7 * rows + 0.3), layout="constrained", facecolor="white")
+    band = {**_TRUE, "linewidth": min(_TRUE["linewidth"], 80 / len(names))}  # no wider than one class's row
     for place, example in enumerate(examples, start=1):
         axes = figure.add_subplot(rows, columns, place, ylim=(len(names) - 0.3, -0.7))
         source = f"trial {example['trial']} of {plot_label(PurePath(example['path']).name)}"
         axes.set_title(f"{plot_label(written(example['character']))}: {source}", fontsize=9, loc="left")
         for span, true in zip(example["stages"], example["true"], strict=True):
-            axes.plot(span, [true, true], **_TRUE)  # type: ignore[arg-type]
+            axes.plot(span, [true, true], **band)
         seconds, predicted, right = (np.array(example[key]) for key in ("seconds", "predicted", "right"))
         for chosen, style in ((right, _RIGHT), (~right, _WRONG)):
-            axes.plot(seconds[chosen], predicted[chosen], **style)  # type: ignore[arg-type]
+            axes.plot(seconds[chosen], predicted[chosen], **style)
         step = -(-len(names) // _MOST_CLASSES_NAMED)
         axes.set_yticks(range(0, len(names), step), [plot_label(name, 12) for name in names[::step]])
         axes.tick_params(color=GREY, labelsize=8)
@@ -68,7 +69,7 @@ def _examples(examples: list[dict[str, Any]], names: list[str]) -> FigureBlock:
         if place > len(examples) - columns:
             axes.set_xlabel("Seconds of imagining", fontsize=9)
     styles = {"true": _TRUE, "predicted rightly": _RIGHT, "predicted wrongly": _WRONG}
-    add_legend(figure, [(Line2D([], [], **style), name) for name, style in styles.items()])  # type: ignore[arg-type]
+    add_legend(figure, [(Line2D([], [], **style), name) for name, style in styles.items()])
     return figure_block(figure, "The first held-out trials under the first seed, with a mark at each window's middle.")
 
 

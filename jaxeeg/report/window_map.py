@@ -57,7 +57,7 @@ def _by_group(own: dict[str, Any], per: str) -> FigureBlock:
     points = np.array(own["points"])
     figure, axes, size = _plane(len(points))
     colours = matplotlib.colormaps["tab20"](np.array(own["owners"]) % 20)
-    axes.scatter(*points.T, c=colours, s=size**2, linewidths=0, rasterized=True)
+    axes.scatter(points[:, 0], points[:, 1], c=colours, s=size**2, linewidths=0, rasterized=True)
     return figure_block(figure, f"Everybody's map again, with a colour for each {per}. Colours repeat after twenty.")
 
 
