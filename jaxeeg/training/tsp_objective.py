@@ -72,7 +72,7 @@ def _within_groups(predicted: jax.Array, target: jax.Array, negatives: str, grou
     """Sums, over the windows that are not alone in their group, of the loss against it and of that loss's chance."""
     together = groups[:, None] == groups
     sizes = together.sum(1)
-    parts = {
+    parts: dict[str, jax.typing.ArrayLike] = {
         "within_loss": _cross_entropies(predicted, target, negatives, together).mean(1),
         "within_chance": jnp.log(sizes - 1 + temporal_candidates(negatives, 1)),
         "within_count": 1.0,
@@ -116,10 +116,10 @@ class TSPObjective:
     def validate(self, model: Pretrainer, batch: Batch, mode: Mode) -> dict[str, jax.Array]:
         """The losses, with what their baselines and the check for collapse need.
 
-        `batch.rows["group"]`, (batch,), is the first row of the group of windows that each belongs to.
+        `batch.shared["groups"]`, (batch,), is the first row of the group of windows that each belongs to.
         """
         # A group shares its mask, or the paper's targets, made of the visible channels, would give themselves away.
-        groups = batch.rows["group"]
+        groups = batch.shared["groups"]
         mask = draw_mask(mode.next_key(), batch, like=groups)
         forward = self.forward(model, batch, mask, mode)
         measures = self._losses(forward, mask)

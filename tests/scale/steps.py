@@ -63,6 +63,6 @@ def pretraining_steps(devices, store, settings):
     learner = pretraining_learner(config, devices)
     mixture, state = Pretraining(config, open_store(Path(store)).records, learner).mixture, learner.abstract_state()
     batch = mixture.batch(0)
-    grouped = devices.abstract(batch._replace(rows={**batch.rows, "group": np.zeros(ROWS, np.int32)}))
+    grouped = devices.abstract(batch._replace(shared={**batch.shared, "groups": np.zeros(ROWS, np.int32)}))
     training = learner.step, state, RATES, devices.abstract(batch)
     return [training, (validation_step(learner), state.weights, np.uint32(0), grouped)]

@@ -32,7 +32,7 @@ class GroupedMixture(Mixture):
 
     def batch(self, step: int, rows: slice = slice(None)) -> Batch:
         batch = super().batch(step, rows)
-        batch.rows["group"] = self._grouped(step)[1][rows]
+        batch.shared["groups"] = self._grouped(step)[1]  # whole, so that devices need not gather it
         return batch
 
     def _grouped(self, step: int) -> tuple[Draw, np.ndarray]:

@@ -45,7 +45,7 @@ class Validation:
 
     def compile(self) -> None:
         batch = self._mixed[self.corpora[0]].empty(self._shapes[0], self.rows)
-        batch.rows["group"] = np.zeros(self.rows, np.int32)
+        batch.shared["groups"] = np.zeros(self.rows, np.int32)
         weights = self._learner.abstract_state().weights
         self._step.executable(weights, np.uint32(0), self._learner.devices.abstract(batch))
 
@@ -70,10 +70,9 @@ class Validation:
 
     def _means(self, mixture: Mixture, weights: Weights) -> dict[str, Any]:
         devices, results = self._learner.devices, []
-        own = devices.own_rows(self.rows)
         for index in range(self._config.validation.batches):
-            batch = mixture.batch(index, own)
-            batch.rows.setdefault("group", np.arange(self.rows, dtype=np.int32)[own])  # each window by itself
+            batch = mixture.batch(index, devices.own_rows(self.rows))
+            batch.shared.setdefault("groups", np.arange(self.rows, dtype=np.int32))  # each window by itself
             results.append(self._step(weights, np.uint32(index), devices.put(batch)))
         return jax.tree.map(lambda *values: np.mean(values, axis=0, dtype=float), *jax.device_get(results))
 
