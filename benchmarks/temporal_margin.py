@@ -1,0 +1,64 @@
+"""How much of a run's temporal loss within a recording rests on the waveform running on into the next second.
+
+python benchmarks/temporal_margin.py runs/open
+"""
+
+import argparse
+import dataclasses
+from pathlib import Path
+
+import numpy as np
+
+from jaxeeg.batch import Batch
+from jaxeeg.data.settings import HALF_SECONDS
+from jaxeeg.models.contract import Mode
+from jaxeeg.models.tsp.descriptors import SIZES
+from jaxeeg.models.tsp.pretrainer import Pretrainer
+from jaxeeg.models.tsp.sites import SITES
+from jaxeeg.report.verdict import mean
+from jaxeeg.stages.prepare import distinct_records, open_data
+from jaxeeg.stages.pretrain.config import pretrain_config
+from jaxeeg.stages.pretrain.course import Pretraining
+from jaxeeg.stages.pretrain.run import pretraining_learner
+from jaxeeg.training.checkpoints import Checkpoints
+from jaxeeg.training.step import State
+from jaxeeg.training.tsp_objective import Forward, Mask, TSPObjective
+
+LEFT_OUT = {"nothing": (0, 0), "the waveform's first second": (0, 1), "its other four seconds": (1, HALF_SECONDS)}
+
+
+@dataclasses.dataclass(frozen=True)
+class Without(TSPObjective):
+    """Scores the candidates without some seconds of the future's waveform descriptors."""
+
+    seconds: tuple[int, int]
+
+    def forward(self, model: Pretrainer, batch: Batch, mask: Mask, mode: Mode) -> Forward:
+        forward = super().forward(model, batch, mask, mode)
+        if forward.temporal is None or not model.predicts_descriptors:
+            raise SystemExit("This run has no temporal loss on descriptors.")
+        kept = {kind: np.ones(size, np.float32) for kind, size in SIZES.items()}
+        kept["waveform"].reshape(HALF_SECONDS, -1)[slice(*self.seconds)] = 0
+        predicted, target = forward.temporal
+        return forward._replace(temporal=(predicted * np.tile(np.concatenate([*kept.values()]), len(SITES)), target))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("run", type=Path)
+    run = parser.parse_args().run.resolve()
+    config = pretrain_config(run / "config.toml", {})
+    learner, records = pretraining_learner(config), distinct_records(open_data(config.data, config))
+    checkpoints = Checkpoints(run / "checkpoints", learner.devices, config.checkpoints)
+    if (found := checkpoints.newest(lambda _: learner.abstract_state()._asdict())) is None:
+        raise SystemExit(f"{run} has no checkpoint.")
+    for name, seconds in LEFT_OUT.items():
+        partial = dataclasses.replace(learner, objective=Without(config.objective, seconds))
+        lines = Pretraining(config, records, partial).review(found.step, State(**found.arrays))
+        figures = {line["corpus"]: line["loss_temporal_within"] for line in lines}
+        figures |= {"mean": mean(lines, "loss_temporal_within"), "chance": mean(lines, "baseline_temporal_within")}
+        print(f"Without {name}:", ", ".join(f"{key} {x:.3f}" for key, x in figures.items() if x is not None))
+
+
+if __name__ == "__main__":
+    main()
