@@ -103,7 +103,7 @@ def windows_for(card: Card, trials: Trials) -> ArrayWindows:
         if not trials.is_named:
             log.warning("X has no channel names, so the encoder cannot tell where they lie. Give `channels`.")
         return windows_of(trials, card.preprocessing)
-    warn_of_other_start(trials, card.labels.offset if card.labels.events else None)
+    _warn_of_other_start(trials.start, card.start)
     if not trials.is_named:
         if trials.signal.shape[1] != len(card.channels):
             raise InputError(
@@ -126,15 +126,15 @@ def windows_for(card: Card, trials: Trials) -> ArrayWindows:
     return windows
 
 
-def windows_of_raw(card: Card, raw: Any) -> ArrayWindows:
-    """An MNE `Raw`, preprocessed whole and cut end to end."""
+def windows_of_raw(card: Card, raw: Any) -> tuple[ArrayWindows, np.ndarray]:
+    """An MNE `Raw`, preprocessed whole and cut end to end, and each window's onset in seconds."""
     samples = card.samples
     if not card.classes:  # an encoder takes a short recording at its own length
         samples = min(samples, Resampler(raw.info["sfreq"], card.preprocessing).index(raw.n_times))
-    signal, montage = cut_raw(raw, preprocessing_for(card), samples)
+    signal, montage, onsets = cut_raw(raw, preprocessing_for(card), samples)
     check_channels(card, "The Raw", montage.channels)
     trials = Trials(signal, montage, card.preprocessing.sfreq, True)
-    return windows_of(trials, card.preprocessing, card.montage if card.channels else None, as_given=True)
+    return windows_of(trials, card.preprocessing, card.montage if card.channels else None, as_given=True), onsets
 
 
 def array_outputs(members: Sequence[Member], windows: ArrayWindows, batch_size: int, *, embed: bool) -> Outputs:
@@ -149,12 +149,11 @@ def array_outputs(members: Sequence[Member], windows: ArrayWindows, batch_size: 
     return outputs
 
 
-def warn_of_other_start(trials: Trials, start: float | None) -> None:
-    """`start` is where the training windows began, in seconds after their events, if that is known."""
-    if trials.start is not None and start is not None and abs(trials.start - start) > _SAME_START:
+def _warn_of_other_start(new: float | None, trained: float | None) -> None:
+    if new is not None and trained is not None and abs(new - trained) > _SAME_START:
         log.warning(
             "The Epochs begin %g s after their events, and the training windows %g s after theirs. Set tmin = %g.",
-            *(trials.start, start, start),
+            *(new, trained, trained),
         )
 
 

@@ -35,6 +35,7 @@ class Card(Settings):
     per_subject: bool = False  # whether it is one person's own model
     align: bool = False  # whether each person's mean is taken out of their descriptors
     samples: int = 0  # in a window
+    start: float | None = None  # of a window, in seconds after its event, where that is known
     amplitude: float = 1.0  # microvolts; what a model with global scaling divides by
     profile: Profile | None = None  # of the training signal, to hold new data against
     dead_channels: tuple[str, ...] = ()  # it learnt nothing of them, so they are withheld from it

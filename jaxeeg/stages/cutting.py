@@ -64,14 +64,8 @@ def examples_of(records: Sequence[Record], card: Card, stride: float | None) -> 
     return Examples.from_cuts(records, cuts, tuple(sorted({cut.label for cut in cuts} - {""})), samples, sfreq)
 
 
-def cut_raw(raw: Any, preprocessing: Preprocessing, samples: int) -> tuple[np.ndarray, Montage]:
-    """An MNE `Raw`, cut as a file without trials is: (windows, channels, samples) in microvolts."""
-    signal, montage, _ = cut_raw_with_onsets(raw, preprocessing, samples)
-    return signal, montage
-
-
-def cut_raw_with_onsets(raw: Any, preprocessing: Preprocessing, samples: int) -> tuple[np.ndarray, Montage, np.ndarray]:
-    """The same, and each window's onset in seconds, (windows,)."""
+def cut_raw(raw: Any, preprocessing: Preprocessing, samples: int) -> tuple[np.ndarray, Montage, np.ndarray]:
+    """An MNE `Raw`, cut as a file without trials is: (windows, channels, samples) in microvolts, and their onsets."""
     from jaxeeg.io.formats.mne_objects import from_raw
 
     source, sfreq = Preprocessed(from_raw(raw), preprocessing), preprocessing.sfreq

@@ -18,7 +18,6 @@ from jaxeeg.stages.arrays import (
     as_trials,
     is_epochs,
     unfiltered,
-    warn_of_other_start,
     windows_for,
     windows_of,
 )
@@ -44,7 +43,6 @@ class _TakesTrials(BaseEstimator):
         check_is_fitted(self)
         trials = as_trials(data, self.sfreq, self.channels)
         trials = trials._replace(sfreq=trials.sfreq or getattr(self, "sfreq_", None))
-        warn_of_other_start(trials, getattr(self, "_start", None))
         return array_outputs([self.member_], windows_for(self.member_.card, trials), self.batch_size, embed=embed)
 
     def __sklearn_tags__(self) -> Tags:
@@ -102,7 +100,7 @@ class EEGClassifier(ClassifierMixin, _TakesTrials):
         network = NETWORKS.get(settings.model)
         if trials.sfreq is None and (start or network is None or network.sfreq):
             raise InputError(f"{settings.model} needs the rate of X. Give sfreq, or MNE Epochs.")
-        self.sfreq_, self._start = trials.sfreq or _NOMINAL_SFREQ, trials.start
+        self.sfreq_ = trials.sfreq or _NOMINAL_SFREQ
         preprocessing = start.card.preprocessing if start else unfiltered((network and network.sfreq) or self.sfreq_)
         is_fixed = start and not takes_any_montage(settings.model)
         windows = (
@@ -110,7 +108,7 @@ class EEGClassifier(ClassifierMixin, _TakesTrials):
             if start and is_fixed
             else windows_of(trials, preprocessing, as_given=not start)
         )
-        card = card_for(settings, preprocessing, windows, [tuple(map(str, classes))], start)
+        card = card_for(settings, preprocessing, windows, [tuple(map(str, classes))], start).replace(start=trials.start)
         lesson = Lesson(Material(windows, card), numbers[:, None], np.arange(len(numbers)), np.zeros(0, int))
         self.member_, self.classes_ = fit(lesson, card, settings, self.seed, start).member, classes
         return self

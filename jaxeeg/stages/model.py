@@ -44,7 +44,7 @@ class Model:
         return f"Model({self.name!r}, classes={self.classes}, channels={channels}, window={self.window:g})"
 
     def predict(self, data: Any, **options: Any) -> pd.DataFrame:
-        """A row per window: `predicted`, and `p_<class>` for each class. Files add `path`, `onset` and any `label`."""
+        """A row per window: `predicted` and each `p_<class>`. A `Raw` adds `onset`; files also `path` and `label`."""
         if _names_files(data):
             tables = []
             for examples, (probabilities, _) in applied(self._members, _settings(data, **options), embed=False):
@@ -56,14 +56,15 @@ class Model:
                 tables.append(table)
             return pd.concat(tables, ignore_index=True)
         check_classifier(self._members[0].card)
-        return pd.DataFrame(self._columns(self._outputs(data, False, **options).probabilities))
+        (probabilities, _), places = self._outputs(data, False, **options)
+        return pd.DataFrame({**self._columns(probabilities), **places})
 
     def embed(self, data: Any, **options: Any) -> np.ndarray:
         """(windows, features) float32, from the first fold and seed."""
         if _names_files(data):
             parts = applied(self._members, _settings(data, **options), embed=True)
             return np.concatenate([outputs.embeddings for _, outputs in parts])
-        return self._outputs(data, True, **options).embeddings
+        return self._outputs(data, True, **options)[0].embeddings
 
     def _outputs(
         self,
@@ -73,11 +74,15 @@ class Model:
         channels: Sequence[str] | None = None,
         person: str | None = None,
         batch_size: int = 32,
-    ) -> Outputs:
+    ) -> tuple[Outputs, dict[str, np.ndarray]]:
+        """Also the columns that say where each window lies."""
         members = models_for_arrays(self._members, person)
-        card = members[0].card
-        windows = windows_of_raw(card, data) if is_raw(data) else windows_for(card, as_trials(data, sfreq, channels))
-        return array_outputs(members, windows, batch_size, embed=embed)
+        card, places = members[0].card, {}
+        if is_raw(data):
+            windows, places["onset"] = windows_of_raw(card, data)
+        else:
+            windows = windows_for(card, as_trials(data, sfreq, channels))
+        return array_outputs(members, windows, batch_size, embed=embed), places
 
     def _columns(self, probabilities: np.ndarray) -> dict[str, Any]:
         chances = {f"p_{name}": column for name, column in zip(self.classes, probabilities.T, strict=True)}

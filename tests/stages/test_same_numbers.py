@@ -61,5 +61,12 @@ def test_a_channel_marked_bad_counts_in_no_way(eegnet, tmp_path):
     np.testing.assert_allclose(model.embed(epochs), model.embed(raw), **CLOSE)
 
 
+def test_a_raw_says_which_windows_its_marks_left(eegnet, tmp_path):
+    recording = jaxeeg.read(write_noise(tmp_path / "one.edf", 8))
+    raw = mne.io.RawArray(recording.data * 1e-6, info_of(recording), verbose=False)
+    raw.annotations.append(2.5, 1, "BAD_muscle")
+    assert jaxeeg.load(eegnet).predict(raw).onset.tolist() == [0, 4, 6]
+
+
 def test_epochs_of_a_lower_rate_may_include_their_last_instant(eegnet):
     assert len(jaxeeg.load(eegnet).predict(noise(4, 257)[None], sfreq=128)) == 1

@@ -131,6 +131,11 @@ def test_an_offset_and_another_start_are_warned_of(caplog):
     assert "in offset" in caplog.text and "Set tmin = 0." in caplog.text
 
 
+def test_epochs_are_held_against_the_start_of_windows_cut_from_files(run, caplog):
+    jaxeeg.load(run).predict(mne.EpochsArray(trials(0, 4)[0] * 1e-6, mne.create_info(NAMES, 200, "eeg"), tmin=-1))
+    assert "begin -1 s after their events" in caplog.text
+
+
 def test_a_model_without_a_profile_still_notices_another_unit(caplog):
     recording, model = jaxeeg.read(FIXTURES / "0.1.0" / "new.edf"), jaxeeg.load(FIXTURES / "0.1.0" / "export-tangent")
     signal = recording.data[None, :, :400]

@@ -77,6 +77,9 @@ def fit_folds(
         title = f"Training {card.model}" + (f" ({len(places)} of {total})" if total > 1 else "")
         return fit(lessons[fold], card, tuned, seed, starts[fold], places[name], title), places[name]
 
+    # In a file of MNE's epochs, an event stands at its epoch's first sample, wherever the stimulus lay.
+    if card.labels.events and not any(record.place.break_bytes for record in examples.records):
+        card = card.replace(start=card.labels.offset)
     for fold in chosen:
         lesson = lessons[fold]
         own = card.replace(trained_on=seen_in(examples.records_of(np.union1d(lesson.train, lesson.validation))))
