@@ -123,11 +123,11 @@ def warned_keys(warnings, known):
 
 
 def is_use(frame):
-    """A method of the settings themselves, such as a validator, counts as its caller does."""
-    while isinstance(frame.f_globals.get(frame.f_code.co_qualname.partition(".")[0]), type(Settings)):
-        frame = frame.f_back
-    file = frame.f_code.co_filename
-    return file.startswith(jaxeeg.__path__[0]) and not file.endswith(NOT_A_USE)
+    """A method of the settings themselves counts as its caller does, so a validator does not."""
+    file, owner = frame.f_code.co_filename, frame.f_globals.get(frame.f_code.co_qualname.partition(".")[0])
+    if not file.startswith(jaxeeg.__path__[0]):
+        return False
+    return is_use(frame.f_back) if isinstance(owner, type(Settings)) else not file.endswith(NOT_A_USE)
 
 
 @contextlib.contextmanager
@@ -313,12 +313,17 @@ RUNNERS = {
     PretrainConfig: stage_of(jaxeeg.pretrain),
     FitSettings: estimator,
 }
-# Read only once something else is so, which would be a matter for the warnings if it depended on the settings alone.
+# Saved with the weights, for fine-tuning and for decoding.
+HANDED_ON = {
+    PretrainConfig: {"network.head", "network.dropout", "network.channel_dropout"},
+    SpellConfig: {"trials.stage_seconds"},
+}
+# Keys that these runs need not read, and when they are read.
 SOMETIMES = {
     "read.channels": "by formats without names",
     "labels.skip_damaged": "at a damaged trial",
-    "preprocessing.detrend": UNSEEN["preprocessing.detrend"],
-    "case.control": "is refused without case.mode",
+    "preprocessing.detrend": "without a high-pass filter",
+    "case.control": "with case.mode, without which it is refused",
 }
 
 
@@ -342,11 +347,9 @@ def test_the_keys_that_training_does_not_use_get_one_warning_each_and_change_no_
     with recorded_reads(tables) as read:
         weights, everything = RUNNERS[kind](tmp_path / "first", base)
     keys, values = keys_of(tables), dict(flattened(everything))
-    # Pretraining hands these on to fine-tuning.
-    handed_on = {"network.head", "network.dropout", "network.channel_dropout"} if kind is PretrainConfig else set()
     if values.get("preprocessing.standardize") is False:
         read -= {"preprocessing.standardize_rate"}  # it goes into a filter that is never applied
-    unused = (keys - read - RESOLVED_EARLY - set(SOMETIMES) - handed_on) | set(read_in_vain.split())
+    unused = (keys - read - RESOLVED_EARLY - set(SOMETIMES) - HANDED_ON.get(kind, set())) | set(read_in_vain.split())
     changes = [recipes.nested(key, other_value(key, values.get(key))) for key in unused]
     with collected_warnings() as warnings:
         again, _ = RUNNERS[kind](tmp_path / "second", recipes.merged(everything, *changes))
