@@ -20,6 +20,7 @@ from jaxeeg.progress import log
 from jaxeeg.stages.applying import check_channels, preprocessing_for
 from jaxeeg.stages.card import Card
 from jaxeeg.stages.cutting import cut_raw
+from jaxeeg.stages.given import message
 from jaxeeg.stages.member import Material, Member, Outputs, joint_outputs
 from jaxeeg.stages.shifts import Shifts, warn_of_one_class
 
@@ -45,7 +46,7 @@ def is_epochs(value: Any) -> bool:
 def as_trials(data: Any, sfreq: float | None, channels: Sequence[str] | None) -> Trials:
     if isinstance(data, list | tuple) and data and all(map(is_epochs, data)):
         # This is how scikit-learn's splitters hand over part of an Epochs object.
-        parts = [as_trials(epochs, sfreq, channels) for epochs in data]
+        parts = [as_trials(epochs, sfreq, None if number else channels) for number, epochs in enumerate(data)]
         if len({(part.montage.channels, part.sfreq, part.signal.shape[2]) for part in parts}) > 1:
             raise InputError("The Epochs in X differ in channels, rate or length. Make them alike first.")
         return parts[0]._replace(signal=np.concatenate([part.signal for part in parts]))
@@ -55,6 +56,8 @@ def as_trials(data: Any, sfreq: float | None, channels: Sequence[str] | None) ->
         signal, names, positions, rate = epochs_array(data)
         if sfreq is not None and not np.isclose(sfreq, rate):
             raise InputError(f"sfreq is {sfreq:g}, but the Epochs are at {rate:g} Hz. Leave sfreq out for Epochs.")
+        if channels is not None and list(channels) != data.ch_names and tuple(channels) != tuple(names):
+            log.warning("%s", message(["channels"], "Epochs name their own. To use fewer, pick them first"))
         return Trials(signal, Montage(names, positions), rate, True, float(data.tmin))
     try:
         signal = np.asarray(data, np.float32)

@@ -12,6 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from jaxeeg.errors import InputError
 from jaxeeg.models.registry import NETWORKS
+from jaxeeg.progress import log
 from jaxeeg.stages import recipes
 from jaxeeg.stages.arrays import (
     array_outputs,
@@ -25,6 +26,7 @@ from jaxeeg.stages.finetune.config import FitSettings, resolve
 from jaxeeg.stages.finetune.course import Lesson
 from jaxeeg.stages.finetune.fitting import card_for, fit
 from jaxeeg.stages.finetune.starts import warn_of_unchecked_start
+from jaxeeg.stages.given import message
 from jaxeeg.stages.member import Material, Member, Outputs, takes_any_montage
 from jaxeeg.stages.personal import models_for_arrays
 from jaxeeg.stages.saved import load_members
@@ -98,6 +100,8 @@ class EEGClassifier(ClassifierMixin, _TakesTrials):
         if len(classes) < 2:
             raise InputError(f"Every trial is of the class {classes[0]!r}. A classifier needs two or more.")
         network = NETWORKS.get(settings.model)
+        if network is None and self.seed:
+            log.warning("%s", message(["seed"], f"nothing in {settings.model} is random"))
         if trials.sfreq is None and (start or network is None or network.sfreq):
             raise InputError(f"{settings.model} needs the rate of X. Give sfreq, or MNE Epochs.")
         self.sfreq_ = trials.sfreq or _NOMINAL_SFREQ

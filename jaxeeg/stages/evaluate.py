@@ -14,7 +14,7 @@ from jaxeeg.data.examples import Examples, choose_task, labelled_examples, settl
 from jaxeeg.data.settings import Labelling
 from jaxeeg.errors import InputError, listed
 from jaxeeg.progress import collected_warnings, log
-from jaxeeg.stages import recipes, results
+from jaxeeg.stages import recipes, results, unused
 from jaxeeg.stages import runs as run_folders
 from jaxeeg.stages.applying import (
     ApplyConfig,
@@ -26,6 +26,7 @@ from jaxeeg.stages.applying import (
     stores_for,
 )
 from jaxeeg.stages.card import Card, Seen
+from jaxeeg.stages.given import Given
 from jaxeeg.stages.member import Member
 from jaxeeg.stages.personal import models_by_person
 from jaxeeg.stages.prepare import distinct_records
@@ -52,21 +53,26 @@ def evaluate(
     Every window counts once. Of a run with several models, those that never saw a window's person predict it; of a
     `per_subject` run, that person's own, or those of `person`.
     """
-    config = recipes.validated(EvaluateConfig, recipes.user_layer(None, {**settings, "data": data}))
+    given = Given()
+    config = recipes.validated(EvaluateConfig, given.read(None, {**settings, "data": data}))
+    given.compare(config)
     names = list(dict.fromkeys(os.fspath(run) for run in ([runs] if isinstance(runs, str | os.PathLike) else runs)))
     folder = files.run_path(out)
     if (folder / run_folders.MARKER).exists():
         raise InputError(f"{folder} is a run folder, whose report this would replace. Give --out a folder of its own.")
     hosts.start()
     hosts.on_leader(lambda: files.check_writable(folder))
-    details = []
+    details, each_unused = [], []
     with collected_warnings() as warnings:
         for name in names:
             members = load_members(name)
             check_classifier(members[0].card, name)
             for source in dict.fromkeys(config.data):
                 log.info("Evaluating %s on %s", name, source)
-                details.append({"run": name, "data": source, **_evaluated(members, name, source, config)})
+                examples = _examples(members[0].card, name, source, config)
+                each_unused.append(list(unused.in_evaluation(config, examples)))
+                details.append({"run": name, "data": source, **_evaluated(members, examples, name, source, config)})
+        given.warn(unused.in_all(each_unused))
     rows, comparisons = [_row(detail) for detail in details], compared(details)
     summary = {
         "format_version": results.FORMAT_VERSION,
@@ -88,9 +94,10 @@ def compared(details: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
     ]
 
 
-def _evaluated(members: Sequence[Member], name: str, source: str, config: EvaluateConfig) -> dict[str, Any]:
+def _evaluated(
+    members: Sequence[Member], examples: Examples, name: str, source: str, config: EvaluateConfig
+) -> dict[str, Any]:
     card = members[0].card
-    examples = _examples(card, name, source, config)
     material, rows = material_for(card, examples), np.arange(len(examples))
     bad_windows = results.warn_of_bad_windows(examples, material.feed.good)
     knows = np.array([results.familiar(examples, member.card.trained_on) for member in members])  # (members, windows)

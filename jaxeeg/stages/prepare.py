@@ -19,8 +19,9 @@ from jaxeeg.io.options import ReadOptions
 from jaxeeg.io.recording import Entry
 from jaxeeg.io.sources import discover
 from jaxeeg.progress import log
-from jaxeeg.stages import recipes
+from jaxeeg.stages import recipes, unused
 from jaxeeg.stages.config import StoreConfig
+from jaxeeg.stages.given import Given
 from jaxeeg.stages.team import team
 
 _LISTED = 10
@@ -51,6 +52,10 @@ def prepare(
     if is_store(source):
         raise InputError(f"{source} is a store already. Give `prepare` the recordings, or give this to --data.")
     files.check_writable(out)
+    given = Given()
+    given.read(recipe, {**settings, "data": source})
+    given.compare(config)
+    given.warn(unused.in_preprocessing(config.preprocessing))
     prepare_store(source, out, config.read, config.preprocessing, strict=config.strict, workers=workers, part=shard)
     if shard is None:
         distinct_records([_reported(open_store(out), config.strict)])

@@ -74,7 +74,7 @@ def _stage(folder: Path) -> str:
 
 def _warnings(folder: Path, stage: str) -> list[str]:
     if stage == "pretrain":
-        return pretraining.warnings(folder)
+        return [*read_json(folder / "result.json").get("warnings", []), *pretraining.warnings(folder)]
     result = read_json(folder / (_EVALUATION if stage == "evaluate" else "result.json"))
     unfinished = [] if result else ["This run has not finished. Repeat its command to resume it."]
     return [*unfinished, *result.get("warnings", []), *(finetuning.warnings(folder) if stage == "finetune" else [])]

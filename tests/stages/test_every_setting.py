@@ -229,6 +229,9 @@ def cheap_evaluate(out, settings):
 
 CHEAP = {
     "finetune": (cheap_finetune, FinetuneConfig, {"model": "spectrum", "split": "subject:2", "report": False}),
+    "select": (cheap_select, SelectConfig, {"selection": HANDS, "folds": 2, "shuffles": 1, "report": False}),
+    "prepare": (cheap_prepare, StoreConfig, {}),
+    "evaluate": (cheap_evaluate, EvaluateConfig, {}),
 }
 OTHER_IN = {"select": {"folds": 3}}  # a count there, and a list elsewhere
 UNSEEN_IN = {
@@ -304,7 +307,7 @@ TRAINED = {
     "pretraining": (
         PretrainConfig,
         {**TSP, "steps": 2, "validation": {"share": 0}, "masking": {"low": 0.5, "high": 0.5}},
-        "masking.mean masking.deviation masking.buckets validation.every",
+        "masking.mean masking.deviation masking.buckets mixture.weights mixture.temperature validation.every",
     ),
 }
 RUNNERS = {

@@ -1,14 +1,17 @@
 """A setting that was given and has no effect gets one warning that says why."""
 
 import html
+import json
 import tomllib
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import jaxeeg
 from jaxeeg import files
 from jaxeeg.data.settings import Preprocessing
+from jaxeeg.data.speller.codebook import write_codebook
 from jaxeeg.models.tsp.settings import TSPSettings
 from jaxeeg.progress import collected_warnings
 from jaxeeg.stages import recipes
@@ -17,7 +20,10 @@ from jaxeeg.stages.finetune.config import finetune_config
 from jaxeeg.stages.member import Member
 from jaxeeg.stages.pretrain.config import PRESETS, pretrain_config
 from jaxeeg.stages.select.config import select_config
+from jaxeeg.stages.select.run import select
 from jaxeeg.stages.spell.config import spell_config
+from jaxeeg.stages.spell.train import train
+from tests.spell.support import CODEBOOK, SFREQ, TIMING, write_sessions
 from tests.stages.conftest import result_of
 from tests.support import CHANNELS, noise, write_study
 
@@ -198,3 +204,61 @@ def test_an_estimator_warns_of_arguments_and_settings_but_not_of_its_defaults():
     model = jaxeeg.EEGClassifier("spectrum", sfreq=100, epochs=3, batch_size=4, settings={"optimizer.beta1": 0.5})
     (warning,) = said(model.fit, signal, labels)
     assert warning.startswith("The settings epochs, batch_size and optimizer.beta1 have no effect: spectrum is")
+
+
+def test_an_estimator_warns_of_a_seed_and_of_channels_that_it_does_not_use():
+    import mne
+
+    info = mne.create_info(list(CHANNELS), 100, "eeg")
+    epochs = mne.EpochsArray(1e-6 * noise(8 * 4, 200).reshape(8, 4, 200), info, verbose=False)
+    assert said(jaxeeg.EEGClassifier("spectrum", channels=CHANNELS).fit, epochs, [0, 1] * 4) == []
+    found = said(jaxeeg.EEGClassifier("spectrum", channels=CHANNELS[:2], seed=1).fit, epochs, [0, 1] * 4)
+    assert [text.split()[2] for text in found] == ["channels", "seed"]
+
+
+def test_the_sampler_warns_of_what_only_a_stage_uses():
+    signal, labels = noise(8 * 4, 200).reshape(8, 4, 200), np.resize(["left", "right"], 8)
+    settings = {**HANDS, "per": "session", "frequencies": {"left": 22.3}}
+    (warning,) = said(jaxeeg.MICES(sfreq=100, channels=CHANNELS, settings=settings).fit, signal, labels)
+    assert "selection.per has no effect" in warning and "`groups`" in warning
+
+
+def test_prepare_passes_over_a_training_recipes_other_keys(study, tmp_path):
+    (recipe := tmp_path / "recipe.toml").write_text("epochs = 3\npreprocessing.standardize_rate = 0.1\n")
+    (warning,) = said(jaxeeg.prepare, study / "sub-01", tmp_path / "store", recipe=recipe)
+    assert warning.startswith("The setting preprocessing.standardize_rate has no effect")
+
+
+def test_evaluate_warns_of_what_none_of_its_models_uses(study, tmp_path):
+    settings = {"data": study, "model": "spectrum", "report": False}
+    runs = [jaxeeg.finetune(out=tmp_path / f"{seconds}", labels={"window": seconds}, **settings) for seconds in (2, 1)]
+    jaxeeg.evaluate(runs, data=study, out=tmp_path / "both", labels={"window": 3, "stride": 0.5})
+    (warning,) = unused(json.loads((tmp_path / "both" / "evaluation.json").read_text())["warnings"])
+    assert "labels.window has no effect" in warning and warning in page_of(tmp_path / "both")
+
+
+def test_select_warns_of_what_its_trials_leave_without_effect(study, tmp_path, monkeypatch):
+    selection = {**HANDS, "electrodes": {**HANDS["electrodes"], "feet": ["O1"]}, "window": 2, "stride": 0.25}
+    found = before_training(monkeypatch, select, data=study, out=tmp_path, selection=selection, labels={"stride": 1})
+    assert [text.split()[2] for text in found] == ["labels.stride", "selection.electrodes.feet", "selection.stride"]
+
+
+def test_the_speller_warns_once_its_sessions_are_too_short_to_validate(tmp_path, monkeypatch):
+    write_codebook(tmp_path / "book.csv", CODEBOOK)
+    settings = {"data": write_sessions(tmp_path / "lab", text="A"), "codebook": tmp_path / "book.csv", "trials": TIMING}
+    settings |= {"preprocessing": {"sfreq": SFREQ, "lowpass": 28}, "network": {"kernel": 9, "pool": 28}}
+    found = before_training(monkeypatch, train, out=tmp_path / "run", validation_share=0.2, patience=3, **settings)
+    assert found == ["The setting patience has no effect: the split leaves no validation windows."]
+
+
+def test_pretraining_warns_of_what_one_corpus_of_one_person_leaves_without_effect(study, tmp_path, monkeypatch):
+    settings = {"data": study / "sub-01", "model": "tiny", "mixture.temperature": 2, "validation.every": 5}
+    found = before_training(monkeypatch, jaxeeg.pretrain, out=tmp_path, **settings)
+    assert [text.split()[2] for text in found] == ["mixture.temperature", "validation.every"]
+
+
+def test_pretraining_keeps_its_warnings_for_its_report(pretraining, tmp_path, monkeypatch):
+    monkeypatch.setattr("jaxeeg.stages.pretrain.run.train", lambda *_: None)
+    run = jaxeeg.pretrain(out=tmp_path, **pretraining, epochs=3)
+    (warning,) = unused(result_of(run)["warnings"])
+    assert "epochs has no effect" in warning and warning in page_of(run)

@@ -39,7 +39,7 @@ class Pretraining(Course):
         """`given` weights replace the initial ones of their names."""
         self._config, self._learner, self._given, self.memory = config, learner, given, {}
         training, held_out = split_people(usable_records(records, config), config)
-        self.training_records = training
+        self.training_records, self.is_validated = training, bool(len(held_out))
         pools = pools_of(training)
         self.shares = corpus_shares(pools, config.mixture.weights, config.mixture.temperature)
         self.mixture = Mixture(

@@ -11,9 +11,10 @@ from jaxeeg import files
 from jaxeeg.data.records import Records
 from jaxeeg.models.tsp.pretrainer import Pretrainer
 from jaxeeg.models.tsp.settings import SAMPLES, TSPSettings
-from jaxeeg.progress import log
-from jaxeeg.stages import runs
+from jaxeeg.progress import collected_warnings, log
+from jaxeeg.stages import results, runs, unused
 from jaxeeg.stages.card import Card
+from jaxeeg.stages.given import Given
 from jaxeeg.stages.identity import data_identity
 from jaxeeg.stages.prepare import distinct_records, open_data, warn_of_unplaced
 from jaxeeg.stages.pretrain.config import PretrainConfig, pretrain_config
@@ -34,13 +35,16 @@ def pretrain(recipe: str | os.PathLike[str] | None = None, *, out: str | os.Path
 
     `settings` are recipe keys, and override the recipe: `pretrain(data=["eeg"], out="run", model="tiny", steps=300)`.
     """
-    config, run = pretrain_config(recipe, settings), files.run_path(out)
-    hosts.start()
-    hosts.on_leader(lambda: runs.check_settings(run, "pretrain", config))
-    target = _target_projection(config)
-    learner = pretraining_learner(config)
-    learner.devices.check_batch_size(config.batch_size, config.optimizer.accumulation)
-    course = course_of(config, distinct_records(open_data(config.data, config)), learner, target)
+    with collected_warnings() as warnings:
+        given = Given()
+        config, run = pretrain_config(recipe, settings, given), files.run_path(out)
+        hosts.start()
+        hosts.on_leader(lambda: runs.check_settings(run, "pretrain", config))
+        target = _target_projection(config)
+        learner = pretraining_learner(config)
+        learner.devices.check_batch_size(config.batch_size, config.optimizer.accumulation)
+        course = course_of(config, distinct_records(open_data(config.data, config)), learner, target)
+        given.warn(unused.in_mixture(config, list(course.shares), course.is_validated))
     card = Card(
         model="tsp",
         network=config.network.model_dump(),
@@ -56,6 +60,8 @@ def pretrain(recipe: str | os.PathLike[str] | None = None, *, out: str | os.Path
             learner.devices.count,
         )
         train(learner, course, course.initial_state, config.log_every, output)
+        result = {"format_version": results.FORMAT_VERSION, "warnings": warnings}
+        hosts.on_leader(lambda: files.write_json(run / "result.json", result))
         hosts.on_leader(lambda: write_report([run], run / "report.html"))
     return run
 

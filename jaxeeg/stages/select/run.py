@@ -14,7 +14,8 @@ from jaxeeg.errors import InputError, listed
 from jaxeeg.io.task import Task
 from jaxeeg.models.mices import Selection, ideal_covariances, score_windows, select_windows
 from jaxeeg.progress import collected_warnings, log, progress
-from jaxeeg.stages import results, runs
+from jaxeeg.stages import results, runs, unused
+from jaxeeg.stages.given import Given
 from jaxeeg.stages.identity import examples_identity
 from jaxeeg.stages.prepare import distinct_records, open_data
 from jaxeeg.stages.report import write_report
@@ -37,8 +38,9 @@ def select(recipe: str | os.PathLike[str] | None = None, *, out: str | os.PathLi
     run = files.run_path(out)
     open_devices()
     with collected_warnings() as warnings:
-        config, task = select_config(recipe, settings)
-        config, examples = study_windows(config, task)
+        given = Given()
+        config, task = select_config(recipe, settings, given)
+        config, examples = study_windows(config, task, given)
         runs.check_settings(run, "select", config)
         ideals = ideal_covariances(config.selection, examples.classes, examples.sfreq)
         features, names = _features(examples, ideals, config), group_names(examples, config.selection)
@@ -73,7 +75,7 @@ def select(recipe: str | os.PathLike[str] | None = None, *, out: str | os.PathLi
     return run
 
 
-def study_windows(config: SelectConfig, task: Task | None) -> tuple[SelectConfig, Examples]:
+def study_windows(config: SelectConfig, task: Task | None, given: Given | None = None) -> tuple[SelectConfig, Examples]:
     """What `finetune` would take as windows, cut again into those of MI-CES."""
     records, sfreq = distinct_records(open_data(config.data, config)), config.preprocessing.sfreq
     config = config.replace(labels=settled(records, task, config.labels, sfreq))
@@ -83,6 +85,9 @@ def study_windows(config: SelectConfig, task: Task | None) -> tuple[SelectConfig
             f"Every window of {config.data[0]} is of the class {whole.classes[0]!r}, and the study needs two. Add "
             "recordings of the other hand, or check the labels with `jaxeeg inspect`."
         )
+    if given:
+        given.warn(unused.in_windows(config.labels, whole))
+        given.warn(unused.in_selection(config.selection, whole.classes, whole.samples / sfreq))
     whole = whole.shuffled(config.seed) if config.labels.shuffle else whole
     samples, offsets = config.selection.pieces(whole.samples, sfreq)
     cut = whole.subset(np.repeat(np.arange(len(whole)), len(offsets)))

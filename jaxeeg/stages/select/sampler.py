@@ -10,8 +10,9 @@ from sklearn.utils.validation import check_is_fitted
 from jaxeeg.data.windows import cleaned
 from jaxeeg.errors import InputError, listed
 from jaxeeg.models.mices import SelectionSettings, ideal_covariances, normalised, score_windows, select_windows
-from jaxeeg.stages import recipes
+from jaxeeg.stages import recipes, unused
 from jaxeeg.stages.arrays import Trials, as_trials, is_epochs
+from jaxeeg.stages.given import Given
 from jaxeeg.stages.select.scoring import motor_rows, warn_of_top_ups
 
 
@@ -48,6 +49,9 @@ class MICES(BaseEstimator):
         classes, labels = np.unique(_one_each(_labels(X, y), "y", trials), return_inverse=True)
         groups = None if groups is None else _one_each(groups, "groups", trials)
         names = self._class_names(X, classes.tolist(), settings)
+        given = Given()
+        given.read(None, {"selection": chosen})
+        given.warn(unused.in_sampler(settings, names, trials.signal.shape[2] / trials.sfreq))
         self.settings_, self.sfreq_, self.channels_ = settings, trials.sfreq, trials.montage.channels
         self.classes_, self.ideals_ = classes, ideal_covariances(settings, names, trials.sfreq)
         scores = self._raw_scores(trials)

@@ -14,11 +14,12 @@ from jaxeeg.data.speller.scheme import Pooling, Scheme
 from jaxeeg.data.splits import Fold, Split, describe_folds, make_folds
 from jaxeeg.errors import InputError
 from jaxeeg.progress import collected_warnings, log
-from jaxeeg.stages import results, runs
+from jaxeeg.stages import results, runs, unused
 from jaxeeg.stages.finetune.course import Lesson
 from jaxeeg.stages.finetune.fitting import card_for
 from jaxeeg.stages.finetune.folds import check_lessons, fit_folds
 from jaxeeg.stages.finetune.run import montage_for
+from jaxeeg.stages.given import Given
 from jaxeeg.stages.identity import examples_identity
 from jaxeeg.stages.member import Material
 from jaxeeg.stages.prepare import distinct_records, open_data
@@ -41,13 +42,15 @@ def train(recipe: str | os.PathLike[str] | None = None, *, out: str | os.PathLik
     run = files.run_path(out)
     hosts.start()
     with collected_warnings() as warnings:
-        config, start = spell_config(recipe, settings)
+        given = Given()
+        config, start = spell_config(recipe, settings, given)
         scheme = config.scheme()
         trials, characters = training_trials(distinct_records(open_data(config.data, config)), config, scheme)
         crops = crops_of(trials, scheme, config.preprocessing.sfreq, config.crop_shift)
         examples, labels = crops.labelled(characters, scheme), crops.labels(characters, scheme)
         split = Split.parse(config.split or "")
         folds = make_folds(examples, split, validation_share=config.validation_share, per_person=config.per_subject)
+        given.warn(unused.in_folds(config, examples, folds))
         windows = examples.windows(montage_for(examples, config, start))
         card = card_for(config, config.preprocessing, windows, scheme.heads, start).replace(speller=scheme)
         material = Material(windows, card)
