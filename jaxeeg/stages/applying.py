@@ -2,8 +2,9 @@
 
 import contextlib
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
+from typing import Any, TypeVar
 
 import numpy as np
 from pydantic import Field, PositiveInt
@@ -16,8 +17,10 @@ from jaxeeg.io.corpora import tasks_of
 from jaxeeg.io.task import Task
 from jaxeeg.progress import log
 from jaxeeg.scratch import disk_folder
+from jaxeeg.stages import recipes, unused
 from jaxeeg.stages.card import Card
 from jaxeeg.stages.config import ReadingConfig, StoreConfig
+from jaxeeg.stages.given import Given
 from jaxeeg.stages.member import Material, takes_any_montage
 from jaxeeg.stages.prepare import open_data
 
@@ -29,6 +32,17 @@ class ApplyConfig(ReadingConfig):
     """Windows at a time. It does not change the result."""
     person: str | None = None
     """Of a `per_subject` run, whose models to use. By default, those of each recording's subject."""
+
+
+A = TypeVar("A", bound=ApplyConfig)
+
+
+def apply_config(kind: type[A], settings: Mapping[str, Any]) -> A:
+    given = Given()
+    config = recipes.validated(kind, given.read(None, settings))
+    given.compare(config)
+    given.warn(unused.in_reading(config.data, config.read))
+    return config
 
 
 def preprocessing_for(card: Card) -> Preprocessing:

@@ -16,9 +16,10 @@ from jaxeeg import files
 from jaxeeg.data.examples import Examples
 from jaxeeg.errors import InputError
 from jaxeeg.progress import log, progress
-from jaxeeg.stages import recipes, results
+from jaxeeg.stages import results
 from jaxeeg.stages.applying import (
     ApplyConfig,
+    apply_config,
     check_classifier,
     check_records,
     material_for,
@@ -42,7 +43,7 @@ class PredictConfig(ApplyConfig):
 
 def applied(members: Sequence[Member], settings: dict[str, Any], *, embed: bool) -> Iterator[tuple[Examples, Outputs]]:
     """Yields windows in order with their outputs: the mean answer of their models, or the first's embeddings."""
-    config, card = recipes.validated(PredictConfig, recipes.user_layer(None, settings)), members[0].card
+    config, card = apply_config(PredictConfig, settings), members[0].card
     if not embed:
         check_classifier(card)
     with scratch_folder() as scratch:

@@ -114,6 +114,15 @@ def pretraining_overlap(examples: Examples, rows: np.ndarray, seen: Seen) -> dic
     return {"people": people, "recordings": paths}
 
 
+def overlap_by_start(examples: Examples, tested: Sequence[tuple[Seen, np.ndarray]]) -> dict[str, list[str]]:
+    """The same for folds, each with what its own starting weights had seen and its test rows."""
+    each = [
+        pretraining_overlap(examples, np.concatenate([rows for own, rows in tested if own == seen]), seen)
+        for seen in dict.fromkeys(seen for seen, _ in tested)
+    ]
+    return {key: list(dict.fromkeys(name for overlap in each for name in overlap[key])) for key in each[0]}
+
+
 def warn_of_bad_windows(examples: Examples, good: np.ndarray) -> int:
     """Counts the windows that were left out, and those in which most channels, (windows, channels), are bad.
 

@@ -13,8 +13,9 @@ import jaxeeg
 from jaxeeg import files
 from jaxeeg.data.store import open_store
 from jaxeeg.files import read_log
+from jaxeeg.io.recording import Event
 from jaxeeg.stages.saved import export
-from tests.support import write_study, write_trials
+from tests.support import write_noise, write_study, write_trials
 
 FIXTURES = Path(__file__).with_name("fixtures")
 CHANNELS = ("C3", "C4", "Cz")
@@ -42,13 +43,14 @@ def write(folder):
 
 
 def store_contents(path):
-    """For each recording, its person, channels and events, and every 100th sample in microvolts."""
+    """For each recording, its person, channels, events and any breaks, and every 100th sample in microvolts."""
     return [
         {
             "person": record.entry.person,
             "channels": list(record.montage.channels),
             "events": [list(event) for event in record.events()],
-            "signal": _rounded(record.signal()[::100].astype(float) * record.place.gain),
+            "signal": _rounded(np.nan_to_num(record.signal()[::100].astype(float)) * record.place.gain),
+            **({"breaks": [record.breaks().gaps, record.breaks().marks]} if record.place.break_bytes else {}),
         }
         for record in open_store(path).records
     ]
@@ -71,6 +73,9 @@ def outputs(path, recording):
 def _trained(work):
     kept, study = work / "kept", write_study(work / "study", people=4, trials=6, channels=CHANNELS)
     write_trials(kept / "new.edf", ["left", "right", "right", "left", "left"], seed=9, channels=CHANNELS, sfreq=128)
+    trials = [Event(2.0 * i, 2.0, ("left", "right")[i % 2]) for i in range(6)]
+    breaks = [Event(4.5, 1.0, "BAD_muscle"), Event(8.0, 0.0, "boundary")]
+    write_noise(study / "sub-01" / "marked.edf", 12, CHANNELS, events=trials + breaks)
     store = jaxeeg.prepare(study, kept / "store")
     sizes = {"model": "tiny", "steps": END, "batch_size": 4, "network": _MINUTE_TSP, "validation": {"batches": 1}}
     encoder = jaxeeg.pretrain(data=store, out=kept / "pretrain", **sizes, **_LOOP)

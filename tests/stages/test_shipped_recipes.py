@@ -84,6 +84,15 @@ def test_the_case_recipe_has_the_papers_values():
     assert prior.INITIAL_STRENGTH == 0.1
 
 
+def test_the_case_recipes_dropout_is_eegnets_alone():
+    recipe = recipes.read_toml(ROOT / "finetune" / "bci-iv-2a.toml")
+    assert resolved({**recipe, "model": "eeg-tcnet"}).network["dropout"] == 0.2
+    assert "dropout" not in resolved({**recipe, "model": "tangent"}).network
+    assert resolved(recipes.merged(recipe, {"network": {"dropout": 0.1}})).network["dropout"] == 0.1
+    with pytest.raises(jaxeeg.InputError, match=r"network\.shallow\.dropuot"):
+        resolved({**recipe, "network": {"shallow": {"dropuot": 0.1}}})
+
+
 def test_every_row_of_the_case_study_has_its_own_backbones_values():
     configs = [resolved(cell) for cell in cells("case-study.toml", "bci-iv-2a")]
     assert len(configs) == 21
@@ -178,6 +187,8 @@ def test_pretraining_on_the_six_open_corpora_beats_its_baselines(real_data, tmp_
     assert len(lines) == 6
     for loss in ("spatial", "temporal"):
         assert sum(line[f"loss_{loss}"] for line in lines) < 0.95 * sum(line[f"baseline_{loss}"] for line in lines)
+    bars = [min(line["baseline_temporal_within"], line["untrained_temporal_within"]) for line in lines]
+    assert sum(line["loss_temporal_within"] for line in lines) < sum(bars)
 
 
 @pytest.mark.slow

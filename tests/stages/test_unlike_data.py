@@ -118,6 +118,12 @@ def test_each_difference_is_warned_of_on_every_way_in(run, tmp_path, caplog, exp
         assert expected in caplog.text if expected else "WARNING" not in caplog.text
 
 
+def test_a_unit_for_a_store_is_said_to_have_no_effect(run, tmp_path, caplog):
+    store = jaxeeg.prepare(write_session(tmp_path / "new.edf", *trials(5, 4)), tmp_path / "store")
+    jaxeeg.load(run).predict(store, unit="mV")
+    assert "read.unit has no effect" in caplog.text
+
+
 def test_evaluate_warns_too(run, tmp_path, caplog):
     signal, labels = trials(5, 16)
     jaxeeg.evaluate(run, data=write_session(tmp_path / "new.edf", signal / 10, labels), out=tmp_path / "scores")

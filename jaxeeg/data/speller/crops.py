@@ -31,7 +31,8 @@ class Crops:
         heard = np.zeros((len(self.trials), len(scheme.stages)), bool)
         heard[self.examples.trials[usable & self.votes], self.stages[usable & self.votes]] = True
         return [
-            trial.damage or ("" if own.all() else f"most channels are bad in {scheme.stages[own.argmin()]}")
+            trial.damage
+            or ("" if own.all() else f"most channels are bad, or time breaks, in {scheme.stages[own.argmin()]}")
             for trial, own in zip(self.trials, heard, strict=True)
         ]
 

@@ -23,7 +23,7 @@ from jaxeeg.settings import Settings
 from jaxeeg.stages import recipes, unused
 from jaxeeg.stages.config import LoopSettings, StageConfig
 from jaxeeg.stages.given import Given
-from jaxeeg.stages.member import Member, settings_class
+from jaxeeg.stages.member import MODELS, Member, settings_class
 from jaxeeg.stages.prepare import entries_of, preprocessing_of_stores
 from jaxeeg.stages.saved import EXPORT_CONFIG, load_members
 from jaxeeg.training.torch_file import read_tensors
@@ -66,7 +66,7 @@ class FitSettings(LoopSettings):
     pretrained: str | None = None
     """A run or an export to start from (`--from`), whose `case` and `align` carry over; or BIOT's released weights."""
     network: dict[str, Any] = {}
-    """The model's own settings."""
+    """The model's own settings. Those in a table such as `[network.eegnet]` hold only for that model."""
     batch_size: PositiveInt = 32
     """Windows per step, over all devices."""
     epochs: PositiveInt = 40
@@ -180,6 +180,7 @@ def resolve(
     model = str(inherited.get("model", draft.model))
     if chosen.get("model", model) != model:
         raise InputError(f"{draft.pretrained} holds a {model}, not a {draft.model}. Give --from or --model, not both.")
+    chosen = _with_own_network(chosen, model)
     is_published = recipes.merged(base, inherited, chosen).get("network", {}).get("tokenizer") == "cnn"
     own = _TRANSFORMER if model == "tsp" and is_published else DEFAULTS.get(model, {})
     if own is DEFAULTS["tsp"] and not (draft.patience or draft.plateau.patience):
@@ -195,6 +196,16 @@ def resolve(
     else:
         _warn_estimator(config, chosen, usual)
     return config, start
+
+
+def _with_own_network(chosen: recipes.Layer, model: str) -> recipes.Layer:
+    """Of the tables for single models, this one's goes under the keys that hold for any."""
+    network = chosen.get("network", {})
+    tables = {name: table for name, table in network.items() if name in MODELS and isinstance(table, Mapping)}
+    for name, table in tables.items():
+        recipes.validated(settings_class(name), table, prefix=f"network.{name}.")
+    common = {key: value for key, value in network.items() if key not in tables}
+    return {**chosen, "network": recipes.merged(tables.get(model, {}), common)}
 
 
 def _warn_estimator(config: FitSettings, chosen: recipes.Layer, usual: Sequence[recipes.Layer]) -> None:

@@ -16,7 +16,6 @@ from jaxeeg.io.task import Task
 from jaxeeg.models.classical import PIPELINES
 from jaxeeg.progress import collected_warnings, log
 from jaxeeg.stages import results, runs, unused
-from jaxeeg.stages.card import Seen
 from jaxeeg.stages.finetune.config import FinetuneConfig, FitSettings, finetune_config
 from jaxeeg.stages.finetune.course import Lesson
 from jaxeeg.stages.finetune.fitting import card_for
@@ -69,8 +68,7 @@ def finetune(recipe: str | os.PathLike[str] | None = None, *, out: str | os.Path
                 "folds": describe_folds(examples, folds),
             }
             hosts.on_leader(lambda: files.write_json(run / "splits.json", splits))
-            parts, summaries, inside, shifts = [], [], None, Shifts()
-            tested: dict[Seen, list[np.ndarray]] = {}  # the test windows, by what their starting weights had seen
+            parts, summaries, inside, shifts, tested = [], [], None, Shifts(), []
             for fold, seed, member, summary in fit_folds(
                 run, examples, lessons, card, config, config.seeds or (config.seed,), start
             ):
@@ -80,7 +78,7 @@ def finetune(recipe: str | os.PathLike[str] | None = None, *, out: str | os.Path
                     probabilities = member.outputs(material, test, batch_size=config.batch_size).probabilities
                     parts.append((test, probabilities, np.full(len(test), seed), np.full(len(test), fold)))
                     summaries[-1]["test"] = metrics.scores(examples.labels[test], probabilities)
-                    tested.setdefault(member.card.pretrained_on, []).append(test)
+                    tested.append((member.card.pretrained_on, test))
                     shifts.look(member.card, material.feed, test, examples)
                     whose = f"The model of fold {fold}, seed {seed},"
                     warn_of_one_class(card.classes, probabilities.argmax(1), examples.labels[test], whose)
@@ -91,7 +89,7 @@ def finetune(recipe: str | os.PathLike[str] | None = None, *, out: str | os.Path
             if parts:
                 rows, probabilities, seeds, numbers = map(np.concatenate, zip(*parts, strict=True))
                 result.update(results.scored(examples, results.Predictions(rows, probabilities, seeds)))
-                result["pretraining_overlap"] = _pretraining_overlap(examples, tested)
+                result["pretraining_overlap"] = results.overlap_by_start(examples, tested)
                 hosts.on_leader(lambda: _write_predictions(run, examples, rows, probabilities, seeds, numbers))
             result.update(model=config.model, task=config.task, split=config.split, classes=list(examples.classes))
             result.update(aligned=config.align, rehearsal=config.rehearsal)
@@ -147,11 +145,6 @@ def _warn_of_alignment(examples: Examples) -> None:
     log.warning("Aligned: each test person's own windows set their mean. Report this score apart from unaligned ones.")
     if len(set(zip(examples.people, examples.labels, strict=True))) == len(set(examples.people)):
         log.warning("Each person has one class, and alignment removes what tells people apart. Leave out align.")
-
-
-def _pretraining_overlap(examples: Examples, tested: dict[Seen, list[np.ndarray]]) -> dict[str, list[str]]:
-    each = [results.pretraining_overlap(examples, np.concatenate(rows), seen) for seen, rows in tested.items()]
-    return {key: list(dict.fromkeys(name for overlap in each for name in overlap[key])) for key in each[0]}
 
 
 def _write_predictions(

@@ -14,16 +14,15 @@ from jaxeeg.data.speller.sessions import SpelledTrial, no_trials_in, trials_of
 from jaxeeg.data.store import Record
 from jaxeeg.errors import InputError, listed, unknown_name
 from jaxeeg.progress import log
-from jaxeeg.stages import recipes
-from jaxeeg.stages.applying import ApplyConfig, check_records, material_for, scratch_folder, stores_for
+from jaxeeg.stages.applying import ApplyConfig, apply_config, check_records, material_for, scratch_folder, stores_for
 from jaxeeg.stages.member import Member
+from jaxeeg.stages.personal import short_names
 from jaxeeg.stages.saved import load_members
+from jaxeeg.stages.shifts import Shifts
 from jaxeeg.stages.spell.voting import vote
 
 
 class DecodeConfig(ApplyConfig):
-    person: str | None = None
-    """Whose models to use. By default, those of each recording's subject."""
     top: PositiveInt = 5
     """Candidates to give for each trial."""
     pooling: Pooling | None = None
@@ -55,7 +54,7 @@ class Decoded(NamedTuple):
 
 def decode(run: str | os.PathLike[str], **settings: Any) -> list[Decoded]:
     """Reads each recording in `data` with a run or an export. All of a person's folds and seeds vote together."""
-    config = recipes.validated(DecodeConfig, recipes.user_layer(None, settings))
+    config = apply_config(DecodeConfig, settings)
     members = load_members(run)
     card = members[0].card
     if (scheme := card.speller) is None:
@@ -89,7 +88,7 @@ def _voters(members: Sequence[Member], record: Record, chosen: str | None) -> Se
     matches = [name] if name in subjects else [person for person in people if subjects[person] == wanted]
     if len(matches) == 1:
         return [member for member in members if matches[0] in member.card.trained_on.people]
-    names = list(subjects.values()) if len(set(subjects.values())) == len(people) else people
+    names = short_names(people)
     if chosen is not None:
         raise unknown_name("person", chosen, names)
     if len(people) > 1 and all(len(member.card.trained_on.people) == 1 for member in members):
@@ -107,6 +106,9 @@ def _read(
     if len(crops.examples):
         material = material_for(card, crops.examples)
         usable = crops.examples.mostly_good(material.feed.good)
+        shifts = Shifts()
+        shifts.look(card, material.feed, np.flatnonzero(usable), crops.examples)
+        shifts.warn()
         probabilities = [one.outputs(material, batch_size=config.batch_size).probabilities[usable] for one in voters]
     verdicts = vote(np.concatenate(probabilities), crops, np.tile(np.flatnonzero(usable), len(voters)), scheme)
     readings = []

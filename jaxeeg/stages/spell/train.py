@@ -24,6 +24,7 @@ from jaxeeg.stages.identity import examples_identity
 from jaxeeg.stages.member import Material
 from jaxeeg.stages.prepare import distinct_records, open_data
 from jaxeeg.stages.report import write_report
+from jaxeeg.stages.shifts import Shifts, warn_of_one_class
 from jaxeeg.stages.spell.config import SpellConfig, spell_config
 from jaxeeg.stages.spell.scores import TOP, Outcome, per_pooling, scored
 from jaxeeg.stages.spell.time_course import time_course, trace_of
@@ -53,7 +54,7 @@ def train(recipe: str | os.PathLike[str] | None = None, *, out: str | os.PathLik
         given.warn(unused.in_folds(config, examples, folds))
         windows = examples.windows(montage_for(examples, config, start))
         card = card_for(config, config.preprocessing, windows, scheme.heads, start).replace(speller=scheme)
-        material = Material(windows, card)
+        material = Material(windows, card, examples.people)
         usable = examples.mostly_good(material.feed.good)
         damage = crops.damage(usable, scheme)
         lessons = [_lesson(fold, crops, usable, material, labels, config) for fold in folds]
@@ -72,12 +73,17 @@ def train(recipe: str | os.PathLike[str] | None = None, *, out: str | os.PathLik
             hosts.on_leader(lambda: _write_versioned(run / "splits.json", splits))
             pooled: dict[Pooling, list[Outcome]] = {pooling: [] for pooling in get_args(Pooling)}
             traces, summaries, tested = [], [], _tested_trials(folds, crops)
+            shifts, tested_by = Shifts(), []
             for fold, seed, member, summary in fit_folds(run, examples, lessons, card, config, seeds, start):
                 summaries.append({"fold": fold, "seed": seed, "person": folds[fold].person, **summary})
                 rows = folds[fold].test[(usable & crops.votes)[folds[fold].test]]
                 probabilities = np.zeros((0, len(card.classes)))
                 if len(rows):
                     probabilities = member.outputs(material, rows, batch_size=config.batch_size).probabilities
+                    shifts.look(member.card, material.feed, rows, examples)
+                    tasks = probabilities[:, : len(scheme.heads[0])].argmax(1)
+                    warn_of_one_class(card.classes, tasks, labels[rows, 0], f"The model of fold {fold}, seed {seed},")
+                tested_by.append((member.card.pretrained_on, folds[fold].test))
                 for pooling, own in pooled.items():
                     verdicts = vote(probabilities, crops, rows, scheme.replace(pooling=pooling))
                     for number in tested[fold]:
@@ -91,8 +97,8 @@ def train(recipe: str | os.PathLike[str] | None = None, *, out: str | os.PathLik
             if outcomes := pooled[scheme.pooling]:
                 result = {**scored(outcomes, scheme), "per_pooling": per_pooling(pooled, scheme)}
                 result.update(time_course(traces, scheme, config.preprocessing.sfreq))
-            held_out = np.concatenate([fold.test for fold in folds])
-            result["pretraining_overlap"] = results.pretraining_overlap(examples, held_out, card.pretrained_on)
+            shifts.warn()
+            result["pretraining_overlap"] = results.overlap_by_start(examples, tested_by)
             result.update(model=config.model, paradigm=config.paradigm, pooling=scheme.pooling, split=config.split)
             result.update(shuffled=config.labels.shuffle, damaged_trials=sum(map(bool, damage)))
             result.update(codebook=scheme.codebook.model_dump(), per_fold=summaries, warnings=warnings)
@@ -110,7 +116,7 @@ def _lesson(
             "which leaves nothing to train on. Name the good ones in preprocessing.channels."
         )
     size = config.crops_per_trial * len(np.unique(crops.examples.trials[rows]))
-    return Lesson(material, labels, rows, validation, crops.examples.paths, size)
+    return Lesson(material, labels, rows, validation, crops.examples.paths, size, fold.test)
 
 
 def _tested_trials(folds: Sequence[Fold], crops: Crops) -> list[list[int]]:
