@@ -85,7 +85,8 @@ the `jaxeeg` logger at the level `INFO`. `docs/make_settings.py` writes this pag
 RETURNED = {
     "read": """The result has `data`, (channels, samples) in microvolts, and `read_samples(start, stop)` for a part;
 `sfreq`, `n_samples` and `duration`; `channels`, `positions`, `bad_channels` and `ignored_channels`; `events`, each with
-`onset`, `duration` and `name`; `marks`, the stretches marked as bad, which also have `channels`; `gaps`, `warnings`, `path`, `corpus`, `subject` and `session`.""",
+`onset`, `duration` and `name`; `marks`, the stretches marked as bad, which also have `channels`;
+`gaps`, `epoch_start` (the `tmin` of MNE epochs), `warnings`, `path`, `corpus`, `subject` and `session`.""",
     "load": "The result has `name`, `classes`, `channels`, `sfreq`, and `window` in seconds.",
 }
 _SHARED_FROM = 3  # a flag that this many commands have is described once

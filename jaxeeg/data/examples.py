@@ -21,6 +21,7 @@ from jaxeeg.io.task import Task
 from jaxeeg.progress import log
 
 UNLABELLED = -1
+SAME_START = 0.02  # seconds; tmin is rounded to a sample
 _MOST_GUESSED_CLASSES = 12
 
 
@@ -220,6 +221,21 @@ def labelled_examples(records: Sequence[Record], task: Task | None, labelling: L
         )
     examples = Examples.from_cuts([record for record, _ in kept], cuts, classes, samples, sfreq)
     return dataclasses.replace(examples, left_out=tuple(left_out))
+
+
+def epoch_start(records: Sequence[Record]) -> float | None:
+    """The seconds from a stimulus to the event that stands for it. None, with a warning, if the recordings differ."""
+    if any(record.table.revision == 1 for record in records):  # such a store did not keep it
+        return None
+    first, last = (end(records, key=lambda record: record.place.epoch_start) for end in (min, max))
+    if last.place.epoch_start - first.place.epoch_start <= SAME_START:
+        return first.place.epoch_start
+    log.warning(
+        "The trials of %s begin %g s after their events, and those of %s %g s, so their windows do not line up. "
+        "Give all epochs one tmin.",
+        *(first.entry.path, first.place.epoch_start, last.entry.path, last.place.epoch_start),
+    )
+    return None
 
 
 def shared_montage(records: Sequence[Record], *, union: bool) -> Montage:

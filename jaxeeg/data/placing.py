@@ -44,7 +44,10 @@ def place(path: str, trial: Trial, breaks: Breaks, samples: int, sfreq: int, lab
         pieces = breaks.pieces_of(trial.onset * sfreq, reach)
         planned, starts = starts, [at for piece in pieces for at in _starts_in(piece, start, stop, samples, stride)]
         # Resampled epochs leave a fraction of a sample each, which adds up to no window that is lost.
-        if not (starts and stride == samples and stop - start - len(starts) * samples <= len(pieces)):
+        is_rounding = stride == samples and stop - start - len(starts) * samples <= len(pieces)
+        # Nor is what an offset moves beyond the end of a trial that is its whole epoch.
+        is_epoch = len(pieces) == 1 and abs(pieces[0][1] - pieces[0][0] - reach) <= 1
+        if not (starts and (is_rounding or is_epoch)):
             crossing = [at for at in planned if breaks.is_broken(at, at + samples)] or planned
             broken = crossing[: max(len(planned) - len(starts), 0)]
     marked = {at for at in starts if breaks.is_marked(at, at + samples)}

@@ -41,6 +41,7 @@ class Placement(NamedTuple):
     fault_seconds: dict[str, float]  # channel-seconds, for the kinds that occur
     warnings: list[str]
     break_bytes: int = 0
+    epoch_start: float = 0.0
 
 
 class Seal(NamedTuple):
@@ -92,6 +93,7 @@ class ShardWriter:
             fault_seconds={kind: round(value, 3) for kind, value in seconds.items() if value},
             warnings=list(recording.warnings),
             break_bytes=len(breaks),
+            epoch_start=recording.epoch_start,
         )
         montage = {"channels": source.channels, "positions": positions_to_json(source.positions)}
         self.contents.append({"placement": placement._asdict(), **montage, **notes})

@@ -68,6 +68,7 @@ def assemble(
         events=events,
         gaps=gaps,
         marks=marks,
+        epoch_start=stored.epoch_start,
         bad_channels=tuple(name for row, name in zip(rows, names, strict=True) if row in bad_rows),
         ignored_channels=tuple(spelled(stored, row) for row in range(len(stored.labels)) if row not in kept),
         warnings=tuple(dict.fromkeys([*stored.warnings, *warnings])),

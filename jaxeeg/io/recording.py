@@ -74,6 +74,8 @@ class Recording:
     # what precedes it.
     gaps: tuple[tuple[int, int], ...] = ()
     marks: tuple[Mark, ...] = ()  # their samples are read like any others; preprocessing leaves them out
+    # The `tmin` of MNE's epochs, whose events stand at their first samples: the seconds from a stimulus to its event.
+    epoch_start: float = 0.0
     bad_channels: tuple[str, ...] = ()  # members of `channels` that the file marks as bad
     ignored_channels: tuple[str, ...] = ()  # labels as the file spells them
     warnings: tuple[str, ...] = ()

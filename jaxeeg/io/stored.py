@@ -38,6 +38,7 @@ class Stored:
     events: tuple[Event, ...] = ()
     gaps: tuple[tuple[int, int], ...] = ()  # sample ranges at the highest rate; an empty one is a seam
     marks: tuple[StoredMark, ...] = ()
+    epoch_start: float = 0.0  # as in `Recording`
     bad: tuple[str, ...] = ()  # labels
     positions: Mapping[str, Sequence[float] | np.ndarray] = field(default_factory=dict, repr=False)  # by label
     warnings: tuple[str, ...] = ()

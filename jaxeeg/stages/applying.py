@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 from pydantic import Field, PositiveInt
 
-from jaxeeg.data.examples import Examples, shared_montage
+from jaxeeg.data.examples import SAME_START, Examples, epoch_start, shared_montage
 from jaxeeg.data.settings import Labelling, Preprocessing
 from jaxeeg.data.store import Record, Store, is_store
 from jaxeeg.errors import InputError, listed
@@ -23,6 +23,8 @@ from jaxeeg.stages.config import ReadingConfig, StoreConfig
 from jaxeeg.stages.given import Given
 from jaxeeg.stages.member import Material, takes_any_montage
 from jaxeeg.stages.prepare import open_data
+
+_DAY = 86_400.0
 
 
 class ApplyConfig(ReadingConfig):
@@ -45,11 +47,12 @@ def apply_config(kind: type[A], settings: Mapping[str, Any]) -> A:
     return config
 
 
-def preprocessing_for(card: Card) -> Preprocessing:
+def preprocessing_for(card: Card, present: Sequence[str] | None = None) -> Preprocessing:
     """The model's own, for new recordings, whose further channels must not shift an average reference."""
     own = card.preprocessing
     is_averaged = own.reference == "average" and not (own.channels or card.mixed_montages)
-    return own.replace(channels=card.channels or None) if is_averaged else own
+    channels = tuple(channel for channel in card.channels if present is None or channel in present)
+    return own.replace(channels=channels or None) if is_averaged else own
 
 
 def stores_for(card: Card, data: Sequence[str], config: ApplyConfig, scratch: Path | None = None) -> list[Store]:
@@ -81,6 +84,10 @@ def own_labelling(card: Card, records: Sequence[Record]) -> Labelling:
     names = {event.name for record in records for event in record.events()} if labelling.events else set()
     events = {name: label for name, label in (labelling.events or {}).items() if name in names}
     has_attribute = labelling.attribute and any(labelling.attribute.casefold() in r.entry.attributes for r in records)
+    begin = epoch_start(records) if events and card.start is not None else None
+    if card.start is not None and begin is not None and abs(card.start - begin - labelling.offset) > SAME_START:
+        # Windows begin as long after the stimulus as in training. An epoch may outlast its trial, so it gives one.
+        labelling = labelling.replace(offset=card.start - begin, stride=_DAY if begin else labelling.stride)
     if events or has_attribute or any(record.entry.trials for record in records):
         # A manifest's labels win over annotations that the model took only because there was nothing else.
         is_guess = all(name == label for name, label in events.items()) and any(r.entry.trials for r in records)

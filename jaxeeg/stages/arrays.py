@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxeeg.data.examples import SAME_START
 from jaxeeg.data.filters import Resampler
 from jaxeeg.data.preprocess import Preprocessed
 from jaxeeg.data.settings import Preprocessing
@@ -23,8 +24,6 @@ from jaxeeg.stages.cutting import cut_raw
 from jaxeeg.stages.given import message
 from jaxeeg.stages.member import Material, Member, Outputs, joint_outputs
 from jaxeeg.stages.shifts import Shifts, warn_of_one_class
-
-_SAME_START = 0.02  # seconds; tmin is rounded to a sample
 
 
 class Trials(NamedTuple):
@@ -116,7 +115,9 @@ def windows_for(card: Card, trials: Trials) -> ArrayWindows:
     if not card.preprocessing.channels:
         check_channels(card, "X", trials.montage.channels)
     saw_only_arrays = not (card.trained_on.recordings or card.pretrained_on.recordings)
-    windows = windows_of(trials, preprocessing_for(card), card.montage, as_given=saw_only_arrays)
+    windows = windows_of(
+        trials, preprocessing_for(card, trials.montage.channels), card.montage, as_given=saw_only_arrays
+    )
     instant = math.ceil(windows.sfreq / (trials.sfreq or windows.sfreq))
     if 0 < (extra := windows.samples - card.samples) <= instant:  # Epochs include their last instant
         kept = windows.read(np.arange(len(windows)))[:, : card.samples]
@@ -131,11 +132,7 @@ def windows_for(card: Card, trials: Trials) -> ArrayWindows:
 
 def windows_of_raw(card: Card, raw: Any) -> tuple[ArrayWindows, np.ndarray]:
     """An MNE `Raw`, preprocessed whole and cut end to end, and each window's onset in seconds."""
-    samples = card.samples
-    if not card.classes:  # an encoder takes a short recording at its own length
-        samples = min(samples, Resampler(raw.info["sfreq"], card.preprocessing).index(raw.n_times))
-    signal, montage, onsets = cut_raw(raw, preprocessing_for(card), samples)
-    check_channels(card, "The Raw", montage.channels)
+    signal, montage, onsets = cut_raw(raw, card)
     trials = Trials(signal, montage, card.preprocessing.sfreq, True)
     return windows_of(trials, card.preprocessing, card.montage if card.channels else None, as_given=True), onsets
 
@@ -144,6 +141,8 @@ def array_outputs(members: Sequence[Member], windows: ArrayWindows, batch_size: 
     """The first member's embeddings or all members' mean probabilities, with the warnings that files get."""
     card, shifts = members[0].card, Shifts()
     material = Material(windows, card)
+    if (bad := np.flatnonzero(2 * material.feed.good.sum(1) < material.feed.good.any(0).sum().clip(1))).size:
+        log.warning("In %d window(s) of X most channels are flat or missing. They are kept: %s", bad.size, listed(bad))
     shifts.look(card, material.feed, np.arange(len(windows)))
     shifts.warn()
     outputs = joint_outputs(members[: 1 if embed else None], material, batch_size=batch_size, embed=embed)
@@ -153,7 +152,7 @@ def array_outputs(members: Sequence[Member], windows: ArrayWindows, batch_size: 
 
 
 def _warn_of_other_start(new: float | None, trained: float | None) -> None:
-    if new is not None and trained is not None and abs(new - trained) > _SAME_START:
+    if new is not None and trained is not None and abs(new - trained) > SAME_START:
         log.warning(
             "The Epochs begin %g s after their events, and the training windows %g s after theirs. Set tmin = %g.",
             *(new, trained, trained),

@@ -17,6 +17,10 @@ class Seen(Settings):
     people: tuple[str, ...] = ()
     recordings: tuple[str, ...] = ()
 
+    def __or__(self, other: "Seen") -> "Seen":
+        people, recordings = sorted({*self.people, *other.people}), sorted({*self.recordings, *other.recordings})
+        return Seen(people=tuple(people), recordings=tuple(recordings))
+
 
 class Card(Settings):
     model: str  # a name in the registry, or a classical pipeline
@@ -25,6 +29,7 @@ class Card(Settings):
     pretrained_on: Seen = Seen()
     # The rest is known only once the model has been fitted to labels.
     trained_on: Seen = Seen()
+    tuned_on: Seen = Seen()  # the part of `pretrained_on` whose labels an earlier fine-tuning used
     task: str | None = None
     labels: Labelling = Labelling()
     classes: tuple[str, ...] = ()
@@ -43,6 +48,11 @@ class Card(Settings):
     case: Literal["additive", "gate"] | None = None
     case_width: int = 0
     speller: Scheme | None = None  # how its classes spell characters
+
+    @property
+    def labelled(self) -> Seen:
+        """All whose labels shaped the weights."""
+        return self.trained_on | self.tuned_on
 
     @property
     def montage(self) -> Montage:

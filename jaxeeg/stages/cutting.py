@@ -18,24 +18,27 @@ from jaxeeg.data.placing import (
     why_none_is_left,
 )
 from jaxeeg.data.preprocess import Preprocessed
-from jaxeeg.data.settings import Labelling, Preprocessing
+from jaxeeg.data.settings import Labelling
 from jaxeeg.data.store import Montage, Record
 from jaxeeg.errors import InputError, listed
 from jaxeeg.io.recording import Trial
 from jaxeeg.progress import log
-from jaxeeg.stages.applying import own_labelling, own_task
+from jaxeeg.stages.applying import check_channels, own_labelling, own_task, preprocessing_for
 from jaxeeg.stages.card import Card
 
 _WHOLE = Trial(0.0, None, "", to_end=True)
 
 
 def examples_of(records: Sequence[Record], card: Card, stride: float | None) -> Examples:
-    """A recording's trials, where it has any of the kind that the model was trained on; else all of it, in turn."""
+    """A recording's trials, where it has any of the kind that the model was trained on; else all of it, in turn.
+
+    A recording's windows may be shorter than `Examples.samples`: see `window_length`.
+    """
     sfreq, cuts, short, brief, cued = card.preprocessing.sfreq, [], [], [], 0
-    samples = card.samples if card.classes else _encoder_window(records, card.samples, sfreq)
     left_out: list[LeftOut] = []
     for owner, record in enumerate(records):
         path, breaks, labelling = record.entry.path, record.breaks(), own_labelling(card, [record])
+        samples = window_length(card, breaks)
         trials = () if stride else trial_finder(own_task(card, record), labelling)(record)
         cued += bool(trials)
         if not trials:
@@ -45,10 +48,11 @@ def examples_of(records: Sequence[Record], card: Card, stride: float | None) -> 
                 placed = _overlong(path, round((trial.onset + labelling.offset) * sfreq), breaks, samples, sfreq)
                 if placed.starts and trials:
                     brief.append(f"{path} at {trial.onset:g} s")
-                elif placed.starts and card.classes:  # an encoder takes it at its own length
+                elif placed.starts:
                     short.append(path)
             cuts += [Cut(owner, start, 0, trial.label, "") for start in placed.starts]
             left_out += placed.left_out
+    samples = card.samples
     _report(left_out, len(cuts), samples / sfreq)
     if cued:
         log.info(
@@ -64,12 +68,14 @@ def examples_of(records: Sequence[Record], card: Card, stride: float | None) -> 
     return Examples.from_cuts(records, cuts, tuple(sorted({cut.label for cut in cuts} - {""})), samples, sfreq)
 
 
-def cut_raw(raw: Any, preprocessing: Preprocessing, samples: int) -> tuple[np.ndarray, Montage, np.ndarray]:
+def cut_raw(raw: Any, card: Card) -> tuple[np.ndarray, Montage, np.ndarray]:
     """An MNE `Raw`, cut as a file without trials is: (windows, channels, samples) in microvolts, and their onsets."""
     from jaxeeg.io.formats.mne_objects import from_raw
 
-    source, sfreq = Preprocessed(from_raw(raw), preprocessing), preprocessing.sfreq
-    if source.n_samples < samples:
+    recording, sfreq = from_raw(raw), card.preprocessing.sfreq
+    check_channels(card, "The Raw", card.preprocessing.channels or recording.channels)
+    source = Preprocessed(recording, preprocessing_for(card, recording.channels))
+    if source.n_samples < (samples := window_length(card, source.breaks)):
         raise InputError(f"The Raw is shorter than the model's window of {samples / sfreq:g} s.")
     starts, left_out = place("the Raw", _WHOLE, source.breaks, samples, sfreq, Labelling())
     _report(left_out, len(starts), samples / sfreq)
@@ -78,15 +84,13 @@ def cut_raw(raw: Any, preprocessing: Preprocessing, samples: int) -> tuple[np.nd
     return cut, Montage(source.channels, source.positions), np.array(starts) / sfreq
 
 
-def _encoder_window(records: Sequence[Record], samples: int, sfreq: int) -> int:
-    """An encoder takes any length, so files that hold nothing but shorter epochs are cut at the length of those."""
-    if not all(record.place.break_bytes for record in records):
-        return samples
-    breaks = [record.breaks() for record in records]
-    longest = max((stop - start for own in breaks for start, stop in own.pieces), default=samples)
-    if longest >= samples or not all(own.gaps for own in breaks):
-        return samples
-    return min(round(default_window([(own, [_WHOLE]) for own in breaks], sfreq, 0.0) * sfreq), samples)
+def window_length(card: Card, breaks: Breaks) -> int:
+    """In samples. An encoder takes any length, so it gets a short recording, or short epochs, at their own."""
+    longest = max((stop - start for start, stop in breaks.pieces), default=card.samples)
+    if card.classes or longest >= card.samples:
+        return card.samples
+    sfreq = card.preprocessing.sfreq
+    return min(round(default_window([(breaks, [_WHOLE])], sfreq, 0.0) * sfreq), card.samples)
 
 
 def _overlong(path: str, start: int, breaks: Breaks, samples: int, sfreq: int) -> Placed:

@@ -145,6 +145,8 @@ class Embedder(TransformerMixin, _TakesTrials):
     whose model of a `per_subject` run to use.
     """
 
+    person: str | None = None  # for one that an earlier release saved
+
     def __init__(
         self,
         pretrained: str | os.PathLike[str],

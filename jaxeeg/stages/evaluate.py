@@ -28,7 +28,7 @@ from jaxeeg.stages.applying import (
 from jaxeeg.stages.card import Card, Seen
 from jaxeeg.stages.given import Given
 from jaxeeg.stages.member import Member
-from jaxeeg.stages.personal import models_by_person
+from jaxeeg.stages.personal import by_owner, models_by_person
 from jaxeeg.stages.prepare import distinct_records
 from jaxeeg.stages.report import write_report
 from jaxeeg.stages.saved import load_members
@@ -100,10 +100,12 @@ def _evaluated(
     card = members[0].card
     material, rows = material_for(card, examples), np.arange(len(examples))
     bad_windows = results.warn_of_bad_windows(examples, material.feed.good)
-    knows = np.array([results.familiar(examples, member.card.trained_on) for member in members])  # (members, windows)
+    knows = np.array([results.familiar(examples, member.card.labelled) for member in members])  # (members, windows)
     models = models_by_person(members, examples, config.person)
     if card.per_subject:
         votes = np.array([np.isin(examples.people, [who for who in models if m in models[who]]) for m in members])
+        if config.person is None and len(by_owner(members)) > 1:
+            knows |= votes  # or they would not have been given those models
     else:
         votes = ~knows | knows.all(0)
     is_seen = (votes & knows).any(0)

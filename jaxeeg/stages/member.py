@@ -147,6 +147,9 @@ class Member:
     def __getstate__(self) -> dict[str, Any]:
         return {"card": self.card, "weights": self.weights}  # scikit-learn sends fitted estimators between processes
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, card=Card(**vars(state["card"])))  # an earlier release's card lacks later fields
+
 
 def joint_outputs(
     members: Sequence[Member], material: Material, *, batch_size: int = 32, embed: bool = False

@@ -37,7 +37,7 @@ def named_models(members: Sequence[Member], person: str | None) -> Sequence[Memb
         log.warning("person = %r has no effect: this run has no model of any one person's own.", person)
         return members
     person = str(person)
-    matches = [person] if person in owned else _with_id(owned, person) or _with_id(owned, person.removeprefix("sub-"))
+    matches = [person] if person in owned else _with_id(owned, person)
     if len(matches) != 1:
         raise unknown_name("person", person, short_names(list(owned)))
     return owned[matches[0]]
@@ -81,7 +81,7 @@ def models_by_person(
 
 
 def _with_id(owned: dict[str, list[Member]], subject: str) -> list[str]:
-    return [owner for owner in owned if owner.partition("/")[2] == subject]
+    return [owner for owner in owned if owner.partition("/")[2].removeprefix("sub-") == subject.removeprefix("sub-")]
 
 
 def _namesake(owned: dict[str, list[Member]], entry: Entry) -> str | None:

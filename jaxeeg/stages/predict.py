@@ -26,8 +26,7 @@ from jaxeeg.stages.applying import (
     scratch_folder,
     stores_for,
 )
-from jaxeeg.stages.card import Card
-from jaxeeg.stages.cutting import examples_of
+from jaxeeg.stages.cutting import examples_of, window_length
 from jaxeeg.stages.member import Member, Outputs, joint_outputs
 from jaxeeg.stages.personal import models_by_person
 from jaxeeg.stages.saved import load_members
@@ -55,7 +54,7 @@ def applied(members: Sequence[Member], settings: dict[str, Any], *, embed: bool)
             log.warning("Each person's embeddings come from their own model, and cannot be compared with another's.")
         done, shifts, predicted = 0, Shifts(), np.zeros(len(examples), int)
         with progress("Embedding" if embed else "Predicting", len(examples)) as advance:
-            lengths = _lengths(examples, card)
+            lengths = np.array([window_length(card, record.breaks()) for record in records])[examples.owners]
             for rows in _by_person(examples) if card.align else _in_order(examples, lengths, card.per_subject):
                 part = dataclasses.replace(examples.subset(rows), samples=int(lengths[rows[0]]))
                 own = models[examples.people[rows[0]]][: 1 if embed else None]
@@ -69,13 +68,6 @@ def applied(members: Sequence[Member], settings: dict[str, Any], *, embed: bool)
         shifts.warn()
         if not embed:
             warn_of_one_class(card.classes, predicted, examples.labels)
-
-
-def _lengths(examples: Examples, card: Card) -> np.ndarray:
-    """(windows,): an encoder takes a short recording at its own length, as it does a short trial in an array."""
-    whole = np.array([record.place.n_samples for record in examples.records])[examples.owners]
-    is_short = (whole < examples.samples) & (examples.starts == 0) & (not card.classes)
-    return np.where(is_short, whole, examples.samples)
 
 
 def _in_order(examples: Examples, lengths: np.ndarray, by_person: bool) -> list[np.ndarray]:

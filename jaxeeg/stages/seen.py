@@ -20,7 +20,7 @@ from jaxeeg.training import hosts
 FOLDER = "seen"
 FORMAT_VERSION = 1
 _INLINE = 16
-_FIELDS = ("pretrained_on", "trained_on")
+_FIELDS = ("pretrained_on", "trained_on", "tuned_on")
 
 
 def checkpoint_record(card: Card, checkpoints: Path, pretrained_on: Records | None = None) -> dict[str, Any]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxeeg.data.examples import UNLABELLED, Examples
 from jaxeeg.data.feed import Feed
-from jaxeeg.data.profile import BANDS, Figures, Profile, by_recording, dead_channels, figures_of
+from jaxeeg.data.profile import BANDS, Figures, Profile, by_recording, figures_of
 from jaxeeg.errors import listed
 from jaxeeg.models.registry import NETWORKS
 from jaxeeg.progress import log
@@ -23,6 +23,8 @@ _MARGINS = {
 }
 _FEW = 4  # windows; under so many the figures scatter, and the margins are half as wide again
 _AMPLITUDE_RATIO = 4  # where only the training data's typical amplitude is known, and not its range
+_WINDOW_RATIO = 50  # for single windows, which artefacts make scatter
+_OFTEN = 0.2  # of the windows
 _UNLABELLED_WINDOWS = 10  # fewer may well be of one class
 _ADVICE = {
     "amplitude": "amplitude: %s. Give both in one unit; a file's is set with --unit.",
@@ -77,10 +79,20 @@ def warn_of_one_class(
 
 
 def _differences(card: Card, feed: Feed, rows: np.ndarray, cap: Sequence[str]) -> Iterator[tuple[str, str]]:
-    if dead := [name for name in dead_channels(feed, rows) if name in cap and name not in card.dead_channels]:
+    good = feed.good[rows]
+    lost = (~good & good.any(axis=1, keepdims=True)).sum(axis=0)  # wholly bad windows have their own warning
+    if dead := [
+        name if count == len(rows) else f"{name} in {count} of {len(rows)} windows"
+        for name, count in zip(card.channels, lost.tolist(), strict=True)
+        if count > _OFTEN * len(rows) and name in cap and name not in card.dead_channels
+    ]:
         yield "dead", f"has no signal in {listed(dead)}"
+    if _feels_amplitude(card):
+        far = np.count_nonzero(np.abs(np.log(feed.amplitudes(rows) / card.amplitude)) > np.log(_WINDOW_RATIO))
+        if 0 < far < len(rows):
+            yield "amplitude", f"has {far} of {len(rows)} windows over {_WINDOW_RATIO} times too weak or too loud"
     if card.profile is None:
-        if feed.good[rows].any() and (text := _other_amplitude(card, feed.amplitude(rows))):
+        if good.any() and (text := _other_amplitude(card, feed.amplitude(rows))):
             yield "amplitude", text
         return
     figures, slack = figures_of(feed, rows, card.profile), 1.5 if len(rows) < _FEW else 1

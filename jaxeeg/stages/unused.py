@@ -17,13 +17,13 @@ from jaxeeg.data.store import is_store
 from jaxeeg.errors import counted
 from jaxeeg.io.options import ReadOptions
 from jaxeeg.models.classical import PIPELINES
-from jaxeeg.models.mices import ACTIVE_FREQUENCY, SelectionSettings
 from jaxeeg.stages import recipes
 from jaxeeg.stages.config import StageConfig
 from jaxeeg.stages.given import Unused
 from jaxeeg.training.settings import OptimizerSettings
 
 if TYPE_CHECKING:
+    from jaxeeg.models.mices import SelectionSettings
     from jaxeeg.stages.evaluate import EvaluateConfig
     from jaxeeg.stages.finetune.config import CrossValidationSettings, FinetuneConfig, FitSettings
     from jaxeeg.stages.pretrain.config import PretrainConfig
@@ -74,8 +74,10 @@ def in_windows(labels: Labelling, examples: Examples) -> Found:
         yield Unused(("labels.stride",), "each trial holds only one window. Shorten labels.window")
 
 
-def in_selection(settings: SelectionSettings, classes: Sequence[str], seconds: float) -> Found:
+def in_selection(settings: "SelectionSettings", classes: Sequence[str], seconds: float) -> Found:
     """For windows of these classes and this length."""
+    from jaxeeg.models.mices import ACTIVE_FREQUENCY, SelectionSettings  # `prepare` must not import JAX
+
     used = {name for label in classes for name in (label, settings.ideal_name(label))}
     absent = [name for name in {*settings.electrodes, *settings.frequencies} if name not in used]
     keys = tuple(f"selection.{table}.{name}" for table in ("electrodes", "frequencies") for name in absent)
@@ -90,7 +92,7 @@ def in_selection(settings: SelectionSettings, classes: Sequence[str], seconds: f
         yield Unused(("selection.stride",), f"selection.window covers the whole {seconds:g} s of a window")
 
 
-def in_sampler(settings: SelectionSettings, classes: Sequence[str], seconds: float) -> Found:
+def in_sampler(settings: "SelectionSettings", classes: Sequence[str], seconds: float) -> Found:
     yield Unused(("selection.per",), "MICES normalises within the `groups` that `fit` is given")
     yield from in_selection(settings, classes, seconds)
 

@@ -59,7 +59,8 @@ def test_predict_and_evaluate_take_each_persons_own(run, tuesday, tmp_path, capl
     assert accuracy(jaxeeg.load(run).predict(tuesday)) == 1
     assert accuracy(jaxeeg.load(run).predict(tuesday / "sub-01" / "task.edf")) == 1
     assert "get the model of the same subject id" in caplog.text
-    assert jaxeeg.evaluate(run, data=tuesday, out=tmp_path / "scores")[0]["balanced_accuracy"] == 1
+    (scores,) = jaxeeg.evaluate(run, data=tuesday, out=tmp_path / "scores")
+    assert (scores["balanced_accuracy"], scores["balanced_accuracy_new_people"]) == (1, None)
 
 
 def test_a_recording_that_was_trained_on_is_known_under_any_name(run, tmp_path):

@@ -6,7 +6,8 @@ import pytest
 
 import jaxeeg
 from jaxeeg.stages.predict import write_embeddings
-from tests.support import CHANNELS, noise, write_noise
+from tests.stages.conftest import QUICK
+from tests.support import CHANNELS, MINUTE_TSP, noise, write_noise
 
 CLOSE = {"rtol": 0, "atol": 5e-3}  # a store keeps three digits
 
@@ -38,6 +39,22 @@ def test_an_encoder_embeds_files_arrays_and_mne_objects_alike(encoder, tmp_path,
         jaxeeg.Embedder(encoder).fit_transform(epochs),
     ):
         np.testing.assert_allclose(whole[0], windows.mean(0), **CLOSE)
+
+
+def test_short_epochs_are_embedded_alike_whatever_lies_beside_them(encoder, tmp_path):
+    model, long = jaxeeg.load(encoder), write_noise(tmp_path / "long.edf", 10)
+    info = info_of(jaxeeg.read(long))
+    raw = mne.concatenate_raws([mne.io.RawArray(noise(4, 600, seed) * 1e-6, info) for seed in range(3)])
+    raw.save(tmp_path / "short_raw.fif")
+    together = model.embed([tmp_path / "short_raw.fif", long])
+    np.testing.assert_allclose(together, np.concatenate([model.embed(raw), model.embed(long)]), **CLOSE)
+    assert len(together) == 5
+
+
+def test_an_average_reference_goes_on_without_a_channel_that_tsp_can_spare(study, tmp_path):
+    settings = {"network": MINUTE_TSP, "preprocessing": {"reference": "average"}, **QUICK, "epochs": 1}
+    model = jaxeeg.load(jaxeeg.finetune(data=study, out=tmp_path / "run", **settings))
+    assert len(model.predict(noise(3, 400)[None], channels=CHANNELS[:3])) == 1
 
 
 def test_further_channels_shift_no_average_reference(study, tmp_path):

@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 
 import jaxeeg
+from jaxeeg.data.simulate import write_edf
 from jaxeeg.stages.saved import load_members
 from tests.stages.conftest import QUICK, result_of
-from tests.support import MINUTE_TSP, write_study
+from tests.support import MINUTE_TSP, noise, write_study
 
 BRIEF = {**QUICK, "epochs": 1}
 STILL = {**BRIEF, "optimizer": {"learning_rate": 1e-12}}  # leaves the starting weights as they were
@@ -51,6 +52,22 @@ def test_each_fold_starts_from_one_that_never_saw_its_test_people(study, folds, 
 def test_a_start_that_saw_the_test_peoples_labels_is_warned_of(study, folds, tmp_path):
     run = jaxeeg.finetune(data=study, out=tmp_path / "run", pretrained=folds, split="subject:3", folds=[0], **BRIEF)
     assert any("trained on the labels of 1 test person" in warning for warning in result_of(run)["warnings"])
+
+
+def test_labels_that_an_earlier_start_saw_are_remembered(study, newcomers, eegnet, tmp_path):
+    second = jaxeeg.finetune(data=newcomers, out=tmp_path / "second", pretrained=eegnet, **BRIEF)
+    assert jaxeeg.evaluate(second, data=study, out=tmp_path / "scores")[0]["trained_on_windows"] == 100
+
+
+def test_a_frozen_backbone_never_gets_a_channel_that_it_did_not_learn(study, tmp_path):
+    for person in range(3):
+        recording = jaxeeg.read(study / f"sub-0{person + 1}" / "task.edf")
+        signal = recording.data * (np.arange(4) < 3)[:, None]
+        write_edf(tmp_path / "eeg" / f"sub-{person}.edf", signal, recording.channels, 200, recording.events)
+    first = jaxeeg.finetune(data=tmp_path / "eeg", out=tmp_path / "first", model="eegnet", **BRIEF)
+    second = jaxeeg.finetune(data=study, out=tmp_path / "second", pretrained=first, freeze=True, **BRIEF)
+    signal, model = noise(4, 400)[None], jaxeeg.load(second)
+    np.testing.assert_array_equal(model.embed(signal), model.embed(signal * np.array([1, 1, 1, 3])[:, None]))
 
 
 def test_each_person_starts_from_their_own(tmp_path):

@@ -1,5 +1,7 @@
 """New data that is unlike the training data: dead channels, other units, filters and references."""
 
+import copy
+
 import mne
 import numpy as np
 import pytest
@@ -41,7 +43,8 @@ def test_a_dead_channel_costs_no_more_than_leaving_it_out(model):
     without = mended.score(dead(test), truth)
     assert without > 0.9
     assert whole.score(dead(test), truth) > without - 0.04
-    assert whole.score(dead(test, hum=1e-6), truth) > without - 0.04
+    assert whole.score(dead(test, hum=0.2), truth) > without - 0.04
+    assert fitted(model, dead(train, hum=0.2), labels).score(test, truth) > without - 0.04
     np.testing.assert_allclose(mended.predict_proba(test), mended.predict_proba(dead(test)), atol=1e-6)
 
 
@@ -89,6 +92,9 @@ CHANGES = {
     "the same reference": lambda signal: signal - signal.mean(axis=1, keepdims=True),
     "order and names": lambda signal: signal[:, [0, 2, 4, 6, 1, 3, 5, 7]],
     "no signal in F3": dead,
+    "no signal in F3 in 8 of 16 windows": lambda signal: np.concatenate([signal[:8], dead(signal[8:])]),
+    "4 of 16 windows over 50 times": lambda signal: signal * np.where(np.arange(16) < 4, 0.005, 1)[:, None, None],
+    "most channels are flat": lambda signal: signal * (np.arange(16) > 3)[:, None, None],
 }
 
 
@@ -140,6 +146,28 @@ def test_an_offset_and_another_start_are_warned_of(caplog):
 def test_epochs_are_held_against_the_start_of_windows_cut_from_files(run, caplog):
     jaxeeg.load(run).predict(mne.EpochsArray(trials(0, 4)[0] * 1e-6, mne.create_info(NAMES, 200, "eeg"), tmin=-1))
     assert "begin -1 s after their events" in caplog.text
+
+
+def test_a_model_finds_its_own_stretch_in_a_file_of_mne_epochs(run, tmp_path, caplog):
+    signal, labels = trials(5, 16)
+    padded = np.concatenate([signal[::-1, :, :200], signal, signal[::-1]], axis=2) * 1e-6  # between the other class
+    events = np.column_stack([1000 * np.arange(16), 0 * labels, labels])
+    epochs = mne.EpochsArray(padded, mne.create_info(NAMES, 200, "eeg"), events, -1, {"left": 0, "right": 1})
+    epochs.save(tmp_path / "new-epo.fif")
+    table = jaxeeg.load(run).predict(tmp_path / "new-epo.fif")
+    assert table.onset.tolist() == list(range(1, 80, 5))
+    np.testing.assert_allclose(table.p_left, jaxeeg.load(run).predict(signal).p_left, atol=0.03)
+    assert jaxeeg.evaluate(run, data=tmp_path / "new-epo.fif", out=tmp_path / "scores")[0]["accuracy"] > 0.9
+    assert "left out" not in caplog.text
+
+
+def test_an_estimator_that_an_earlier_release_saved_still_predicts():
+    signal, labels = trials(0, 32)
+    model = fitted("spectrum", signal, labels)
+    expected = model.predict_proba(signal)
+    for later in ("start", "profile", "dead_channels", "factors", "tuned_on"):
+        del vars(model.member_.card)[later]
+    np.testing.assert_array_equal(copy.deepcopy(model).predict_proba(signal), expected)
 
 
 def test_a_model_without_a_profile_still_notices_another_unit(caplog):

@@ -95,7 +95,8 @@ def stored_from_epochs(path: Path, epochs: Any) -> Stored:
         ],
         gaps=[(trial * length, trial * length) for trial in range(1, count)],
     )
-    return annotated(dataclasses.replace(stored, **_channel_facts(epochs.info)), _notes_in_epochs(epochs))
+    stored = dataclasses.replace(stored, epoch_start=round(float(epochs.tmin), 9), **_channel_facts(epochs.info))
+    return annotated(stored, _notes_in_epochs(epochs))
 
 
 def _notes(annotations: Any, origin: float, labels: Sequence[str]) -> Iterator[Note]:

@@ -56,7 +56,7 @@ def card_for(
         model=settings.model,
         network=settings.network,
         preprocessing=preprocessing,
-        pretrained_on=seen_before(start),
+        **seen_before(start),
         classes=tuple(name for classes in heads for name in classes),
         heads=tuple(map(len, heads)),
         mixed_montages=windows.is_mixed,
@@ -106,7 +106,9 @@ def fit(
     )
     if start and start.card.classes:
         warn_of_amplitude(start.card, card.amplitude, "The training data")
-        card = card.replace(amplitude=start.card.amplitude)
+        never_learnt = start.card.dead_channels if settings.freeze else ()
+        dead = tuple(name for name in card.channels if name in (*card.dead_channels, *never_learnt))
+        card = card.replace(amplitude=start.card.amplitude, dead_channels=dead)
     if card.dead_channels:
         log.warning("Flat or missing in nearly all training windows, and so never used: %s", listed(card.dead_channels))
         lesson = dataclasses.replace(lesson, material=lesson.material.without(card.dead_channels))

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxeeg import buckets, files
-from jaxeeg.data.examples import Examples
+from jaxeeg.data.examples import Examples, epoch_start
 from jaxeeg.errors import InputError
 from jaxeeg.files import read_log
 from jaxeeg.models.classical import PIPELINES
@@ -77,14 +77,13 @@ def fit_folds(
         title = f"Training {card.model}" + (f" ({len(places)} of {total})" if total > 1 else "")
         return fit(lessons[fold], card, tuned, seed, starts[fold], places[name], title), places[name]
 
-    # In a file of MNE's epochs, an event stands at its epoch's first sample, wherever the stimulus lay.
-    if card.labels.events and not any(record.place.break_bytes for record in examples.records):
-        card = card.replace(start=card.labels.offset)
+    if card.labels.events and (begin := epoch_start(examples.records)) is not None:
+        card = card.replace(start=begin + card.labels.offset)
     for fold in chosen:
         lesson = lessons[fold]
         own = card.replace(trained_on=seen_in(examples.records_of(np.union1d(lesson.train, lesson.validation))))
         if starts[fold] is not start:
-            own = own.replace(pretrained_on=seen_before(starts[fold]))
+            own = own.replace(**seen_before(starts[fold]))
         scores, best = [], 0
         for point in range(len(points)):
             candidate = fitted(fold, seeds[0], point, own)

@@ -1,6 +1,7 @@
 """Starting from an earlier run: which of its models a fold takes, and what it keeps of that."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -20,7 +21,7 @@ _ONE_PERSON = "Start from one person's, which `jaxeeg export RUN --person ID` wr
 
 def starts_for(members: Sequence[Member], examples: Examples, lessons: Sequence[Lesson], name: str) -> list[Member]:
     """For each lesson, the model of the fine-tuned run `name` that has seen the least of its test people."""
-    owned, knows = by_owner(members), {member: familiar(examples, member.card.trained_on) for member in members}
+    owned, knows = by_owner(members), {member: familiar(examples, member.card.labelled) for member in members}
     own = models_by_person(members, examples, remedy=_ONE_PERSON) if len(owned) > 1 else None
     starts, seen = [], set()
     for lesson in lessons:
@@ -33,7 +34,7 @@ def starts_for(members: Sequence[Member], examples: Examples, lessons: Sequence[
         candidates = own[people[0]] if own else members
         marks = {record.place.fingerprint for record in examples.records_of(lesson.test)}
         overlaps = [
-            (knows[member][lesson.test].sum(), len(marks.intersection(member.card.trained_on.recordings)))
+            (knows[member][lesson.test].sum(), len(marks.intersection(member.card.labelled.recordings)))
             for member in candidates
         ]
         starts.append(candidates[overlaps.index(min(overlaps))])
@@ -61,18 +62,16 @@ def warn_of_unchecked_start(members: Sequence[Member], name: str) -> None:
         *(
             f"the first of the {len(members)} models in " * (len(members) > 1),
             name,
-            listed(first.card.trained_on.people),
+            listed(first.card.labelled.people),
         ),
     )
 
 
-def seen_before(start: Member | None) -> Seen:
-    """Everybody and everything that shaped the starting weights."""
-    earlier = (start.card.pretrained_on, start.card.trained_on) if start else ()
-    return Seen(
-        people=tuple(sorted({person for seen in earlier for person in seen.people})),
-        recordings=tuple(sorted({mark for seen in earlier for mark in seen.recordings})),
-    )
+def seen_before(start: Member | None) -> dict[str, Any]:
+    """The card's fields for all that shaped the starting weights, and for the part of it whose labels did."""
+    if start is None:
+        return {"pretrained_on": Seen(), "tuned_on": Seen()}
+    return {"pretrained_on": start.card.pretrained_on | start.card.trained_on, "tuned_on": start.card.labelled}
 
 
 def case_vectors(settings: CaseSettings, channels: Sequence[str], seed: int, start: Member | None) -> np.ndarray:
