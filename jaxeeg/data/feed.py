@@ -1,10 +1,12 @@
 """Batches of windows for a network, with the scales that the device divides them by."""
 
+import functools
+
 import numpy as np
 
 from jaxeeg.batch import Batch
 from jaxeeg.data.scales import percentile_95
-from jaxeeg.data.windows import Windows, chunks, cleaned
+from jaxeeg.data.windows import Windows, chunks, cleaned, microvolts
 
 _FLOOR = 1e-3  # of the window's median scale, so that a nearly silent piece is not blown up
 _DEAD = 1 / 25  # of the median channel's standard deviation; below it lies only an amplifier's own noise
@@ -26,10 +28,14 @@ class Feed:
             good &= _is_alive(signal, good)
             self._levels[indices] = np.maximum(levels, floor) * good[..., None]
 
-    @property
+    @functools.cached_property
     def good(self) -> np.ndarray:
         """(windows, channels) bool."""
         return self._levels[..., 0] > 0
+
+    def microvolts(self, indices: np.ndarray) -> np.ndarray:
+        """(len(indices), channels, samples) float32, with every channel that is not `good` zeroed."""
+        return microvolts(self.windows, indices) * self.good[indices, :, None]
 
     def amplitude(self, indices: np.ndarray) -> float:
         """A typical standard deviation of these windows in microvolts: half their median 95th percentile."""

@@ -7,7 +7,7 @@ costs far more than that channel knew.
 import numpy as np
 
 from jaxeeg.data.feed import Feed
-from jaxeeg.data.windows import chunks, cleaned, microvolts
+from jaxeeg.data.windows import chunks, cleaned
 
 Factors = tuple[tuple[float, ...], ...]  # (channels, 1 + factors): each channel's own deviation, then its loadings
 
@@ -24,7 +24,7 @@ def factors_of(feed: Feed, rows: np.ndarray) -> Factors:
     whole = good[:, good.mean(axis=0) >= 0.5].sum(axis=1)
     rows, total = rows[whole == whole.max()], np.zeros((good.shape[1],) * 2)
     for part in chunks(feed.windows, rows):
-        signal = microvolts(feed.windows, part).astype(float) * feed.good[part, :, None]
+        signal = feed.microvolts(part).astype(float)
         products = signal @ signal.swapaxes(1, 2)
         total += (products / np.maximum(np.einsum("wii->w", products), 1e-300)[:, None, None]).sum(axis=0)
     covariance = total * len(total) / len(rows)

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxeeg.data.feed import Feed
-from jaxeeg.data.windows import microvolts
 from jaxeeg.settings import Settings
 
 BANDS = ((0, 2), (2, 4), (4, 8), (8, 16), (16, 32), (32, 45), (45, 55), (55, 65), (65, 100))  # Hz
@@ -97,7 +96,7 @@ def _measured(feed: Feed, rows: np.ndarray) -> tuple[Figures, np.ndarray]:
 
 def _measure(feed: Feed, rows: np.ndarray) -> tuple[Figures, np.ndarray]:
     good = feed.good[rows]
-    signal = microvolts(feed.windows, rows) * good[..., None]
+    signal = feed.microvolts(rows)
     means = signal.mean(axis=2)
     signal -= means[..., None]
     with np.errstate(divide="ignore", invalid="ignore"):

@@ -14,13 +14,13 @@ from jaxeeg.errors import InputError, listed
 from jaxeeg.io import bids
 from jaxeeg.io.corrections import warned
 from jaxeeg.io.folders import Folders, stem_of
-from jaxeeg.io.marks import Note, annotated, is_bad, rows_named
+from jaxeeg.io.marks import annotated, is_bad, rows_named
 from jaxeeg.io.options import ReadOptions
 from jaxeeg.io.recording import Entry, Event
 from jaxeeg.io.rows import Row, read_rows
-from jaxeeg.io.stored import Stored, StoredMark
+from jaxeeg.io.stored import Note, Stored
 
-Timed = TypeVar("Timed", Event, StoredMark)
+Timed = TypeVar("Timed", Event, Note)
 
 _ENDINGS = tuple(f"{joint}events.{suffix}" for joint in "_-." for suffix in ("tsv", "csv"))
 _KIND = re.compile(r"[_-](?:eeg|raw)$", re.IGNORECASE)

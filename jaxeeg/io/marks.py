@@ -4,23 +4,13 @@ import dataclasses
 import math
 import re
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
 
 from jaxeeg.io.recording import Event
-from jaxeeg.io.stored import Stored, StoredMark
+from jaxeeg.io.stored import Note, Stored
 
 _COMMENT = re.compile(r"^comment/", re.IGNORECASE)  # BrainVision's type for what other programs export
 _SEAM = re.compile(r"(bad[ _]|stimulus/)?boundary|edge([ _].*)?|new segment(/.*)?|break cnt", re.IGNORECASE)
 _SKIP = "bad_acq_skip"
-
-
-class Note(NamedTuple):
-    """An annotation of any kind, in seconds from the first sample."""
-
-    onset: float
-    duration: float
-    name: str
-    rows: tuple[int, ...] = ()  # those that it concerns; none for all
 
 
 def is_bad(name: str) -> bool:
@@ -58,7 +48,7 @@ def annotated(stored: Stored, notes: Iterable[Note], sfreq: float | None = None)
         elif _bare(name).casefold().startswith(_SKIP) and not rows:
             gaps.append((round(onset * sfreq), round((onset + duration) * sfreq)))
         elif is_bad(name):
-            marks.append(StoredMark(onset, duration, _bare(name), rows))
+            marks.append(Note(onset, duration, _bare(name), rows))
         else:
             events.append(Event(onset, duration, name))
     return dataclasses.replace(

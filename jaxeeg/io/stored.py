@@ -15,13 +15,13 @@ from jaxeeg.io.recording import Event
 RowReader = Callable[[Sequence[int], int, int], np.ndarray]
 
 
-class StoredMark(NamedTuple):
-    """A stretch that the file calls bad, in seconds from the first sample."""
+class Note(NamedTuple):
+    """An annotation of any kind, in seconds from the first sample."""
 
     onset: float
     duration: float
     name: str
-    rows: tuple[int, ...] = ()  # none for all; by number, since labels may yet change
+    rows: tuple[int, ...] = ()  # those that it concerns, or none for all; by number, since labels may yet change
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -37,7 +37,7 @@ class Stored:
     read_rows: RowReader = field(repr=False)
     events: tuple[Event, ...] = ()
     gaps: tuple[tuple[int, int], ...] = ()  # sample ranges at the highest rate; an empty one is a seam
-    marks: tuple[StoredMark, ...] = ()
+    marks: tuple[Note, ...] = ()  # of bad signal
     epoch_start: float = 0.0  # as in `Recording`
     bad: tuple[str, ...] = ()  # labels
     positions: Mapping[str, Sequence[float] | np.ndarray] = field(default_factory=dict, repr=False)  # by label

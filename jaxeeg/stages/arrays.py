@@ -145,7 +145,7 @@ def array_outputs(members: Sequence[Member], windows: ArrayWindows, batch_size: 
         log.warning("In %d window(s) of X most channels are flat or missing. They are kept: %s", bad.size, listed(bad))
     shifts.look(card, material.feed, np.arange(len(windows)))
     shifts.warn()
-    outputs = joint_outputs(members[: 1 if embed else None], material, batch_size=batch_size, embed=embed)
+    outputs = joint_outputs(members, material, batch_size=batch_size, embed=embed)
     if not embed:
         warn_of_one_class(card.classes, outputs.probabilities.argmax(1))
     return outputs

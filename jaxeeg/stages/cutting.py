@@ -52,8 +52,8 @@ def examples_of(records: Sequence[Record], card: Card, stride: float | None) -> 
                     short.append(path)
             cuts += [Cut(owner, start, 0, trial.label, "") for start in placed.starts]
             left_out += placed.left_out
-    samples = card.samples
-    _report(left_out, len(cuts), samples / sfreq)
+    seconds = card.samples / sfreq
+    _report(left_out, len(cuts), seconds)
     if cued:
         log.info(
             "Windows follow the labelled trials in %d recording(s). --stride slides over all of them instead.", cued
@@ -61,11 +61,11 @@ def examples_of(records: Sequence[Record], card: Card, stride: float | None) -> 
     if brief:
         log.warning(
             "%d trial(s) are shorter than the window of %g s, which runs on past their end: %s",
-            *(len(brief), samples / sfreq, listed(brief, 3)),
+            *(len(brief), seconds, listed(brief, 3)),
         )
     if short:
-        log.warning("Shorter than the window of %g s, and filled up with zeros: %s", samples / sfreq, listed(short, 3))
-    return Examples.from_cuts(records, cuts, tuple(sorted({cut.label for cut in cuts} - {""})), samples, sfreq)
+        log.warning("Shorter than the window of %g s, and filled up with zeros: %s", seconds, listed(short, 3))
+    return Examples.from_cuts(records, cuts, tuple(sorted({cut.label for cut in cuts} - {""})), card.samples, sfreq)
 
 
 def cut_raw(raw: Any, card: Card) -> tuple[np.ndarray, Montage, np.ndarray]:

@@ -14,14 +14,7 @@ from jaxeeg.errors import InputError
 from jaxeeg.models.registry import NETWORKS
 from jaxeeg.progress import log
 from jaxeeg.stages import recipes
-from jaxeeg.stages.arrays import (
-    array_outputs,
-    as_trials,
-    is_epochs,
-    unfiltered,
-    windows_for,
-    windows_of,
-)
+from jaxeeg.stages.arrays import array_outputs, as_trials, is_epochs, unfiltered, windows_for, windows_of
 from jaxeeg.stages.finetune.config import FitSettings, resolve
 from jaxeeg.stages.finetune.course import Lesson
 from jaxeeg.stages.finetune.fitting import card_for, fit
@@ -29,7 +22,7 @@ from jaxeeg.stages.finetune.starts import warn_of_unchecked_start
 from jaxeeg.stages.given import message
 from jaxeeg.stages.member import Material, Member, Outputs, takes_any_montage
 from jaxeeg.stages.personal import models_for_arrays
-from jaxeeg.stages.saved import load_members
+from jaxeeg.stages.saved import load_for_embedding, load_members
 from jaxeeg.training import hosts
 
 _NOMINAL_SFREQ = 250  # for a network that counts in samples, when the rate is not given
@@ -160,7 +153,7 @@ class Embedder(TransformerMixin, _TakesTrials):
         self.person = person
 
     def fit(self, X: Any = None, y: Any = None) -> Self:
-        self.member_ = models_for_arrays(load_members(self.pretrained), self.person)[0]
+        self.member_ = models_for_arrays(load_for_embedding(self.pretrained), self.person)[0]
         return self
 
     def transform(self, X: Any) -> np.ndarray:

@@ -14,7 +14,7 @@ from jaxeeg import scratch
 from jaxeeg.batch import Batch
 from jaxeeg.data.feed import Feed
 from jaxeeg.data.imputation import ImputedWindows
-from jaxeeg.data.windows import MaskedWindows, Windows, chunks, microvolts
+from jaxeeg.data.windows import MaskedWindows, Windows, chunks
 from jaxeeg.errors import unknown_name
 from jaxeeg.models.classical import PIPELINES, Pipeline
 from jaxeeg.models.contract import Signature
@@ -93,10 +93,7 @@ class Material:
     @functools.cached_property
     def described(self) -> np.ndarray:
         pipeline, everything = pipeline_of(self._card), np.arange(len(self.windows))
-        good = self.feed.good[..., None]
-        parts = (
-            pipeline.describe(microvolts(self.windows, part) * good[part]) for part in chunks(self.windows, everything)
-        )
+        parts = (pipeline.describe(self.feed.microvolts(part)) for part in chunks(self.windows, everything))
         return scratch.concatenate(parts, len(everything))
 
     def reader(self, card: Card) -> Callable[[np.ndarray], Batch]:
@@ -154,8 +151,8 @@ class Member:
 def joint_outputs(
     members: Sequence[Member], material: Material, *, batch_size: int = 32, embed: bool = False
 ) -> Outputs:
-    """The mean of their probabilities, and the first one's embeddings."""
-    each = [member.outputs(material, batch_size=batch_size, embed=embed) for member in members]
+    """The mean of their probabilities or, to `embed`, the first one's outputs alone."""
+    each = [member.outputs(material, batch_size=batch_size, embed=embed) for member in members[: 1 if embed else None]]
     return Outputs(np.mean([outputs.probabilities for outputs in each], axis=0), each[0].embeddings)
 
 

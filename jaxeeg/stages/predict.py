@@ -29,7 +29,7 @@ from jaxeeg.stages.applying import (
 from jaxeeg.stages.cutting import examples_of, window_length
 from jaxeeg.stages.member import Member, Outputs, joint_outputs
 from jaxeeg.stages.personal import models_by_person
-from jaxeeg.stages.saved import load_members
+from jaxeeg.stages.saved import load_for_embedding, load_members
 from jaxeeg.stages.shifts import Shifts, warn_of_one_class
 
 _AT_ONCE = 1024
@@ -57,7 +57,7 @@ def applied(members: Sequence[Member], settings: dict[str, Any], *, embed: bool)
             lengths = np.array([window_length(card, record.breaks()) for record in records])[examples.owners]
             for rows in _by_person(examples) if card.align else _in_order(examples, lengths, card.per_subject):
                 part = dataclasses.replace(examples.subset(rows), samples=int(lengths[rows[0]]))
-                own = models[examples.people[rows[0]]][: 1 if embed else None]
+                own = models[examples.people[rows[0]]]
                 material = material_for(card, part)
                 results.warn_of_bad_windows(part, material.feed.good)
                 shifts.look(own[0].card, material.feed, np.arange(len(part)), part)
@@ -104,7 +104,7 @@ def write_predictions(run: str | os.PathLike[str], out: Path, **settings: Any) -
 
 
 def write_embeddings(run: str | os.PathLike[str], out: Path, **settings: Any) -> None:
-    members, paths, onsets = load_members(run), [], []
+    members, paths, onsets = load_for_embedding(run), [], []
     _check_output(out, ".npz", settings["data"])
     with files.replacing(out) as temporary, tempfile.TemporaryFile(dir=temporary.parent) as spool:
         for examples, (_, embeddings) in applied(members, settings, embed=True):

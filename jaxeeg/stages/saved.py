@@ -47,6 +47,12 @@ def load_members(location: str | os.PathLike[str], limit: int | None = None) -> 
     return [_from_checkpoints(path / folder) for folder in folders[:limit]]
 
 
+def load_for_embedding(location: str | os.PathLike[str]) -> list[Member]:
+    """Only the first model embeds, so the rest are read only where each person has their own."""
+    first = load_members(location, limit=1)
+    return load_members(location) if first[0].card.per_subject else first
+
+
 def list_members(run: Path, folders: Sequence[Path]) -> None:
     """Notes which of a run's checkpoint folders hold its models, as opposed to candidates of a grid."""
     relative = ["/".join(folder.parts[len(run.parts) :]) for folder in folders]

@@ -18,7 +18,7 @@ from jaxeeg.stages.pretrain.config import pretrain_config
 from jaxeeg.stages.saved import load_members
 from jaxeeg.stages.select.config import SelectConfig
 from jaxeeg.stages.spell.config import spell_config
-from jaxeeg.stages.study.config import layered, study_config
+from jaxeeg.stages.study.config import layered, study_config, tables_of
 from tests.miniatures import WRITERS
 from tests.stages.conftest import result_of
 from tests.support import MINUTE_TSP, UNOPTIMISED, command
@@ -74,8 +74,7 @@ def cells(file, dataset):
     path = ROOT / "finetune" / file
     study = study_config(path, {f"datasets.{dataset}.data": "nowhere"})
     for name, row in study.rows.items():
-        tables = [study.finetune, study.datasets[dataset], row, *([row.on[dataset]] if dataset in row.on else [])]
-        yield {**layered(tables, path), "model": row.keys.get("model", name)}
+        yield {**layered(tables_of(study, name, dataset).values(), path), "model": row.keys.get("model", name)}
 
 
 def test_the_case_recipe_has_the_papers_values():

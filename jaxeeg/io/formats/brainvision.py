@@ -12,9 +12,9 @@ from jaxeeg.io.corrections import warned
 from jaxeeg.io.formats.lazy import binary_reader
 from jaxeeg.io.formats.mne_files import open_with_mne
 from jaxeeg.io.formats.names import beside
-from jaxeeg.io.marks import Note, annotated
+from jaxeeg.io.marks import annotated
 from jaxeeg.io.options import ReadOptions
-from jaxeeg.io.stored import Stored
+from jaxeeg.io.stored import Note, Stored
 from jaxeeg.io.text import read_text
 from jaxeeg.io.triggers import with_trigger_events
 

@@ -5,7 +5,7 @@ import dataclasses
 from collections.abc import Iterable
 
 from jaxeeg.io.recording import Event
-from jaxeeg.io.stored import Stored, StoredMark
+from jaxeeg.io.stored import Note, Stored
 
 _ARTEFACTS = range(0x0101, 0x010B)
 _TRIAL_START, _REJECTED_TRIAL, _NEW_SEGMENT = 0x0300, 0x03FF, 0x7FFE
@@ -37,7 +37,7 @@ def with_gdf_marks(stored: Stored, table: Iterable[tuple[int, int, int, int]]) -
             continue
         taken.add((at, str(code)))
     marks = [
-        StoredMark(start / sfreq, (stop - start) / sfreq, str(code), (channel - 1,) if channel else ())
+        Note(start / sfreq, (stop - start) / sfreq, str(code), (channel - 1,) if channel else ())
         for start, stop, code, channel in spans
     ]
     events: list[Event] = [event for event in stored.events if (round(event.onset * sfreq), event.name) not in taken]

@@ -14,9 +14,9 @@ from jaxeeg.io.formats.arrays import stored_from_variables
 from jaxeeg.io.formats.lazy import binary_reader, recently_loaded
 from jaxeeg.io.formats.mat import load_variables
 from jaxeeg.io.formats.names import beside
-from jaxeeg.io.marks import Note, annotated, is_bad
+from jaxeeg.io.marks import annotated, is_bad
 from jaxeeg.io.options import ReadOptions
-from jaxeeg.io.stored import RowReader, Stored, StoredMark, from_reader
+from jaxeeg.io.stored import Note, RowReader, Stored, from_reader
 from jaxeeg.io.triggers import with_trigger_events
 
 _EEGLAB_FIELDS = {"data", "srate", "nbchan"}
@@ -147,7 +147,7 @@ def _eeglab_notes(struct: Any, sfreq: float, epoch: int | None) -> tuple[list[No
     return notes, seams
 
 
-def _rejected_epochs(reject: Any, rows: int, trials: int, seconds: float) -> list[StoredMark]:
+def _rejected_epochs(reject: Any, rows: int, trials: int, seconds: float) -> list[Note]:
     """Epochs that are marked for rejection but not yet removed, and channels that are marked in other epochs."""
     if trials == 1 or not isinstance(reject, Mapping):
         return []
@@ -163,7 +163,7 @@ def _rejected_epochs(reject: Any, rows: int, trials: int, seconds: float) -> lis
         # The matrix of an `ica` field is of components.
         single = flags(f"{field}E" if field in _REJECTIONS else "", rows, trials) & ~whole
         for trial in np.flatnonzero(whole | single.any(axis=0)).tolist():
-            marks.append(StoredMark(trial * seconds, seconds, field, tuple(np.flatnonzero(single[:, trial]).tolist())))
+            marks.append(Note(trial * seconds, seconds, field, tuple(np.flatnonzero(single[:, trial]).tolist())))
     return marks
 
 
@@ -187,7 +187,7 @@ def _from_fieldtrip(path: Path, get: Callable[[], Struct]) -> Stored:
     return dataclasses.replace(stored, marks=tuple(_fieldtrip_artefacts(get(), starts, sfreq))) if sfreq > 0 else stored
 
 
-def _fieldtrip_artefacts(data: Struct, starts: Sequence[int], sfreq: float) -> list[StoredMark]:
+def _fieldtrip_artefacts(data: Struct, starts: Sequence[int], sfreq: float) -> list[Note]:
     """`cfg.artfctdef.KIND.artifact` counts samples of the original recording, in which `sampleinfo` places trials."""
 
     def pairs(value: Any) -> np.ndarray:
@@ -207,5 +207,5 @@ def _fieldtrip_artefacts(data: Struct, starts: Sequence[int], sfreq: float) -> l
             low, high = np.maximum(first - origins, 0), np.minimum(last + 1 - origins, lengths)
             for trial in np.flatnonzero(low < high).tolist():
                 onset, length = float(starts[trial] + low[trial]), float(high[trial] - low[trial])
-                marks.append(StoredMark(onset / sfreq, length / sfreq, f"artfctdef.{kind}"))
+                marks.append(Note(onset / sfreq, length / sfreq, f"artfctdef.{kind}"))
     return marks

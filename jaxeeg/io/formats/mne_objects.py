@@ -9,11 +9,11 @@ import numpy as np
 
 from jaxeeg.io.assemble import assemble
 from jaxeeg.io.channels import is_trigger
-from jaxeeg.io.marks import Note, annotated, is_bad, is_seam, rows_named
+from jaxeeg.io.marks import annotated, is_bad, is_seam, rows_named
 from jaxeeg.io.options import ReadOptions
 from jaxeeg.io.quiet import quietly
 from jaxeeg.io.recording import Event, Recording
-from jaxeeg.io.stored import Stored, from_array
+from jaxeeg.io.stored import Note, Stored, from_array
 from jaxeeg.io.triggers import with_trigger_events
 from jaxeeg.progress import log
 

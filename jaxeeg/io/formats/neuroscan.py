@@ -11,9 +11,9 @@ from jaxeeg.errors import InputError
 from jaxeeg.io import limits
 from jaxeeg.io.formats.lazy import binary_reader, read_values
 from jaxeeg.io.formats.mne_files import open_with_mne
-from jaxeeg.io.marks import Note, annotated
+from jaxeeg.io.marks import annotated
 from jaxeeg.io.options import ReadOptions
-from jaxeeg.io.stored import Stored
+from jaxeeg.io.stored import Note, Stored
 from jaxeeg.io.text import decode
 
 _SETUP_BYTES = 900

@@ -20,9 +20,9 @@ from jaxeeg.io.formats.clock import Clock, read_clock
 from jaxeeg.io.formats.lazy import gaps_between, read_frames, read_stretches
 from jaxeeg.io.formats.text_cells import parse_block, parse_numbers
 from jaxeeg.io.formats.text_layout import MISSING, Layout, counts_evenly, find_layout, is_comment, is_number
-from jaxeeg.io.marks import Note, annotated
+from jaxeeg.io.marks import annotated
 from jaxeeg.io.options import ReadOptions
-from jaxeeg.io.stored import Stored, from_reader
+from jaxeeg.io.stored import Note, Stored, from_reader
 from jaxeeg.io.text import line_blocks
 from jaxeeg.io.triggers import with_trigger_events
 

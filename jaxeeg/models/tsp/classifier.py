@@ -48,9 +48,7 @@ class TSPClassifier(Network):
             parts.append(_SITE_GAIN * by_site(embedded, site_shares(inputs.positions), present).reshape(len(first), -1))
         samples = inputs.signal.shape[-1] if inputs.described is None else self.samples
         frames = np.array([whole_frames(length) for length in _piece_lengths(samples)], np.float32)
-        shares = (frames / frames.sum()).reshape(
-            pieces, 1
-        )  # fails, and does not broadcast, if built for another length
+        shares = (frames / frames.sum()).reshape(pieces, 1)  # fails if built for another length, and does not broadcast
         return (jnp.concatenate(parts, axis=-1).reshape(batch, pieces, -1) * shares).sum(1)
 
     def classify(self, features: jax.Array, mode: Mode) -> jax.Array:

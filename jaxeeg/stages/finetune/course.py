@@ -35,9 +35,7 @@ class Lesson:
     validation: np.ndarray
     paths: np.ndarray | None = None  # (windows,): the recording of each, for messages
     epoch_size: int | None = None  # windows drawn for an epoch, where they are many crops of few trials
-    test: np.ndarray = field(
-        default_factory=lambda: np.zeros(0, int)
-    )  # never read; a starting model should not know it
+    test: np.ndarray = field(default_factory=lambda: np.zeros(0, int))  # to pick a start that has not seen them
 
 
 class Supervised(Course):

@@ -97,6 +97,7 @@ def fit(
 ) -> Fitted:
     """Trains, or resumes from `place`, and returns the weights of the best epoch."""
     feed, mesh = lesson.material.feed, devices(settings.runtime.fsdp)
+    # A pipeline has no epoch to pick, so it learns from the validation windows too.
     rows = np.union1d(lesson.train, lesson.validation) if card.model in PIPELINES else lesson.train
     card = card.replace(
         amplitude=feed.amplitude(lesson.train),
@@ -113,7 +114,7 @@ def fit(
         log.warning("Flat or missing in nearly all training windows, and so never used: %s", listed(card.dead_channels))
         lesson = dataclasses.replace(lesson, material=lesson.material.without(card.dead_channels))
     if card.model in PIPELINES:
-        return _fit_pipeline(lesson, card, settings, place)
+        return _fit_pipeline(lesson, rows, card, settings, place)
     learner = supervised_learner(card, settings, feed.piece)
     course = Supervised(title, lesson, card, settings, seed, mesh)
     state = learner.initial_state(seed, _starting_weights(card, settings, seed, start))
@@ -166,15 +167,13 @@ def _starting_weights(card: Card, settings: FitSettings, seed: int, start: Membe
     return given
 
 
-def _fit_pipeline(lesson: Lesson, card: Card, settings: FitSettings, place: Place | None) -> Fitted:
-    """A pipeline has no epoch to pick, so it learns from the validation windows too."""
+def _fit_pipeline(lesson: Lesson, rows: np.ndarray, card: Card, settings: FitSettings, place: Place | None) -> Fitted:
     if len(card.heads) > 1:
         raise InputError(f"{card.model} has one head, and this needs {len(card.heads)}. Use a network, such as eegnet.")
     mesh = devices()
     checkpoints = Checkpoints(place.checkpoints, mesh) if place else None
     if checkpoints and (found := checkpoints.newest(lambda stored: stored)):
         return Fitted(Member(card, mesh.fetch(found.arrays["weights"])), None, {})
-    rows = np.union1d(lesson.train, lesson.validation)
     balanced = settings.class_weights == "balanced"
     weights = pipeline_of(card).fit(
         lesson.material.described[rows], lesson.labels[rows, 0], len(card.classes), balanced

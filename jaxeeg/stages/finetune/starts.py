@@ -21,7 +21,8 @@ _ONE_PERSON = "Start from one person's, which `jaxeeg export RUN --person ID` wr
 
 def starts_for(members: Sequence[Member], examples: Examples, lessons: Sequence[Lesson], name: str) -> list[Member]:
     """For each lesson, the model of the fine-tuned run `name` that has seen the least of its test people."""
-    owned, knows = by_owner(members), {member: familiar(examples, member.card.labelled) for member in members}
+    owned, labelled = by_owner(members), {member: member.card.labelled for member in members}
+    knows = {member: familiar(examples, labelled[member]) for member in members}
     own = models_by_person(members, examples, remedy=_ONE_PERSON) if len(owned) > 1 else None
     starts, seen = [], set()
     for lesson in lessons:
@@ -34,7 +35,7 @@ def starts_for(members: Sequence[Member], examples: Examples, lessons: Sequence[
         candidates = own[people[0]] if own else members
         marks = {record.place.fingerprint for record in examples.records_of(lesson.test)}
         overlaps = [
-            (knows[member][lesson.test].sum(), len(marks.intersection(member.card.labelled.recordings)))
+            (knows[member][lesson.test].sum(), len(marks.intersection(labelled[member].recordings)))
             for member in candidates
         ]
         starts.append(candidates[overlaps.index(min(overlaps))])

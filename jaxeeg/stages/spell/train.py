@@ -80,9 +80,9 @@ def train(recipe: str | os.PathLike[str] | None = None, *, out: str | os.PathLik
                 probabilities = np.zeros((0, len(card.classes)))
                 if len(rows):
                     probabilities = member.outputs(material, rows, batch_size=config.batch_size).probabilities
-                    shifts.look(member.card, material.feed, rows, examples)
-                    tasks = probabilities[:, : len(scheme.heads[0])].argmax(1)
-                    warn_of_one_class(card.classes, tasks, labels[rows, 0], f"The model of fold {fold}, seed {seed},")
+                predicted = probabilities[:, : len(scheme.heads[0])].argmax(1)
+                shifts.look(member.card, material.feed, rows, examples)
+                warn_of_one_class(card.classes, predicted, labels[rows, 0], f"The model of fold {fold}, seed {seed},")
                 tested_by.append((member.card.pretrained_on, folds[fold].test))
                 for pooling, own in pooled.items():
                     verdicts = vote(probabilities, crops, rows, scheme.replace(pooling=pooling))
@@ -90,7 +90,6 @@ def train(recipe: str | os.PathLike[str] | None = None, *, out: str | os.PathLik
                         ranking, classes = verdicts.ranking[number].tolist(), verdicts.classes[number]
                         reading = ([], np.full_like(classes, -1)) if damage[number] else (ranking, classes)
                         own.append(Outcome(trials[number], fold, seed, int(characters[number]), *reading))
-                predicted = probabilities[:, : len(scheme.heads[0])].argmax(1)
                 whole = [number for number in tested[fold] if not damage[number]]
                 traces += [trace_of(number, seed, int(characters[number]), crops, rows, predicted) for number in whole]
             result: dict[str, Any] = dict.fromkeys(TOP)
