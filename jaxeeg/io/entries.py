@@ -18,11 +18,6 @@ class Found(NamedTuple):
     anonymous: bool  # nothing names its person, so its own name stands in
 
 
-def is_recording_folder(folder: Path) -> bool:
-    """EGI keeps one recording as a folder."""
-    return folder.suffix.lower() == ".mff"
-
-
 def identify(path: Path, root: Path, folders: Folders, forced: str | None) -> Found:
     """The entry for a file of the source whose folder is `root`. Both paths are absolute."""
     inside = path.parts[len(root.parts) :] if path.parts[: len(root.parts)] == root.parts else ()

@@ -8,8 +8,9 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path, PureWindowsPath
 
 from jaxeeg.errors import InputError, listed
-from jaxeeg.io.entries import Found, identify, is_recording_folder
+from jaxeeg.io.entries import Found, identify
 from jaxeeg.io.folders import Folders, absolute, head_of, stem_of
+from jaxeeg.io.formats import is_recording_folder
 from jaxeeg.io.formats.names import TEXT_SUFFIXES, suffix_of
 from jaxeeg.io.recording import Trial
 from jaxeeg.io.rows import Row, read_rows

@@ -6,9 +6,9 @@ from pathlib import Path
 
 from jaxeeg.io import bids, event_files, manifest
 from jaxeeg.io.corpora import CORPORA
-from jaxeeg.io.entries import Found, identify, is_recording_folder
+from jaxeeg.io.entries import Found, identify
 from jaxeeg.io.folders import Folders, walk
-from jaxeeg.io.formats import is_signal_file
+from jaxeeg.io.formats import is_recording_folder, is_signal_file
 from jaxeeg.io.formats.names import suffix_of
 
 # What this program writes, by the files that mark such a folder. People often keep it beside their recordings.

@@ -14,9 +14,9 @@ from jaxeeg.io import event_files, manifest
 from jaxeeg.io.assemble import assemble
 from jaxeeg.io.corpora import corpus_named
 from jaxeeg.io.corrections import with_only
-from jaxeeg.io.entries import Found, identify, is_recording_folder
+from jaxeeg.io.entries import Found, identify
 from jaxeeg.io.folders import Folders, absolute
-from jaxeeg.io.formats import mne_objects, open_file
+from jaxeeg.io.formats import is_recording_folder, mne_objects, open_file
 from jaxeeg.io.options import ReadOptions
 from jaxeeg.io.recording import Entry, Recording
 from jaxeeg.io.search import search_folder

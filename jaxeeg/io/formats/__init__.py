@@ -18,7 +18,7 @@ from jaxeeg.io.quiet import blaming
 from jaxeeg.io.recording import Recording
 from jaxeeg.io.stored import Stored
 
-__all__ = ["companions", "is_signal_file", "open_file", "read_file"]
+__all__ = ["companions", "is_recording_folder", "is_signal_file", "open_file", "read_file"]
 
 _FORMATS: dict[str, tuple[str, Callable[[Path, ReadOptions], Stored]]] = {
     ".edf": ("EDF", open_edf),
@@ -81,6 +81,11 @@ def is_signal_file(path: Path) -> bool:
     """Whether the name is that of a recording's main file. An `.mff` recording is a folder."""
     path = Path(path)
     return suffix_of(path) in _FORMATS and not is_accessory(path)
+
+
+def is_recording_folder(folder: Path) -> bool:
+    """EGI keeps one recording as a folder."""
+    return folder.suffix.lower() == ".mff"
 
 
 def companions(path: Path) -> tuple[Path, ...]:

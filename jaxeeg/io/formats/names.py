@@ -6,8 +6,8 @@ import re
 import zlib
 from pathlib import Path
 
-TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
-_PACKABLE = (".fif", *TEXT_SUFFIXES)
+TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".easy")
+_PACKABLE = (".fif", ".xdf", *TEXT_SUFFIXES)
 
 _NOT_SIGNAL = re.compile(
     r"\..*|~\$.*"  # hidden files, macOS resource forks and Office locks
