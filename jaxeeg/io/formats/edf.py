@@ -3,7 +3,8 @@
 import math
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from datetime import datetime, timedelta
 from pathlib import Path
 
 import numpy as np
@@ -95,7 +96,7 @@ class _Records:
 def open_edf(path: Path, options: ReadOptions) -> Stored:
     header, fields = _read_header(path)
     labels = [_text(field) for field in fields["label"]]
-    notes = [signal for signal, label in enumerate(labels) if label.casefold() in _ANNOTATION_LABELS]
+    notes = _annotation_signals(labels)
     signals = [signal for signal in range(len(labels)) if signal not in notes]
     if not signals:
         raise InputError(f"{path} holds annotations and no signal. Use the recording that it belongs to.")
@@ -137,6 +138,51 @@ def open_edf(path: Path, options: ReadOptions) -> Stored:
         warnings=tuple(warnings),
     )
     return with_trigger_events(annotated(stored, (_note(event, stored.labels) for event in events)))
+
+
+def read_annotation_file(path: Path) -> tuple[list[Event], datetime | None]:
+    """The annotations of an EDF+ or BDF+ file, in seconds from the start time in its header, and that time."""
+    header, fields = _read_header(path)
+    labels = [_text(field) for field in fields["label"]]
+    if not (notes := _annotation_signals(labels)):
+        raise InputError(f"{path} has no 'EDF Annotations' signal. Use an EDF+ file that holds annotations.")
+    return _annotations(_layout(path, header, fields, labels, [])[0], notes)[1], _header_time(header)
+
+
+def start_time(path: Path) -> datetime | None:
+    """The time of the first sample, which EDF+ may put a fraction of a second after the time in the header."""
+    header, fields = _read_header(path)
+    labels = [_text(field) for field in fields["label"]]
+    time, notes = _header_time(header), _annotation_signals(labels)
+    if time is None or len(notes) in (0, len(labels)):
+        return time
+    first_record = replace(_layout(path, header, fields, labels, [])[0], count=1)
+    return time + timedelta(seconds=float(np.nan_to_num(_annotations(first_record, notes)[0][0])))
+
+
+def has_only_annotations(path: Path) -> bool:
+    """Whether this is an EDF+ or BDF+ file without signals, such as a hypnogram."""
+    try:
+        labels = [_text(field) for field in _read_header(path)[1]["label"]]
+    except (InputError, OSError):
+        return False
+    return len(_annotation_signals(labels)) == len(labels)
+
+
+def _annotation_signals(labels: Sequence[str]) -> list[int]:
+    return [signal for signal, label in enumerate(labels) if label.casefold() in _ANNOTATION_LABELS]
+
+
+def _header_time(header: bytes) -> datetime | None:
+    try:
+        day, month, hour, minute, second = (int(header[at : at + 2]) for at in (168, 171, 176, 179, 182))
+        if stated := re.match(rb"Startdate \d\d-\w{3}-(\d{4})", header[88:168]):
+            year = int(stated[1])
+        else:
+            year = 1985 + (int(header[174:176]) - 85) % 100  # two digits stand for 1985 to 2084
+        return datetime(year, month, day, hour, minute, second)
+    except ValueError:
+        return None
 
 
 def _note(event: Event, labels: Sequence[str]) -> Note:
@@ -234,7 +280,14 @@ def _annotation_bytes(records: _Records, signal: int) -> Iterator[bytes]:
 
 
 def _read_annotations(records: _Records, signals: Sequence[int]) -> tuple[np.ndarray, list[Event]]:
-    """(records,) onsets, NaN where a record gives none, and the events. Both count from the first sample."""
+    """Like `_annotations`, but counting from the first sample."""
+    onsets, events = _annotations(records, signals)
+    origin = 0.0 if np.isnan(onsets[0]) else float(onsets[0])
+    return onsets - origin, [event._replace(onset=event.onset - origin) for event in events]
+
+
+def _annotations(records: _Records, signals: Sequence[int]) -> tuple[np.ndarray, list[Event]]:
+    """(records,) onsets, NaN where a record gives none, and the events. Both count from the time in the header."""
     onsets = np.full(records.count if signals else 1, np.nan)
     events = []
     for signal in signals:
@@ -246,8 +299,7 @@ def _read_annotations(records: _Records, signals: Sequence[int]) -> tuple[np.nda
                 seconds = float(duration) if duration.strip(b".") else 0.0
                 events += [Event(float(onset), seconds, decode(name).strip()) for name in names if name.strip()]
             limits.check_events(records.path, len(events))
-    origin = 0.0 if np.isnan(onsets[0]) else float(onsets[0])
-    return onsets - origin, [event._replace(onset=event.onset - origin) for event in events]
+    return onsets, events
 
 
 def _timed_duration(onsets: np.ndarray, seconds: float, samples: int) -> float:
