@@ -4,6 +4,7 @@ import math
 from pathlib import Path
 
 from jaxeeg.errors import InputError
+from jaxeeg.io import gzip_size
 
 MAX_CHANNELS = 4096
 MIN_SFREQ = 8.0
@@ -59,9 +60,30 @@ def check_unpacked(path: Path, size: int, limit: int = MAX_LOADED_BYTES) -> None
         )
     if size > _ANY_RATIO_BYTES and size > MAX_COMPRESSION_RATIO * path.stat().st_size:
         raise InputError(
-            f"{path} unpacks to at least {size / 2**20:,.0f} MB, over the limit of {MAX_COMPRESSION_RATIO} times its "
-            "own size. If it is not damaged, save it without compression."
+            f"{path} unpacks to some {size / 2**20:,.0f} MB or more, over the limit of {MAX_COMPRESSION_RATIO} times "
+            "its own size. If it is not damaged, save it without compression."
         )
+
+
+def check_small(path: Path, size: int) -> None:
+    if size > MAX_SMALL_FILE_BYTES:
+        raise InputError(
+            f"{path} holds more than {MAX_SMALL_FILE_BYTES // 2**20} MB, the limit for a table or a header. "
+            "Check that it is the right file, or split it."
+        )
+
+
+def check_gzip(path: Path, limit: int) -> None:
+    """Refuses a gzip file that unpacks to more than `limit` bytes, or to too much for its size, after unpacking little.
+
+    Other files pass, and so do damaged ones, whose reader names the fault. So may one that is only just too large: a
+    reader still counts what it unpacks.
+    """
+    allowed = min(limit, max(_ANY_RATIO_BYTES, MAX_COMPRESSION_RATIO * path.stat().st_size))
+    if size := gzip_size.size_past(path, allowed):
+        if limit == MAX_SMALL_FILE_BYTES:
+            check_small(path, size)
+        check_unpacked(path, size, limit)
 
 
 def check_holds(path: Path, claimed: int, held: int) -> None:

@@ -52,13 +52,9 @@ def read_text_and_warnings(path: Path, *, exact: bool = False) -> tuple[str, tup
     With `exact`, for text whose every letter matters, a code page that is clearly not Western is refused.
     """
     path = Path(path)
-    with blaming(path, "text"), _open_bytes(path) as file:
+    with blaming(path, "text"), _open_bytes(path, limits.MAX_SMALL_FILE_BYTES) as file:
         content = file.read(limits.MAX_SMALL_FILE_BYTES + 1)
-        if len(content) > limits.MAX_SMALL_FILE_BYTES:
-            raise InputError(
-                f"{path} holds more than {limits.MAX_SMALL_FILE_BYTES // 2**20} MB, the limit for a table or a "
-                "header. Check that it is the right file, or split it."
-            )
+        limits.check_small(path, len(content))
         encoding = _encoding(path, content[:4096])
         warnings: tuple[str, ...] = ()
         try:
@@ -84,7 +80,7 @@ def read_text_and_warnings(path: Path, *, exact: bool = False) -> tuple[str, tup
 
 def line_blocks(path: Path) -> Iterator[list[str]]:
     """The lines of a text file of any size, a block at a time. The last line is "" if the file ends in a line end."""
-    with _open_bytes(path) as file:
+    with _open_bytes(path, limits.MAX_STREAMED_BYTES) as file:
         encoding = _encoding(path, file.read(4096))
         file.seek(0)
         reader = io.TextIOWrapper(file, encoding, errors=_WESTERN if encoding == "utf-8" else "strict")
@@ -110,13 +106,14 @@ def _cleaned(text: str) -> str:
 
 
 @contextlib.contextmanager
-def _open_bytes(path: Path) -> Iterator[IO[bytes]]:
+def _open_bytes(path: Path, limit: int) -> Iterator[IO[bytes]]:
     if not path.is_file():
         raise InputError(f"{path} is not a file. Check the path.")
     with path.open("rb") as file:
         if file.peek(2)[:2] != _GZIP:
             yield file
             return
+        limits.check_gzip(path, limit)
         with gzip.GzipFile(fileobj=file) as unpacked:
             yield io.BufferedReader(unpacked)
 
