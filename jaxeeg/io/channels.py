@@ -29,7 +29,7 @@ _OTHER_WORD = re.compile(
     r"|pleth|sp[o0]|sao|oxygen|resp\w*|breath\w*|thora?x?|chest|abdo?\w*|(air)?flow|nasal|snor\w*|gsr|eda|temp"
     r"|temperature|photic|bursts|suppr|aux|misc|bip|ergo?|dc|analog|digital|audio|mic|light|photo\w*|other|unused|used"
     r"|acc[xyz]?|gyr[xyz]?|mag[xyz]?|magnet\w*|mot|motion|quat\w*|position"
-    r"|status|trig|trg|stim?|stimulus|sync|events?|elements|comments?|notes?|cue"
+    r"|status|trig|trg|mkr|stim?|stimulus|sync|events?|elements|comments?|notes?|cue"
     r"|time|times|date|datetime|clock|seconds|ms|index|idx|samples?|count|cnt|packet|package|sequence|frame|row"
     r"|unnamed|cq|eq|hsi|imp|impedance|interpolated|saturation|flag|bit|buffer|valid\w*|band|rssi"
     r"|pow|pm|delta|theta|alpha|beta|gamma|attention|meditation"
@@ -40,7 +40,14 @@ _OTHER_WORD = re.compile(
 _OTHER_LABEL = re.compile(r"[xyzt]|secs?|cm|cms|drl|gnd|ground|ref|reref|exg ?\d|[-.]+")
 _TRIGGER = re.compile(
     r"status|trig(ger)?s?\d*|trg|stim(ulus)?|sti(014|101)?|markers?\d*|markervalueint|markerhardware|events?|elements"
-    r"|(marker|trigger|stim|event)(channel|code|id|name|value)|annotations?"
+    r"|(marker|trig(ger)?|trg|stim(ulus)?|event)(ch(an(nel)?)?|codes?|id|name|value|in(put)?|line|port)\d*|annotations?"
+    r"|(d|dig|digd|digital|ext|external|hw|hardware|ttl|wireless|serial|parallel|photo|audio|analog)trig(ger)?s?\d*"
+    r"|trig(ger)?(events?|status|marker)|trg\d+|stimulations?|ttl(in(put)?)?\d*|(lpt|parallel)port|lpt\d?"
+)
+# Inputs that some labs wire to a trigger and others to something else, or that hold one bit of a code.
+_INPUT = re.compile(
+    r"events?markers?|(mark|mrk|event|stim)\d*|sti\d{3}|(di|din|dio|digi|dig(ital)?(in(put)?|io)?)\d*"
+    r"|u(ppt|dio|trg)\d{3}|sync(in|pulse)?"
 )
 
 
@@ -76,7 +83,9 @@ def is_not_eeg(label: str) -> bool:
         return len(ends) == 2 and _EARS.issuperset(ends)
     bare = bare_label(label)
     return bool(
-        _OTHER_SIGNAL.search(bare.casefold())
+        is_trigger(label)
+        or may_be_trigger(label)
+        or _OTHER_SIGNAL.search(bare.casefold())
         or _OTHER_LABEL.fullmatch(bare.casefold())
         or _OTHER_LABEL.fullmatch(label.strip())
         or any(_OTHER_WORD.fullmatch(word.casefold()) for word in _WORDS.findall(bare))
@@ -85,7 +94,17 @@ def is_not_eeg(label: str) -> bool:
 
 def is_trigger(label: str) -> bool:
     """Whether the label names a channel or column of event codes."""
-    return _TRIGGER.fullmatch(re.sub(r"[\W_]", "", bare_label(label).casefold())) is not None
+    return _TRIGGER.fullmatch(_letters(label)) is not None
+
+
+def may_be_trigger(label: str) -> bool:
+    """Whether the label names an input that often carries events."""
+    return _INPUT.fullmatch(_letters(label)) is not None
+
+
+def _letters(label: str) -> str:
+    """Without the reference that an export may add to every label, as in `TRIG-Ref`."""
+    return re.sub(r"[\W_]", "", re.sub(r"-(ref|le|g2|0)$", "", bare_label(label).casefold()))
 
 
 def bare_label(label: str) -> str:

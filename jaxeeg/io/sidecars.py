@@ -9,12 +9,14 @@ from typing import Any
 
 from jaxeeg.errors import InputError, listed
 from jaxeeg.io import bids
+from jaxeeg.io.channels import is_trigger
 from jaxeeg.io.corrections import warned
 from jaxeeg.io.marks import label_key
 from jaxeeg.io.recording import Entry
 from jaxeeg.io.rows import read_rows
 from jaxeeg.io.stored import Stored
 from jaxeeg.io.text import read_text
+from jaxeeg.io.triggers import TRIGGER_KINDS, with_trigger_events
 
 Positions = dict[str, tuple[float, float, float]]
 
@@ -99,7 +101,14 @@ def _with_channels(stored: Stored, path: Path) -> Stored:
             units[index] = row.value("units") or units[index]
         if row.value("status").lower() == "bad":
             bad.append(label)
+    typed = [
+        index
+        for index, (label, before) in enumerate(zip(stored.labels, stored.kinds, strict=True))
+        if kinds[index] in TRIGGER_KINDS and before not in TRIGGER_KINDS and not is_trigger(label)
+    ]
     stored = dataclasses.replace(stored, kinds=tuple(kinds), units=tuple(units), bad=tuple(bad))
+    if not stored.events:
+        stored = with_trigger_events(stored, typed)
     if strange:
         stored = warned(
             stored, f"{path.name} has types that BIDS lacks, which were not used: {listed(sorted(strange))}."

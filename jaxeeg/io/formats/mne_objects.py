@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from jaxeeg.io.assemble import assemble
-from jaxeeg.io.channels import is_trigger
 from jaxeeg.io.marks import annotated, is_bad, is_seam, rows_named
 from jaxeeg.io.options import ReadOptions
 from jaxeeg.io.quiet import quietly
@@ -74,7 +73,7 @@ def stored_from_raw(path: Path, get_raw: Callable[[], Any]) -> Stored:
         read_rows=read_rows,
         **_channel_facts(raw.info),
     )
-    return _with_stim_events(annotated(stored, _notes(raw.annotations, raw.first_time, raw.ch_names)))
+    return with_trigger_events(annotated(stored, _notes(raw.annotations, raw.first_time, raw.ch_names)))
 
 
 def stored_from_epochs(path: Path, epochs: Any) -> Stored:
@@ -137,17 +136,3 @@ def _channel_facts(info: Any) -> dict[str, Any]:
         "bad": tuple(info["bads"]),
         "positions": {channel["ch_name"]: channel["loc"][:3].copy() for channel in info["chs"]},
     }
-
-
-def _with_stim_events(stored: Stored) -> Stored:
-    rows = [row for row, label in enumerate(stored.labels) if is_trigger(label)]
-    if rows:  # a channel such as STI 014 sums up the single lines
-        return with_trigger_events(stored, rows)
-    described = {event.name for event in stored.events}
-    lines = [row for row, kind in enumerate(stored.kinds) if kind == "stim" and stored.labels[row] not in described]
-    for row in lines:
-        found = with_trigger_events(dataclasses.replace(stored, events=()), [row]).events
-        if len(lines) > 1 and len({event.name for event in found}) == 1:  # one line per kind of event
-            found = tuple(event._replace(name=stored.labels[row]) for event in found)
-        stored = dataclasses.replace(stored, events=stored.events + found)
-    return stored
