@@ -5,6 +5,8 @@ from pathlib import Path
 
 from jaxeeg.errors import InputError
 from jaxeeg.io.assemble import assemble
+from jaxeeg.io.folders import head_of
+from jaxeeg.io.formats.bci2000 import is_bci2000, open_bci2000
 from jaxeeg.io.formats.brainvision import brainvision_companions, open_brainvision
 from jaxeeg.io.formats.edf import open_edf
 from jaxeeg.io.formats.matlab_structs import open_mat
@@ -13,6 +15,7 @@ from jaxeeg.io.formats.names import TEXT_SUFFIXES, fif_parts, is_accessory, suff
 from jaxeeg.io.formats.neuroscan import open_cnt
 from jaxeeg.io.formats.numpy_files import open_npy, open_npz
 from jaxeeg.io.formats.text_tables import open_text
+from jaxeeg.io.formats.xdf import open_xdf
 from jaxeeg.io.options import ReadOptions
 from jaxeeg.io.quiet import blaming
 from jaxeeg.io.recording import Recording
@@ -31,6 +34,8 @@ _FORMATS: dict[str, tuple[str, Callable[[Path, ReadOptions], Stored]]] = {
     ".eeg": ("Nihon Kohden", open_nihon),
     ".raw": ("EGI simple binary", open_egi),
     ".mff": ("EGI MFF", open_egi),
+    ".xdf": ("XDF", open_xdf),
+    ".xdfz": ("XDF", open_xdf),
     ".mat": ("a MATLAB file", open_mat),
     ".npy": ("NPY", open_npy),
     ".npz": ("NPZ", open_npz),
@@ -63,6 +68,8 @@ def open_file(path: Path, options: ReadOptions | None = None) -> Stored:
     path = Path(path)
     suffix = suffix_of(path)
     kind, opener = {**_FORMATS, **_ON_REQUEST}.get(suffix, ("a recording", None))
+    if suffix == ".dat" and is_bci2000(head_of(path)):
+        kind, opener = "BCI2000", open_bci2000
     with blaming(path, kind):
         _check_present(path, may_be_folder=suffix == ".mff")
         if opener is None:
@@ -80,7 +87,8 @@ def read_file(path: Path, options: ReadOptions | None = None) -> Recording:
 def is_signal_file(path: Path) -> bool:
     """Whether the name is that of a recording's main file. An `.mff` recording is a folder."""
     path = Path(path)
-    return suffix_of(path) in _FORMATS and not is_accessory(path)
+    known = suffix_of(path) in _FORMATS or (suffix_of(path) == ".dat" and is_bci2000(head_of(path)))
+    return known and not is_accessory(path)
 
 
 def is_recording_folder(folder: Path) -> bool:
