@@ -34,7 +34,14 @@ def inspect(
     errors = [recording["error"] for recording in recordings if "error" in recording]
     if as_json:
         say(json.dumps(recordings, indent=2))
-    elif len(recordings) > len(errors) or len(errors) != 1:
+        told = set(errors)
+        for path, summary in zip(paths, summaries, strict=True):  # the list has a place for recordings only
+            for item in summary["skipped"]:
+                if item["reason"] not in told:
+                    log.info("Skipped: %s: %s", path / item["name"], item["reason"])
+            for warning in summary["warnings"]:
+                log.warning("%s", warning)
+    elif len(recordings) > len(errors) or len(errors) != 1 or sum(len(item["skipped"]) for item in summaries) > 1:
         for path, summary in zip(paths, summaries, strict=True):
             _print_summary(path, summary)
     if not recordings:
@@ -62,7 +69,11 @@ def _print_summary(path: Path, summary: dict[str, Any]) -> None:
         _print_lines("events", [_counts(summary["events"])])
     _print_lines("labels", [f"{task}: {_counts(counts)}" for task, counts in summary["labels"].items()])
     _print_lines("duplicate", [" = ".join(names) for names in summary["duplicates"]])
-    _print_lines("skipped", [f"{item['name']}: {item['reason']}" for item in summary["skipped"]])
+    skipped: dict[str, list[str]] = {}
+    for item in summary["skipped"]:
+        skipped.setdefault(item["reason"], []).append(f"{item['name']}: {item['reason']}")
+    for lines in skipped.values():  # by reason, so that a thousand files of one kind hide no other
+        _print_lines("skipped", lines)
     if len(readable) > _DETAILED:
         affected: dict[str, list[str]] = {}
         for recording in readable:

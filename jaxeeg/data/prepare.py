@@ -23,7 +23,6 @@ from jaxeeg.errors import InputError, listed
 from jaxeeg.io.folders import UNLISTABLE, absolute
 from jaxeeg.io.options import ReadOptions
 from jaxeeg.io.recording import Entry
-from jaxeeg.io.search import AUXILIARY
 from jaxeeg.io.sources import discover, read_entry
 from jaxeeg.job_memory import workers_that_fit
 from jaxeeg.memory import keep_freed_memory
@@ -79,7 +78,8 @@ def prepare_store(
     """
     listing = discover(source, options)
     if not listing.entries:
-        raise InputError(f"{source} holds no recordings. Run `jaxeeg inspect` on it to see what was passed over.")
+        passed = listing.passed_over(source) or ["Run `jaxeeg inspect` on it to see what was passed over."]
+        raise InputError(f"{source} holds no recordings. {passed[0]}")
     recipe = _Recipe(options, preprocessing)
     header = {
         "format_version": store.FORMAT_VERSION,
@@ -99,13 +99,10 @@ def prepare_store(
             entries = entries[part[0] :: part[1]]
             lock.close()
         pending, failures = _stamped(entries, recipe.digest(REVISION))
-        warnings = list(listing.warnings)
+        warnings = [*listing.warnings, *listing.passed_over(source)]
         for name, reason in listing.skipped:
             if reason.startswith(UNLISTABLE):
                 failures[name] = f"{source / name}: {reason}. Check its permissions."
-        notable = [(name, reason) for name, reason in listing.skipped if not reason.endswith(AUXILIARY)]
-        if passed := [f"{name} ({reason})" for name, reason in notable if name not in failures]:
-            warnings.append(f"{len(passed)} file(s) in {source} are passed over: {listed(passed, 1)}")
         done = _reusable(folder, pending, previous, recipe.digest(_KEY_REVISION))
         todo = [item for item in pending if item.stamp not in done]
         if failures and strict:

@@ -13,6 +13,14 @@ _RECORDING = re.compile(r"sub-[^_]+(?:_[^_]+)*_eeg", re.IGNORECASE)
 _SIDECARS = ("eeg.json", "channels.tsv", "events.tsv", "electrodes.tsv", "coordsystem.json")
 _ID_COLUMNS = ("participant_id", "participants_id")  # TDBRAIN uses the second
 _NOT_RAW = ("derivatives", "sourcedata", "code", "stimuli", "phenotype")
+_TABLES = (".tsv", ".tsv.gz")
+_OTHER_DATA = re.compile("anat|beh|dwi|emg|fmap|func|ieeg|meg|micr|motion|mrs|nirs|perf|pet")
+_OTHER_TABLES = re.compile(
+    "aslcontext|blood|descriptions|dseg|eyetrack|mixing|optodes|physio(events)?|probseg|samples|stim|timeseries"
+)
+_METADATA = ("channels", "electrodes", "participants", "scans", "sessions")
+
+NOT_EEG = "not EEG"
 
 
 def is_recording(path: Path) -> bool:
@@ -49,16 +57,37 @@ def _is_in_dataset(folder: Path, folders: Folders) -> bool:
 
 def reason_to_skip(path: Path, source: Path, folders: Folders) -> str | None:
     """Why a file below `source` is not raw EEG by the rules of BIDS. A source inside `derivatives` is read."""
-    if not is_recording(path) and not folders.once(_is_in_dataset, path.parent, folders):
+    is_declared = folders.once(_is_in_dataset, path.parent, folders)
+    if is_declared or is_recording(path):
+        for folder in path.parents[: len(path.parts) - len(source.parts) - 1]:
+            if folder.name in _NOT_RAW and folders.once(_has_subjects, folder.parent, folders):
+                return f"in a BIDS {folder.name} folder; give that folder as the source to read it"
+    if is_recording(path):
         return None
-    for folder in path.parents[: len(path.parts) - len(source.parts) - 1]:
-        if folder.name in _NOT_RAW and folders.once(_has_subjects, folder.parent, folders):
-            return f"in a BIDS {folder.name} folder; give that folder as the source to read it"
-    if path.name.startswith("sub-") and not is_recording(path):
-        kind = stem_of(path.name).rpartition("_")[2]
-        if kind in ("meg", "ieeg", "emg", "motion", "beh"):
-            return f"BIDS {kind} data, not EEG"
+    kind, is_table = _kind_of(path), path.name.lower().endswith(_TABLES)
+    in_folder = _OTHER_DATA.fullmatch(path.parent.name) and path.parent.parent.name.startswith(("sub-", "ses-"))
+    # A part of a data set may have been copied without its description.
+    if path.name.startswith("sub-") and _OTHER_DATA.fullmatch(kind) and (is_declared or (in_folder and is_table)):
+        return f"BIDS {kind} data, {NOT_EEG}"
+    if in_folder and is_declared:
+        return f"BIDS {path.parent.name} data, {NOT_EEG}"
+    if is_table and _OTHER_TABLES.fullmatch(kind) and (is_declared or path.name.startswith("sub-")):
+        return f"a BIDS {kind} table, {NOT_EEG}"
+    if is_table and is_declared and kind != "events" and not set(_NOT_RAW) & set(path.parts):
+        return "a table in a BIDS data set; if it is a recording, name it like sub-01_task-rest_eeg.tsv"
     return None
+
+
+def is_metadata(path: Path, folders: Folders) -> bool:
+    """Whether this is one of the tables that describe a data set's people, sessions or channels."""
+    if not (path.name.lower().endswith(".tsv") and _kind_of(path) in _METADATA):
+        return False
+    return path.name.startswith(("sub-", "participants.")) or folders.once(_is_in_dataset, path.parent, folders)
+
+
+def _kind_of(path: Path) -> str:
+    """What BIDS calls a name's suffix: `channels` for `sub-01_channels.tsv`."""
+    return stem_of(path.name).rpartition("_")[2].lower()
 
 
 def _has_subjects(folder: Path, folders: Folders) -> bool:

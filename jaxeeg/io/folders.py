@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 T = TypeVar("T")
 
 UNLISTABLE = "the folder cannot be listed"
+HIDDEN = "hidden; rename it, or give it as the source"
 _SYSTEM_FOLDERS = frozenset({"__MACOSX", "__pycache__", "$RECYCLE.BIN", "System Volume Information"})
 
 
@@ -62,10 +63,12 @@ def walk(root: Path, *, is_leaf: Callable[[Path], bool], on_skip: Callable[[Path
             on_skip(folder, f"{UNLISTABLE} ({error.strerror})")
             continue
         for member in members:
-            if member.name.startswith((".", "~$")) or member.name in _SYSTEM_FOLDERS:
+            if member.name.startswith(("._", "~$")) or member.name in _SYSTEM_FOLDERS:
                 continue
             path = folder / member.name
-            if os.path.isdir(path) and not is_leaf(path):  # noqa: PTH112
+            if member.name.startswith("."):
+                on_skip(path, HIDDEN)
+            elif os.path.isdir(path) and not is_leaf(path):  # noqa: PTH112
                 (linked if member.is_symlink() else pending).append(path)
             else:
                 yield path

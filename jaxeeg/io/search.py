@@ -1,5 +1,7 @@
 """Finding a folder's recordings, and saying why other files that look like recordings are left out."""
 
+import os
+import re
 from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
@@ -7,65 +9,90 @@ from pathlib import Path
 from jaxeeg.io import bids, event_files, manifest
 from jaxeeg.io.corpora import CORPORA
 from jaxeeg.io.entries import Found, identify
-from jaxeeg.io.folders import Folders, walk
+from jaxeeg.io.folders import HIDDEN, Folders, walk
 from jaxeeg.io.formats import is_recording_folder, is_signal_file
 from jaxeeg.io.formats.names import suffix_of
+from jaxeeg.io.unread import is_container, reason_not_read
 
 # What this program writes, by the files that mark such a folder. People often keep it beside their recordings.
 _OUTPUTS = ({"store.json", "shards"}, {"config.toml", "metrics.jsonl"}, {"config.toml", "result.json"})
 
-AUXILIARY = "is not one of its recordings"
+_AUXILIARY = "is not one of its recordings"
+_TOOL_FOLDER = re.compile(
+    r"\.(git|datalad|dvc|svn|hg|venv|idea|vscode|trash|spotlight|fseventsd|heudiconv|\w*_?ca?che|ipynb).*"
+)
+
+
+def is_expected(reason: str) -> bool:
+    """Whether the layout of a corpus, or of BIDS, settles that the file holds no EEG, so that no run need warn."""
+    return reason.endswith((_AUXILIARY, bids.NOT_EEG))
 
 
 def search_folder(root: Path, folders: Folders, forced: str | None) -> tuple[list[Found], list[tuple[str, str]]]:
-    """The recordings under `root`, and (name, reason) for each file left out."""
-    skipped: list[tuple[str, str]] = []
+    """The recordings under `root`, and (name, reason) for each file left out that could be one."""
+    skipped: dict[Path, str] = {}
 
     def skip(path: Path, reason: str) -> None:
-        skipped.append((path.relative_to(root).as_posix(), reason))
+        if reason != HIDDEN or _may_hide_recordings(path):
+            skipped[path] = reason
 
     def is_leaf(folder: Path) -> bool:
         if any(marks <= folders.names(folder).keys() for marks in _OUTPUTS):
             skip(folder, "a store or a run, not recordings")
             return True
-        return is_recording_folder(folder)
+        return is_recording_folder(folder) or is_container(folder)
 
-    members = walk(root, is_leaf=is_leaf, on_skip=skip)
-    paths = [path for path in members if is_signal_file(path) or event_files.is_event_file(path)]
-    found = [identify(path, root, folders, forced) for path in paths]
-    claimed = {companion for item in found for companion in item.entry.companions}
-    present = sorted({item.entry.layout for item in found if item.entry.layout})
+    paths = [path for path in walk(root, is_leaf=is_leaf, on_skip=skip) if path not in skipped]
+    labels = set(filter(event_files.is_event_file, paths))
+    found = {
+        path: identify(path, root, folders, forced) for path in paths if path not in labels and is_signal_file(path)
+    }
+    claimed = {companion for item in found.values() for companion in item.entry.companions}
+    present = sorted({item.entry.layout for item in found.values() if item.entry.layout})
 
     kept = []
-    for path, item in zip(paths, found, strict=True):
-        if item.entry.path in claimed:
+    for path in paths:
+        item, unread = found.get(path), None
+        if str(path) in claimed or bids.is_metadata(path, folders):
             continue
-        if reason := _reason_to_skip(path, item, root, folders, present, forced):
+        if path in labels:
+            unread = "an event file, but no recording beside it has its name"
+        elif item is None and not (unread := reason_not_read(path)):
+            continue
+        if reason := _reason_to_skip(path, item, root, folders, present, forced) or unread:
             skip(path, reason)
-        else:
+        elif item:
             kept.append(item)
     copies = _second_releases(kept)
-    return [item for item in kept if item.entry.name not in copies], [*skipped, *copies.items()]
+    named = [(path.relative_to(root).as_posix(), reason) for path, reason in skipped.items()]
+    return [item for item in kept if item.entry.name not in copies], [*named, *copies.items()]
+
+
+def _may_hide_recordings(path: Path) -> bool:
+    if os.path.isdir(path):  # noqa: PTH112 (never raises)
+        return not _TOOL_FOLDER.fullmatch(path.name.lower())
+    visible = path.name.lstrip(".")
+    return "." in visible and is_signal_file(path.with_name(visible))
 
 
 def _reason_to_skip(
-    path: Path, item: Found, root: Path, folders: Folders, present: Sequence[str], forced: str | None
+    path: Path, item: Found | None, root: Path, folders: Folders, present: Sequence[str], forced: str | None
 ) -> str | None:
-    if event_files.is_event_file(path):
-        return "an event file, but no recording beside it has its name"
+    """`item` is None for a file that no reader takes."""
+    release = item.release if item else None
     if manifest.is_manifest(path):
         return "a manifest; give it as the source to use its people and labels"
     if path.name.upper().startswith("AAREADME"):
         return "a text about the corpus"
-    if item.release and item.release.left_out:
-        return item.release.left_out
-    if not (item.release and item.release.in_derivatives) and (reason := bids.reason_to_skip(path, root, folders)):
+    if release and release.left_out:
+        return release.left_out
+    if not (release and release.in_derivatives) and (reason := bids.reason_to_skip(path, root, folders)):
         return reason
-    if item.release is None:
+    if release is None:
         for name in present:
             if (auxiliary := CORPORA[name].auxiliary) and auxiliary.search(path.as_posix()):
-                return f"comes with {name}, but {AUXILIARY}"
-    if forced and item.entry.layout is None:
+                return f"comes with {name}, but {_AUXILIARY}"
+    if forced and item and item.entry.layout is None:
         return f"{forced} has no {suffix_of(path)} files"
     return None
 

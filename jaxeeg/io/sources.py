@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,12 +16,14 @@ from jaxeeg.io.assemble import assemble
 from jaxeeg.io.corpora import corpus_named
 from jaxeeg.io.corrections import with_only
 from jaxeeg.io.entries import Found, identify
-from jaxeeg.io.folders import Folders, absolute
+from jaxeeg.io.folders import UNLISTABLE, Folders, absolute, stem_of
 from jaxeeg.io.formats import is_recording_folder, mne_objects, open_file
 from jaxeeg.io.options import ReadOptions
 from jaxeeg.io.recording import Entry, Recording
-from jaxeeg.io.search import search_folder
+from jaxeeg.io.search import is_expected, search_folder
 from jaxeeg.io.sidecars import with_sidecars
+
+_NAMED = 3
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,18 @@ class Listing:
     entries: tuple[Entry, ...]  # by name
     skipped: tuple[tuple[str, str], ...] = ()  # (name, reason), for what looks like a recording but is left out
     warnings: tuple[str, ...] = ()
+
+    def passed_over(self, source: Path) -> list[str]:
+        """A warning, if files were skipped that the user may have meant to be read."""
+        notable = [
+            f"{name} ({reason})"
+            for name, reason in self.skipped
+            if not is_expected(reason) and not reason.startswith(UNLISTABLE)
+        ]
+        more = " `jaxeeg inspect` names them all." if len(notable) > _NAMED else ""
+        return (
+            [f"{len(notable)} file(s) in {source} are passed over: {listed(notable, _NAMED)}.{more}"] if notable else []
+        )
 
 
 def discover(source: Path, options: ReadOptions) -> Listing:
@@ -43,11 +58,28 @@ def discover(source: Path, options: ReadOptions) -> Listing:
         found, warnings = manifest.read_manifest(source, folders, options.corpus)
     elif source.is_dir() and not is_recording_folder(source):
         found, skipped = search_folder(source, folders, options.corpus)
+        warnings = _namesakes(found)
     else:
         found = [identify(source, source.parent, folders, options.corpus)]
     found.sort(key=lambda item: item.entry.name)
     warnings += [*folders.warnings.values(), *_doubts(found, options.corpus)]
     return Listing(tuple(item.entry for item in found), tuple(sorted(skipped)), tuple(warnings))
+
+
+def _namesakes(found: Sequence[Found]) -> list[str]:
+    """Files that differ only in their format may be one recording, exported twice, or not."""
+    groups = defaultdict(list)
+    for item in found:
+        folder, _, name = item.entry.name.rpartition("/")
+        groups[folder, stem_of(name)].append(item.entry.name)
+    shared = sorted(" and ".join(sorted(names)) for names in groups.values() if len(names) > 1)
+    if not shared:
+        return []
+    return [
+        f"These files share a name, so each is read as another recording of one person, with the same event files: "
+        f"{listed(shared, _NAMED)}. If they are copies, keep one; if they are of different people, rename them or "
+        "give a manifest."
+    ]
 
 
 def _doubts(found: Sequence[Found], forced: str | None) -> list[str]:
@@ -102,11 +134,15 @@ def read(
         raise InputError(f"Cannot use {problem['loc'][0]}={problem['input']!r}. {problem['msg']}.") from None
     if not isinstance(source, str | os.PathLike):
         return _read_mne(source, options)
-    entries = discover(Path(source), options).entries
+    listing = discover(Path(source), options)
+    entries, passed = listing.entries, listing.passed_over(Path(source))
     if len(entries) != 1:
         example = f", such as {entries[0].path}" if entries else ""
-        raise InputError(f"{source} holds {len(entries)} recordings. Give the path of one{example}.")
-    return read_entry(entries[0], options)
+        raise InputError(
+            " ".join([f"{source} holds {len(entries)} recordings. Give the path of one{example}.", *passed])
+        )
+    recording = read_entry(entries[0], options)
+    return dataclasses.replace(recording, warnings=(*recording.warnings, *passed))
 
 
 def _read_mne(source: Any, options: ReadOptions) -> Recording:

@@ -36,6 +36,17 @@ def test_inspect_lists_every_recording_and_why_one_is_skipped(tmp_path):
     assert command("inspect", tmp_path, "--strict").returncode == 2
 
 
+def test_inspect_names_each_kind_of_skipped_file_in_both_forms(tmp_path):
+    write_noise(tmp_path / "good.edf")
+    for name in ["night.trc", *(f"a{number}.zip" for number in range(50))]:
+        (tmp_path / name).write_text("1")
+    assert "night.trc: Micromed" in command("inspect", tmp_path).stdout
+    done = command("inspect", tmp_path, "--json")
+    assert len(json.loads(done.stdout)) == 1
+    assert "night.trc: Micromed" in done.stderr
+    assert "a49.zip: packed" in done.stderr
+
+
 def test_flags_supply_what_a_file_does_not_say(tmp_path):
     np.save(tmp_path / "a.npy", np.random.default_rng(0).normal(0, 0.02, (2, 1000)))
     assert "--sfreq" in command("inspect", tmp_path / "a.npy").stderr

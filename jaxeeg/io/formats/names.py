@@ -6,16 +6,26 @@ import re
 import zlib
 from pathlib import Path
 
+from jaxeeg.errors import InputError
+from jaxeeg.io import limits
+from jaxeeg.io.folders import head_of
+
+NIHON_KOHDEN = re.compile(rb"(EEG|QI|DAE)-\d")
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".easy")
 _PACKABLE = (".fif", ".xdf", *TEXT_SUFFIXES)
 
+SIDE_TABLE = re.compile(
+    r".*\.md(\.\w+)*\.(edf|bdf|csv)|.*_intervalmarker\.csv"  # Emotiv's siblings
+    r"|(.*_)?(events|channels|electrodes|scans|sessions|participants|physio|stim|beh)\.(tsv|csv)"
+)
 _NOT_SIGNAL = re.compile(
     r"\..*|~\$.*"  # hidden files, macOS resource forks and Office locks
     r"|.*[-_](eve|ave|cov|fwd|inv|ica|trans|proj|src|bem|sol|annot|fiducials|dig|montage)\.fif"
-    r"|.*_split-0*([2-9]|[1-9]\d+)_\w+\.fif"
-    r"|.*\.md(\.\w+)*\.(edf|bdf|csv)|.*_intervalmarker\.csv"  # Emotiv's siblings
-    r"|(.*_)?(events|channels|electrodes|scans|sessions|participants|physio|stim|beh)\.(tsv|csv)"
-    r"|(readme|licen[cs]e|changes|changelog|copying|citation|requirements|(sha\d+|md5)sums?)(\W.*)?\.txt"
+    rf"|.*_split-0*([2-9]|[1-9]\d+)_\w+\.fif|{SIDE_TABLE.pattern}"
+)
+_NOTE = re.compile(
+    r"(readme|licen[cs]e|changes|changelog|copying|citation|requirements|(sha\d+|md5)sums?)((\W.*)?\.txt)?"
+    r"|records(-[a-z-]+)?|annotators|authors|makefile|dockerfile|version"
 )
 _FIF_CONTINUATION = re.compile(r"(.*)-\d+(\.fif(\.gz)?)", re.IGNORECASE)
 
@@ -26,11 +36,16 @@ def suffix_of(path: Path) -> str:
     return inner if path.suffix.lower() == ".gz" and inner in _PACKABLE else path.suffix.lower()
 
 
+def is_note(path: Path) -> bool:
+    """Whether this is a text about a data set, such as its licence."""
+    return _NOTE.fullmatch(path.name.lower()) is not None
+
+
 def is_accessory(path: Path) -> bool:
     """Whether a file with the suffix of a recording is something else, or a part of another recording."""
-    if _NOT_SIGNAL.fullmatch(path.name.lower().removesuffix(".gz")):
+    if _NOT_SIGNAL.fullmatch(path.name.lower().removesuffix(".gz")) or is_note(path):
         return True
-    if suffix_of(path) == ".eeg":
+    if suffix_of(path) == ".eeg" and not NIHON_KOHDEN.match(head_of(path, 16)):
         return any(path.with_suffix(suffix).exists() for suffix in (".vhdr", ".VHDR", ".ahdr"))
     part = _FIF_CONTINUATION.fullmatch(path.name)
     return part is not None and _is_split(path.with_name(part[1] + part[2]))
@@ -64,7 +79,8 @@ def _is_split(first: Path) -> bool:
         return False
     with gzip.open(first) if first.suffix.lower() == ".gz" else first.open("rb") as file:
         try:
+            limits.check_gzip(first, limits.MAX_STREAMED_BYTES)
             file.seek(max(file.seek(0, os.SEEK_END) - 1024, 0))
             return b".fif" in file.read()
-        except (OSError, EOFError, zlib.error):
+        except (InputError, OSError, EOFError, zlib.error):
             return False  # reading the file will name the fault
