@@ -77,9 +77,7 @@ def prepare_store(
     `part=(i, n)` does every n-th recording from the i-th, beside other jobs that do the rest, and writes no index.
     """
     listing = discover(source, options)
-    if not listing.entries:
-        passed = listing.passed_over(source) or ["Run `jaxeeg inspect` on it to see what was passed over."]
-        raise InputError(f"{source} holds no recordings. {passed[0]}")
+    listing.check_not_empty(source)
     recipe = _Recipe(options, preprocessing)
     header = {
         "format_version": store.FORMAT_VERSION,

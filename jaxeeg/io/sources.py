@@ -44,6 +44,11 @@ class Listing:
             [f"{len(notable)} file(s) in {source} are passed over: {listed(notable, _NAMED)}.{more}"] if notable else []
         )
 
+    def check_not_empty(self, source: Path) -> None:
+        if not self.entries:
+            passed = self.passed_over(source) or ["Run `jaxeeg inspect` on it to see what was passed over."]
+            raise InputError(f"{source} holds no recordings. {passed[0]}")
+
 
 def discover(source: Path, options: ReadOptions) -> Listing:
     """Lists the recordings of a file, a folder or a manifest, without decoding any signal."""

@@ -17,7 +17,7 @@ from jaxeeg.errors import InputError, counted, listed, people
 from jaxeeg.io.corpora import corpus_names
 from jaxeeg.io.options import ReadOptions
 from jaxeeg.io.recording import Entry
-from jaxeeg.io.sources import discover
+from jaxeeg.io.sources import Listing, discover
 from jaxeeg.progress import log
 from jaxeeg.stages import recipes, unused
 from jaxeeg.stages.config import StoreConfig
@@ -129,8 +129,9 @@ def _reported(store: Store, strict: bool) -> Store:
     if store.table.revision < REVISION:
         log.warning(
             "%s was prepared by an earlier jaxeeg, and is used as it is: signal marked as bad counts as good, windows "
-            "may cross seams, and events may drift at an uneven rate. Once the runs on it are finished, renew it with "
-            "`jaxeeg prepare %s --out %s` and the options that it was made with.",
+            "may cross seams, events may drift at an uneven rate, and some files may be missing or misread. Once the "
+            "runs on it are finished, renew it with `jaxeeg prepare %s --out %s` and the options that it was made "
+            "with.",
             *(store.path, store.source, store.path),
         )
     _warn_each(store.warnings, "warnings")
@@ -161,12 +162,11 @@ def entries_of(data: Sequence[str], options: ReadOptions) -> list[Entry]:
     entries: list[Entry] = []
     for path in _existing(data):
         if is_store(path):
-            found = [record.entry for record in open_store(path, team()).records]
+            listing = Listing(tuple(record.entry for record in open_store(path, team()).records))
         else:
-            found = list(discover(path, options).entries)
-        if not found:
-            raise InputError(f"{path} holds no recordings. Run `jaxeeg inspect` on it to see what was passed over.")
-        entries += found
+            listing = discover(path, options)
+        listing.check_not_empty(path)
+        entries += listing.entries
     return entries
 
 
