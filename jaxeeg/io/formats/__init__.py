@@ -1,19 +1,30 @@
 """One file to a `Recording`. A format's libraries are imported only when a file needs them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
+from typing import NamedTuple
 
 from jaxeeg.errors import InputError
 from jaxeeg.io.assemble import assemble
 from jaxeeg.io.folders import head_of
 from jaxeeg.io.formats.bci2000 import is_bci2000, open_bci2000
+from jaxeeg.io.formats.blackrock import open_nsx
 from jaxeeg.io.formats.brainvision import brainvision_companions, open_brainvision
+from jaxeeg.io.formats.curry import curry_companions, is_curry, open_curry
 from jaxeeg.io.formats.edf import open_edf
+from jaxeeg.io.formats.egi import open_mff, open_simple_binary
 from jaxeeg.io.formats.matlab_structs import open_mat
-from jaxeeg.io.formats.mne_files import fif_event_files, open_egi, open_fif, open_gdf, open_nihon, open_with_mne
-from jaxeeg.io.formats.names import TEXT_SUFFIXES, fif_parts, is_accessory, suffix_of
+from jaxeeg.io.formats.mef import open_mef
+from jaxeeg.io.formats.meg import bti_companions, is_bti, open_bti, open_ctf, open_kit
+from jaxeeg.io.formats.mne_files import fif_companions, open_fif, open_gdf
+from jaxeeg.io.formats.mne_makers import is_ant, open_ant, open_eximia, open_nicolet, open_nihon
+from jaxeeg.io.formats.names import TEXT_SUFFIXES, is_accessory, suffix_of
+from jaxeeg.io.formats.nedf import open_nedf
+from jaxeeg.io.formats.neuralynx import is_first_channel, neuralynx_companions, open_neuralynx
 from jaxeeg.io.formats.neuroscan import open_cnt
 from jaxeeg.io.formats.numpy_files import open_npy, open_npz
+from jaxeeg.io.formats.persyst import is_persyst, open_persyst, persyst_companions
+from jaxeeg.io.formats.siblings import eeglab_companions, files_within, siblings
 from jaxeeg.io.formats.text_tables import open_text
 from jaxeeg.io.formats.xdf import open_xdf
 from jaxeeg.io.options import ReadOptions
@@ -23,42 +34,67 @@ from jaxeeg.io.stored import Stored
 
 __all__ = ["companions", "is_recording_folder", "is_signal_file", "open_file", "read_file"]
 
-_FORMATS: dict[str, tuple[str, Callable[[Path, ReadOptions], Stored]]] = {
-    ".edf": ("EDF", open_edf),
-    ".bdf": ("BDF", open_edf),
-    ".gdf": ("GDF", open_gdf),
-    ".fif": ("FIF", open_fif),
-    ".vhdr": ("BrainVision", open_brainvision),
-    ".set": ("EEGLAB", open_mat),
-    ".cnt": ("Neuroscan", open_cnt),
-    ".eeg": ("Nihon Kohden", open_nihon),
-    ".raw": ("EGI simple binary", open_egi),
-    ".mff": ("EGI MFF", open_egi),
-    ".xdf": ("XDF", open_xdf),
-    ".xdfz": ("XDF", open_xdf),
-    ".mat": ("a MATLAB file", open_mat),
-    ".npy": ("NPY", open_npy),
-    ".npz": ("NPZ", open_npz),
-    **dict.fromkeys(TEXT_SUFFIXES, ("a table of samples", open_text)),
-    ".ahdr": ("BrainVision", open_with_mne),
-    ".cdt": ("Curry", open_with_mne),
-    ".lay": ("Persyst", open_with_mne),
-    ".nedf": ("NEDF", open_with_mne),
-    ".nxe": ("eXimia", open_with_mne),
+
+class _Format(NamedTuple):
+    name: str
+    suffixes: str
+    open: Callable[[Path, ReadOptions], Stored]
+    companions: Callable[[Path], Iterable[Path]] = lambda path: ()
+    fits: Callable[[Path], bool] = lambda path: True  # where the suffix also means something else
+    is_found: Callable[[Path], bool] = lambda path: True  # in a folder; otherwise it is read only when named
+
+
+def _ending_in(endings: str) -> Callable[[Path], list[Path]]:
+    return lambda path: siblings(path, *endings.split())
+
+
+_TABLE = "a table of samples"
+_FOLDERS = (".mff", ".ds", ".mefd")
+# The first that fits is used.
+_FORMATS = (
+    _Format("EDF", ".edf", open_edf),
+    _Format("BDF", ".bdf", open_edf),
+    _Format("EDF", ".rec", open_edf, fits=lambda path: head_of(path, 8) in (b"0       ", b"\xffBIOSEMI")),
+    _Format("GDF", ".gdf", open_gdf),
+    _Format("FIF", ".fif", open_fif, fif_companions),
+    _Format("BrainVision", ".vhdr .ahdr", open_brainvision, brainvision_companions),
+    _Format("EEGLAB", ".set", open_mat, eeglab_companions),
+    _Format("XDF", ".xdf .xdfz", open_xdf),
+    _Format("BCI2000", ".dat", open_bci2000, fits=lambda path: is_bci2000(head_of(path, 16))),
+    _Format("Curry", ".dat", open_curry, curry_companions, is_curry),
+    _Format("Curry", ".cdt", open_curry, curry_companions),
+    _Format("ANT Neuro", ".cnt", open_ant, _ending_in(".evt .seg .trg"), is_ant),
+    _Format("Neuroscan", ".cnt", open_cnt),
+    _Format("Nihon Kohden", ".eeg", open_nihon, _ending_in(".21e .pnt .log .11d .cmt .cn2 .cn3 .bft")),
+    _Format("EGI simple binary", ".raw", open_simple_binary),
+    _Format("EGI MFF", ".mff", open_mff, files_within),
+    _Format("Nicolet", ".data", open_nicolet, _ending_in(".head"), lambda path: bool(siblings(path, ".head"))),
+    _Format("Persyst", ".lay", open_persyst, persyst_companions, is_found=is_persyst),
+    _Format("NEDF", ".nedf", open_nedf),
+    _Format("eXimia", ".nxe", open_eximia),
+    _Format("Blackrock NSx", ".ns1 .ns2 .ns3 .ns4 .ns5 .ns6", open_nsx),
+    _Format("Neuralynx", ".ncs", open_neuralynx, neuralynx_companions, is_found=is_first_channel),
+    _Format("MEF", ".mefd", open_mef, files_within),
+    _Format("CTF", ".ds", open_ctf, files_within),
+    _Format("KIT", ".con .sqd", open_kit),
+    _Format("a MATLAB file", ".mat", open_mat),
+    _Format("NPY", ".npy", open_npy),
+    _Format("NPZ", ".npz", open_npz),
+    _Format(_TABLE, ".easy", open_text, _ending_in(".info")),
+    _Format(_TABLE, " ".join(TEXT_SUFFIXES), open_text),
+    _Format(_TABLE, ".asc", open_text, is_found=lambda path: False),  # as often an eye tracker's, or electrodes
+)
+_BTI = _Format("4D Neuroimaging", "", open_bti, bti_companions)
+_BY_SUFFIX = {
+    suffix: [each for each in _FORMATS if suffix in each.suffixes.split()]
+    for known in _FORMATS
+    for suffix in known.suffixes.split()
 }
-# Suffixes that mostly mean something else. Such a file is read when it is named, and passed over in a folder.
-_ON_REQUEST = {
-    ".rec": ("EDF", open_edf),
-    ".dat": ("BCI2000 or Curry", open_with_mne),
-    ".data": ("Nicolet", open_with_mne),
-}
-_SIBLING_SUFFIXES = {
-    ".set": (".fdt", ".dat"),
-    ".eeg": (".21e", ".pnt", ".log"),
-    ".ahdr": (".eeg", ".amrk"),
-    ".cdt": (".cdt.dpa", ".cdt.dpo", ".cdt.cef"),
-    ".lay": (".dat",),
-    ".data": (".head",),
+_MISFITS = {
+    ".rec": "does not start with an EDF header. Export it as EDF.",
+    ".dat": "has neither a BCI2000 header nor Curry's .dap beside it. Put that file there. If it holds the samples "
+    "of a .vhdr, .lay or .set file, read that instead.",
+    ".data": "has no Nicolet .head file beside it. Put that file there, or export the recording as EDF.",
 }
 _POINTERS = (b"version https://git-lfs", b"/annex/objects/")
 
@@ -67,16 +103,14 @@ def open_file(path: Path, options: ReadOptions | None = None) -> Stored:
     """Everything that a file holds. Only its header and events are read, unless it is text or compressed."""
     path = Path(path)
     suffix = suffix_of(path)
-    kind, opener = {**_FORMATS, **_ON_REQUEST}.get(suffix, ("a recording", None))
-    if suffix == ".dat" and is_bci2000(head_of(path)):
-        kind, opener = "BCI2000", open_bci2000
-    with blaming(path, kind):
-        _check_present(path, may_be_folder=suffix == ".mff")
-        if opener is None:
-            raise InputError(
-                f"{path} has the suffix {suffix!r}, which is no known EEG format. Use one of {' '.join(_FORMATS)}."
-            )
-        return opener(path, options or ReadOptions())
+    with blaming(path, "a recording"):
+        _check_present(path, may_be_folder=suffix in _FOLDERS)
+        known = _format_of(path)
+    if known is None:
+        unknown = f"has the suffix {suffix!r}, which is no known EEG format. Use one of {' '.join(_BY_SUFFIX)}."
+        raise InputError(f"{path} {_MISFITS.get(suffix, unknown)}")
+    with blaming(path, known.name):
+        return known.open(path, options or ReadOptions())
 
 
 def read_file(path: Path, options: ReadOptions | None = None) -> Recording:
@@ -85,32 +119,33 @@ def read_file(path: Path, options: ReadOptions | None = None) -> Recording:
 
 
 def is_signal_file(path: Path) -> bool:
-    """Whether the name is that of a recording's main file. An `.mff` recording is a folder."""
+    """Whether this is a recording's main file, or the folder that stands for it."""
     path = Path(path)
-    known = suffix_of(path) in _FORMATS or (suffix_of(path) == ".dat" and is_bci2000(head_of(path)))
-    return known and not is_accessory(path)
+    try:
+        return (known := _format_of(path)) is not None and known.is_found(path) and not is_accessory(path)
+    except OSError:
+        return True  # reading the file will name the fault
 
 
 def is_recording_folder(folder: Path) -> bool:
-    """EGI keeps one recording as a folder."""
-    return folder.suffix.lower() == ".mff"
+    """EGI, CTF and MEF keep one recording as a folder."""
+    if folder.suffix.lower() == ".ds":  # which may also be short for any data set
+        return any(folder.glob("*.res4"))
+    return folder.suffix.lower() in _FOLDERS
 
 
 def companions(path: Path) -> tuple[Path, ...]:
-    """The other files, among those that exist, whose content changes what is read."""
+    """The other files of the recording, among those that exist."""
     path = Path(path)
-    suffix = suffix_of(path)
     try:
-        if suffix == ".vhdr":
-            return tuple(brainvision_companions(path))
-        if suffix == ".fif":
-            return (*fif_event_files(path), *fif_parts(path))
-        if suffix == ".mff":
-            return tuple(sorted(file for file in path.rglob("*") if file.is_file()))
+        return tuple(known.companions(path)) if (known := _format_of(path)) else ()
     except (InputError, OSError):
         return ()  # reading the file will name the fault
-    endings = [spelling for ending in _SIBLING_SUFFIXES.get(suffix, ()) for spelling in (ending, ending.upper())]
-    return tuple(file for ending in endings if (file := path.with_name(path.stem + ending)).is_file())
+
+
+def _format_of(path: Path) -> _Format | None:
+    fitting = (each for each in _BY_SUFFIX.get(suffix_of(path), ()) if each.fits(path))
+    return next(fitting, _BTI if is_bti(path) else None)
 
 
 def _check_present(path: Path, *, may_be_folder: bool) -> None:

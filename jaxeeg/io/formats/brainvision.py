@@ -9,12 +9,12 @@ import numpy as np
 from jaxeeg.errors import InputError
 from jaxeeg.io import limits
 from jaxeeg.io.corrections import warned
+from jaxeeg.io.formats.bare_samples import checked_length, scaled, text_reader, whole_frames
 from jaxeeg.io.formats.lazy import binary_reader
-from jaxeeg.io.formats.mne_files import open_with_mne
-from jaxeeg.io.formats.names import beside
+from jaxeeg.io.formats.siblings import named_file
 from jaxeeg.io.marks import annotated
 from jaxeeg.io.options import ReadOptions
-from jaxeeg.io.stored import Note, Stored
+from jaxeeg.io.stored import Note, RowReader, Stored
 from jaxeeg.io.text import read_text
 from jaxeeg.io.triggers import with_trigger_events
 
@@ -24,7 +24,7 @@ Sections = dict[str, dict[str, str]]
 
 def open_brainvision(path: Path, options: ReadOptions) -> Stored:
     sections = _read_sections(path)
-    common, binary = sections.get("common infos", {}), sections.get("binary infos", {})
+    common = sections.get("common infos", {})
     for key in ("DataFile", "NumberOfChannels", "SamplingInterval"):
         if not common.get(key.lower()):
             raise InputError(f"{path} has no {key} entry, so it is no complete BrainVision header. Copy it again.")
@@ -35,26 +35,10 @@ def open_brainvision(path: Path, options: ReadOptions) -> Stored:
         raise InputError(f"{path} keeps its signal in {common['datafile']}, which is missing. Put that file beside it.")
     stated = int(common.get("datapoints") or 0)
     interleaved = common.get("dataorientation", "MULTIPLEXED").upper() == "MULTIPLEXED"
-    if common.get("dataformat", "BINARY").upper() != "BINARY":
-        stored = open_with_mne(path, options, "read_raw_brainvision")
-        return _checked_length(stored, data_file, stated, interleaved=interleaved)
-
     count, sfreq = int(common["numberofchannels"]), round(1e6 / _number(common["samplinginterval"]), 6)
     limits.check_channel_count(path, count)
     channels = [_entry(path, sections, "channel infos", f"ch{row + 1}") for row in range(count)]
-    resolutions = np.array([_number(fields[2] or "1") for fields in channels], np.float32)
-    kind = binary.get("binaryformat", "INT_16").upper()
-    if kind not in _TYPES:
-        raise InputError(f"{path} has the BinaryFormat {kind}. Export it as one of {', '.join(_TYPES)}.")
-    dtype = np.dtype((">" if binary.get("usebigendianorder", "").upper() == "YES" else "<") + _TYPES[kind])
-    n_samples = _length(data_file, count * dtype.itemsize)
-    read_stored = binary_reader(data_file, 0, dtype, (count, n_samples), interleaved=interleaved)
-
-    def read_rows(rows: Sequence[int], start: int, stop: int) -> np.ndarray:
-        signal = read_stored(rows, start, stop)
-        signal *= resolutions[list(rows), None]
-        return signal
-
+    read_stored, n_samples = _samples(path, sections, data_file, count, interleaved=interleaved)
     named = PureWindowsPath(common["datafile"].replace("$b", path.stem)).name
     renamed = named.casefold() != data_file.name.casefold()
     labels = tuple(fields[0] for fields in channels)
@@ -65,11 +49,11 @@ def open_brainvision(path: Path, options: ReadOptions) -> Stored:
         kinds=("",) * count,
         rates=(sfreq,) * count,
         n_samples=n_samples,
-        read_rows=read_rows,
+        read_rows=scaled(read_stored, [_number(fields[2] or "1") for fields in channels]),
         warnings=(f"The header names {named}, but {data_file.name} was read.",) if renamed else (),
         positions=_positions(labels, sections.get("coordinates", {})),
     )
-    stored = _checked_length(stored, data_file, stated, interleaved=interleaved)
+    stored = checked_length(stored, data_file, stated, interleaved=interleaved)
     stored, marked = _with_markers(stored, common.get("markerfile", ""))
     # Most headers give no length, so markers past the end are the only sign of a copy that stopped between samples.
     if marked > n_samples + 1:
@@ -114,32 +98,24 @@ def _number(text: str) -> float:
 
 
 def _named_file(path: Path, entry: str) -> Path | None:
-    # A renamed set still names its old files, which may by now belong to another recording.
-    name = PureWindowsPath(entry.replace("$b", path.stem)).name
-    own = path.with_name(path.stem + Path(name).suffix)
-    return own if name and own.is_file() else beside(path, name)
+    return named_file(path, entry.replace("$b", path.stem))
 
 
-def _length(data_file: Path, frame_bytes: int) -> int:
-    held = data_file.stat().st_size
-    if not held or held % frame_bytes:
-        raise InputError(
-            f"{data_file} is truncated: its {held:,} bytes are no whole number of samples of {frame_bytes} bytes. "
-            "Copy or download it again."
-        )
-    return held // frame_bytes
-
-
-def _checked_length(stored: Stored, data_file: Path, stated: int, *, interleaved: bool) -> Stored:
-    """Where channels are stored one after another, any other length than the header's would shift them."""
-    if stated in (0, stored.n_samples):
-        return stored
-    mismatch = f"holds {stored.n_samples:,} samples, and its header gives {stated:,}"
-    if stated > stored.n_samples:
-        raise InputError(f"{data_file} is truncated: it {mismatch}. Copy or download it again.")
-    if not interleaved:
-        raise InputError(f"{data_file} {mismatch}. Check that the two belong together.")
-    return warned(stored, f"{data_file.name} {mismatch}. All were read.")
+def _samples(
+    path: Path, sections: Sections, data_file: Path, count: int, *, interleaved: bool
+) -> tuple[RowReader, int]:
+    """A reader of the stored numbers, and how many each row has."""
+    if path.suffix.lower() == ".ahdr":  # V-Amp stores one more row than it lists
+        count += 1
+    if sections["common infos"].get("dataformat", "BINARY").upper() != "BINARY":
+        lines, columns = (int(sections.get("ascii infos", {}).get(key) or 0) for key in ("skiplines", "skipcolumns"))
+        return text_reader(data_file, count, interleaved=interleaved, skip_lines=lines, skip_columns=columns)
+    binary = sections.get("binary infos", {})
+    if (kind := binary.get("binaryformat", "INT_16").upper()) not in _TYPES:
+        raise InputError(f"{path} has the BinaryFormat {kind}. Export it as one of {', '.join(_TYPES)}.")
+    dtype = np.dtype((">" if binary.get("usebigendianorder", "").upper() == "YES" else "<") + _TYPES[kind])
+    length = whole_frames(data_file, count * dtype.itemsize)
+    return binary_reader(data_file, 0, dtype, (count, length), interleaved=interleaved), length
 
 
 def _positions(labels: Sequence[str], entries: dict[str, str]) -> dict[str, np.ndarray]:

@@ -4,7 +4,6 @@ import bisect
 import dataclasses
 from collections.abc import Iterable
 
-from jaxeeg.io.recording import Event
 from jaxeeg.io.stored import Note, Stored
 
 _ARTEFACTS = range(0x0101, 0x010B)
@@ -40,5 +39,9 @@ def with_gdf_marks(stored: Stored, table: Iterable[tuple[int, int, int, int]]) -
         Note(start / sfreq, (stop - start) / sfreq, str(code), (channel - 1,) if channel else ())
         for start, stop, code, channel in spans
     ]
-    events: list[Event] = [event for event in stored.events if (round(event.onset * sfreq), event.name) not in taken]
+    events = [
+        event if event.duration * sfreq > 1.5 else event._replace(duration=0.0)  # MNE gives an instant one sample
+        for event in stored.events
+        if (round(event.onset * sfreq), event.name) not in taken
+    ]
     return dataclasses.replace(stored, events=tuple(events), marks=(*stored.marks, *marks), gaps=(*stored.gaps, *seams))

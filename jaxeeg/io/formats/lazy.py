@@ -64,7 +64,7 @@ def read_stretches(
 
     Each stretch is (first sample on the clock, first stored sample, length).
     """
-    if len(stretches) == 1:
+    if len(stretches) == 1 and stretches[0][:2] == (0, 0) and stop <= stretches[0][2]:
         return read_rows(rows, start, stop)
     signal = np.full((len(rows), stop - start), np.nan, np.float32)
     for index in range(max(bisect.bisect_left(stretches, (start, 0, 0)) - 1, 0), len(stretches)):
@@ -75,6 +75,21 @@ def read_stretches(
         if low < high:
             signal[:, low - start : high - start] = read_rows(rows, first + low - onset, first + high - onset)
     return signal
+
+
+def stretches_on_clock(onsets: np.ndarray, lengths: np.ndarray, breaks: np.ndarray) -> list[tuple[int, int, int]]:
+    """The stretches of (blocks,) that are stored end to end, and start at `onsets` on the clock, in samples.
+
+    A block continues the one before it unless it `breaks`. Where the clock goes back, the stretches touch.
+    """
+    edges = np.r_[0, np.cumsum(lengths)].tolist()
+    firsts = sorted({0, *np.flatnonzero(breaks).tolist()})
+    stretches, end, shift = [], 0, 0
+    for first, following in zip(firsts, [*firsts[1:], len(lengths)], strict=True):
+        shift = max(shift, end - round(onsets[first]))
+        stretches.append((round(onsets[first]) + shift, edges[first], edges[following] - edges[first]))
+        end = stretches[-1][0] + stretches[-1][2]
+    return stretches
 
 
 def gaps_between(stretches: Sequence[tuple[int, int, int]]) -> tuple[tuple[int, int], ...]:

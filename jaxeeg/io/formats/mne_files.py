@@ -1,21 +1,19 @@
-"""The formats that MNE reads for us: FIF, GDF, Neuroscan, Nihon Kohden, EGI and rarer ones."""
+"""FIF and GDF, which MNE reads for us."""
 
 import dataclasses
 import gzip
 import re
 import struct
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from jaxeeg.errors import InputError
 from jaxeeg.io import limits
-from jaxeeg.io.channels import canonical_name
 from jaxeeg.io.formats.gdf_codes import with_gdf_marks
-from jaxeeg.io.formats.lazy import recently_loaded
-from jaxeeg.io.formats.mne_objects import stored_from_epochs, stored_from_raw
+from jaxeeg.io.formats.mne_objects import stored_from_epochs
+from jaxeeg.io.formats.mne_reader import open_raw
+from jaxeeg.io.formats.names import fif_parts
 from jaxeeg.io.options import ReadOptions
 from jaxeeg.io.quiet import quietly
 from jaxeeg.io.recording import Event
@@ -23,30 +21,23 @@ from jaxeeg.io.stored import Stored
 
 _FIF_NAME = re.compile(r"(.*?)([-_](raw|eeg))?\.fif(\.gz)?", re.IGNORECASE)
 _FIF_EPOCHS = re.compile(r".*[-_]epo\.fif(\.gz)?", re.IGNORECASE)
-_CUT_SHORT = re.compile(r"invalid tag with only|split raw file detected but|likely truncated", re.IGNORECASE)
-_WORTH_PASSING_ON = re.compile(r"omitted \d+ annotation|not unique|event table|number of samples", re.IGNORECASE)
 _GDF_UNITS = {4256: "V", 4274: "mV", 4275: "uV", 4276: "nV"}
-
-
-def open_with_mne(path: Path, options: ReadOptions, reader: str = "read_raw", **settings: Any) -> Stored:
-    """Opens a file with one of the readers of `mne.io`."""
-    return _open(path, _loader(path, reader, **settings))
 
 
 def open_fif(path: Path, options: ReadOptions) -> Stored:
     import mne
 
     if path.suffix.lower() == ".gz":
+        limits.check_gzip(path, limits.MAX_STREAMED_BYTES)
         with gzip.open(path) as file:
             while file.read(2**22):
                 limits.check_unpacked(path, file.tell(), limits.MAX_STREAMED_BYTES)
     if _FIF_EPOCHS.fullmatch(path.name):
         with quietly():
             return stored_from_epochs(path, mne.read_epochs(path, proj=False, verbose="warning"))
-    load = _loader(path, "read_raw_fif", allow_maxshield="yes")
-    stored = _open(path, load)
-    first_sample = int(recently_loaded(load)[0].first_samp)
-    for file_of_events in fif_event_files(path)[:1]:
+    stored, raw = open_raw(path, "read_raw_fif", allow_maxshield="yes")
+    first_sample = int(raw.first_samp)
+    for file_of_events in _event_files(path)[:1]:
         try:
             with quietly():
                 rows = mne.read_events(file_of_events, verbose="warning").tolist()
@@ -63,7 +54,11 @@ def open_fif(path: Path, options: ReadOptions) -> Stored:
     return stored
 
 
-def fif_event_files(path: Path) -> list[Path]:
+def fif_companions(path: Path) -> list[Path]:
+    return [*_event_files(path), *fif_parts(path)]
+
+
+def _event_files(path: Path) -> list[Path]:
     match = _FIF_NAME.fullmatch(path.name)
     stems = dict.fromkeys([match[1] + (match[2] or ""), match[1]] if match else [])
     beside = (path.with_name(f"{stem}{mark}eve.fif") for stem in stems for mark in "-_")
@@ -72,9 +67,8 @@ def fif_event_files(path: Path) -> list[Path]:
 
 def open_gdf(path: Path, options: ReadOptions) -> Stored:
     units = _gdf_units(path)
-    load = _loader(path, "read_raw_gdf", stim_channel=None)
-    stored = _open(path, load)
-    header = recently_loaded(load)[0]._raw_extras[0]
+    stored, raw = open_raw(path, "read_raw_gdf", stim_channel=None)
+    header = raw._raw_extras[0]
     if table := header.get("events"):  # MNE's annotations omit the channel of an event
         stored = with_gdf_marks(stored, zip(*(np.asarray(column).tolist() for column in table[1:]), strict=True))
     # MNE takes any unit that it does not know for volts. Where it has not scaled a row, the header's unit holds.
@@ -82,70 +76,6 @@ def open_gdf(path: Path, options: ReadOptions) -> Stored:
     return dataclasses.replace(
         stored, units=tuple(unit if factor == 1 else "V" for unit, factor in zip(units, factors, strict=False))
     )
-
-
-def open_egi(path: Path, options: ReadOptions) -> Stored:
-    if path.is_file():
-        with path.open("rb") as file:
-            header = file.read(36)
-        limits.check_holds(path, 36, len(header))
-        version, channels, samples, events = struct.unpack(">i18xh6xih", header)
-        if version not in (2, 4, 6):
-            raise InputError(
-                f"{path} is not a continuous EGI simple binary file (its version is {version}, not 2, 4 or 6). "
-                "Export it unsegmented, or as EDF."
-            )
-        limits.check_channel_count(path, channels)
-        frame_bytes = (channels + events) * {2: 2, 4: 4, 6: 8}[version]
-        limits.check_holds(path, 36 + 4 * events + samples * frame_bytes, path.stat().st_size)
-    return open_with_mne(path, options, "read_raw_egi")
-
-
-def open_nihon(path: Path, options: ReadOptions) -> Stored:
-    with path.open("rb") as file:
-        if not re.match(rb"(EEG|QI|DAE)-\d", file.read(16)):
-            raise InputError(
-                f"{path} is no Nihon Kohden file. If it holds BrainVision data, its header "
-                f"{path.with_suffix('.vhdr').name} is missing: put that beside it, and read the header."
-            )
-    load = _loader(path, "read_raw_nihon")
-    stored = _open(path, load)
-    # MNE joins the blocks of an interrupted recording without a mark.
-    blocks = recently_loaded(load)[0]._raw_extras[0]["header"]["controlblocks"][0]["datablocks"]
-    ends = np.cumsum([block["n_samples"] for block in blocks]).tolist()
-    # It also types every label with a Z in it as misc, and so FZ, CZ and PZ.
-    kinds = ("eeg" if canonical_name(label) else kind for label, kind in zip(stored.labels, stored.kinds, strict=True))
-    return dataclasses.replace(stored, kinds=tuple(kinds), gaps=(*stored.gaps, *((end, end) for end in ends[:-1])))
-
-
-def _loader(path: Path, reader: str, **settings: Any) -> Callable[[], tuple[Any, list[str]]]:
-    absolute = path.absolute()
-
-    def load() -> tuple[Any, list[str]]:
-        import mne
-
-        try:
-            with quietly() as messages:
-                raw = getattr(mne.io, reader)(absolute, verbose="warning", **settings)
-        except (ImportError, RuntimeError) as error:
-            if isinstance(error, ImportError) or "pip install" in str(error):
-                raise InputError(f"{path} needs another package to be read: {' '.join(str(error).split())}") from error
-            raise
-        return raw, messages
-
-    return load
-
-
-def _open(path: Path, load: Callable[[], tuple[Any, list[str]]]) -> Stored:
-    raw, messages = recently_loaded(load)
-    if cut := next(filter(_CUT_SHORT.search, messages), None):
-        raise InputError(f"{path} is truncated or lacks a part ({cut}). Copy or download it again.")
-    limits.check_channel_count(path, len(raw.ch_names))
-    limits.check_timing(path, raw.info["sfreq"], raw.n_times)
-    stored = stored_from_raw(path, lambda: recently_loaded(load)[0])
-    stored.read_rows([0], stored.n_samples - 1, stored.n_samples)  # fails now, not hours later, if the end is missing
-    passed_on = [message[:300] for message in messages if _WORTH_PASSING_ON.search(message)]
-    return dataclasses.replace(stored, warnings=(*stored.warnings, *passed_on))
 
 
 def _gdf_units(path: Path) -> list[str]:

@@ -1,4 +1,4 @@
-"""Neuroscan .cnt, whose header tells neither 16 from 32 bits nor, past 2 GB, where the samples end."""
+"""Neuroscan .cnt, whose header does not tell 16 from 32 bits, and is often wrong about the length."""
 
 import struct
 from collections.abc import Sequence
@@ -10,10 +10,10 @@ import numpy as np
 from jaxeeg.errors import InputError
 from jaxeeg.io import limits
 from jaxeeg.io.formats.lazy import binary_reader, read_values
-from jaxeeg.io.formats.mne_files import open_with_mne
+from jaxeeg.io.formats.neuroscan_table import Table, find_table
 from jaxeeg.io.marks import annotated
 from jaxeeg.io.options import ReadOptions
-from jaxeeg.io.stored import Note, Stored
+from jaxeeg.io.stored import Note, RowReader, Stored
 from jaxeeg.io.text import decode
 
 _SETUP_BYTES = 900
@@ -25,17 +25,13 @@ _ELECTRODE = np.dtype(
         "itemsize": 75,
     }
 )
-_EVENT_BYTES = {1: 8, 2: 19, 3: 19}  # by the kind of event table
 _DC_RESET, _REJECT, _ACCEPT, _PAUSE = 0xB, 0xC, 0xD, 0xE  # in the upper half of the byte for the keypad
-_TABLE_HEAD = struct.Struct("<Bii")
 
 
 def open_cnt(path: Path, options: ReadOptions) -> Stored:
     held = path.stat().st_size
     with path.open("rb") as file:
         setup = file.read(_SETUP_BYTES)
-        if setup.startswith((b"RIFF", b"RF64")):  # ANT Neuro uses the same suffix
-            return open_with_mne(path, options, "read_raw_ant")
         limits.check_holds(path, _SETUP_BYTES, held)
         count, sfreq = struct.unpack_from("<H4xH", setup, 370)
         stated_samples, table_at, block_bytes = struct.unpack_from("<I18xI4xi", setup, 864)
@@ -43,22 +39,30 @@ def open_cnt(path: Path, options: ReadOptions) -> Stored:
         start = _SETUP_BYTES + count * _ELECTRODE.itemsize
         limits.check_holds(path, start, held)
         electrodes = read_values(file, _SETUP_BYTES, count, _ELECTRODE)
-        end, kind, table = _event_table(path, file, start, table_at)
-        width = _sample_width(path, file, start, end, count, stated_samples, blocked=block_bytes > 4)
-    n_samples = (end - start) // (count * width)
+        table = find_table(path, file, start, count, table_at, stated_samples)
+        # A recording that was never closed has no table, and its header has no place for one.
+        if table is None and (table_at > start or not setup.startswith(b"Version")):
+            raise InputError(
+                f"{path} has no complete Neuroscan event table at byte {table_at:,}, where its header puts it, or "
+                f"elsewhere in its {held:,} bytes. It is truncated or in another format: copy or export it again."
+            )
+        end, blocked = table.position if table else held, block_bytes > 4
+        width = _sample_width(path, file, start, end, count, stated_samples, blocked=blocked)
+        block = block_bytes // width if blocked else 1
+        n_samples = (end - start) // (count * width * block) * block
+        if 0.9 * n_samples < stated_samples < n_samples and not blocked:
+            file.seek(start + stated_samples * count * width)
+            if not file.read((n_samples - stated_samples) * count * width).strip(b"\0"):
+                n_samples = stated_samples  # the rest is padding
     limits.check_timing(path, sfreq, n_samples)
-    if block_bytes > 4:  # old amplifiers store each channel in blocks
-        return open_with_mne(path, options, "read_raw_cnt", data_format=f"int{8 * width}")
-    warnings = []
+    warnings = [] if table else ["The file has no table of events, so the recording was probably interrupted."]
     if stated_samples not in (0, n_samples):
-        padded = 0.9 * n_samples < stated_samples < n_samples
         warnings.append(
-            f"The header gives {stated_samples:,} samples, and there is room for {n_samples:,} of {8 * width} bits. "
-            f"{stated_samples if padded else n_samples:,} were read."
+            f"The header gives {stated_samples:,} samples, and the file holds {n_samples:,} of {8 * width} bits. "
+            "All were read."
         )
-        n_samples = stated_samples if padded else n_samples
 
-    read_counts = binary_reader(path, start, np.dtype(f"<i{width}"), (count, n_samples), interleaved=True)
+    read_counts = _counts_reader(path, start, np.dtype(f"<i{width}"), (count, n_samples), block)
     baselines = electrodes["baseline"].astype(np.float32)
     gains = electrodes["sensitivity"] * electrodes["calibration"] / np.float32(204.8)
 
@@ -77,24 +81,21 @@ def open_cnt(path: Path, options: ReadOptions) -> Stored:
         bad=tuple(label for label, bad in zip(labels, electrodes["bad"], strict=True) if bad),
         warnings=tuple(warnings),
     )
-    return annotated(stored, _notes(table, kind, start, count * width, sfreq, n_samples / sfreq))
+    return annotated(stored, _notes(table, start, count * width, sfreq, n_samples / sfreq) if table else [])
 
 
-def _event_table(path: Path, file: BinaryIO, start: int, stated: int) -> tuple[int, int, bytes]:
-    """Where the table begins, which is where the samples end; its kind; and its entries."""
-    held = path.stat().st_size
-    limits.check_holds(path, stated + _TABLE_HEAD.size, held)
-    for position in reversed(range(stated, held - _TABLE_HEAD.size + 1, 2**32)):  # the stated position wraps at 4 GB
-        file.seek(position)
-        kind, size, _ = _TABLE_HEAD.unpack(file.read(_TABLE_HEAD.size))
-        if position >= start and kind in _EVENT_BYTES and size >= 0 and size % _EVENT_BYTES[kind] == 0:
-            limits.check_holds(path, position + _TABLE_HEAD.size + size, held)
-            limits.check_events(path, size // _EVENT_BYTES[kind])
-            return position, kind, file.read(size)
-    raise InputError(
-        f"{path} has no Neuroscan event table at byte {stated:,}, where its header puts it. It is damaged or in "
-        "another format: copy or export it again."
-    )
+def _counts_reader(path: Path, start: int, dtype: np.dtype, shape: tuple[int, int], block: int) -> RowReader:
+    """Old amplifiers store `block` samples of one channel, then as many of the next."""
+    if block == 1:
+        return binary_reader(path, start, dtype, shape, interleaved=True)
+    read_blocks = binary_reader(path, start, dtype, (shape[0] * block, shape[1] // block), interleaved=True)
+
+    def read(rows: Sequence[int], first: int, stop: int) -> np.ndarray:
+        places = [row * block + place for row in rows for place in range(block)]
+        blocks = read_blocks(places, first // block, -(-stop // block)).reshape(len(rows), block, -1)
+        return blocks.transpose(0, 2, 1).reshape(len(rows), -1)[:, first % block :][:, : stop - first]
+
+    return read
 
 
 def _sample_width(path: Path, file: BinaryIO, start: int, end: int, count: int, stated: int, *, blocked: bool) -> int:
@@ -116,11 +117,10 @@ def _sample_width(path: Path, file: BinaryIO, start: int, end: int, count: int, 
     raise InputError(f"{path} does not show whether its samples have 16 or 32 bits. Export it as EDF or BDF.")
 
 
-def _notes(table: bytes, kind: int, start: int, frame_bytes: int, sfreq: float, seconds: float) -> list[Note]:
+def _notes(table: Table, start: int, frame_bytes: int, sfreq: float, seconds: float) -> list[Note]:
     notes, edges = [], []
-    for at in range(0, len(table), _EVENT_BYTES[kind]):
-        stimulus, key, buttons, offset = struct.unpack_from("<HBBI", table, at)
-        sample = offset if kind == 3 else (offset - start) // frame_bytes
+    for stimulus, key, buttons, offset in table.events:
+        sample = offset if table.counts_samples else (offset - start) // frame_bytes
         onset = max(sample - 1, 0) / sfreq  # the offset lies after the event's sample
         flag, button = divmod(buttons, 16)
         if flag in (_REJECT, _ACCEPT):

@@ -1,0 +1,55 @@
+"""Opens a file with one of the readers of `mne.io`."""
+
+import dataclasses
+import importlib
+import re
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from jaxeeg.errors import InputError
+from jaxeeg.io import limits
+from jaxeeg.io.formats.lazy import recently_loaded
+from jaxeeg.io.formats.mne_objects import stored_from_raw
+from jaxeeg.io.quiet import quietly
+from jaxeeg.io.stored import Stored
+
+_CUT_SHORT = re.compile(r"invalid tag with only|split raw file detected but|likely truncated", re.IGNORECASE)
+_WORTH_PASSING_ON = re.compile(
+    r"omitted \d+ annotation|not unique|event table|number of samples|could not parse the xml", re.IGNORECASE
+)
+
+
+def open_raw(path: Path, reader: str, **settings: Any) -> tuple[Stored, Any]:
+    """What the file holds, and the `Raw` for what that leaves out. The first does not hold on to the second."""
+    absolute = path.absolute()
+
+    def load() -> tuple[Any, list[str]]:
+        import mne
+
+        with quietly() as messages:
+            raw = getattr(mne.io, reader)(absolute, verbose="warning", **settings)
+        return raw, messages
+
+    raw, messages = recently_loaded(load)
+    if cut := next(filter(_CUT_SHORT.search, messages), None):
+        raise InputError(f"{path} is truncated or lacks a part ({cut}). Copy or download it again.")
+    limits.check_channel_count(path, len(raw.ch_names))
+    limits.check_timing(path, raw.info["sfreq"], raw.n_times)
+    stored = stored_from_raw(path, lambda: recently_loaded(load)[0])
+    stored.read_rows([0], stored.n_samples - 1, stored.n_samples)  # fails now, not hours later, if the end is missing
+    if {"mag", "grad"} & set(stored.kinds):  # beside MEG, a channel without a type is a coil or an input
+        stored = dataclasses.replace(stored, kinds=tuple(kind or "misc" for kind in stored.kinds))
+    passed_on = [message[:300] for message in messages if _WORTH_PASSING_ON.search(message)]
+    return dataclasses.replace(stored, warnings=(*stored.warnings, *passed_on)), raw
+
+
+def import_extra(path: Path, package: str, extra: str) -> ModuleType:
+    """The package that a format needs, and that an extra of jaxeeg installs."""
+    try:
+        return importlib.import_module(package)
+    except ImportError as error:
+        raise InputError(
+            f'{path} needs the package {package}. Install the `{extra}` extra (`pip install ".[{extra}]"` in the '
+            "jaxeeg checkout)."
+        ) from error
