@@ -1,77 +1,100 @@
-"""Event tables beside a recording, such as `night1_events.csv` for `night1.edf`."""
+"""Event files beside a recording, such as `night1_events.csv` or `night1-Hypnogram.edf` for `night1.edf`."""
 
 import bisect
 import dataclasses
 import functools
 import math
-import re
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TypeVar
 
-from jaxeeg.errors import InputError, listed
+from jaxeeg.errors import InputError
 from jaxeeg.io import bids
+from jaxeeg.io.annotations import clinical, hypnograms
+from jaxeeg.io.annotations.contract import Annotations, Reader, Target
+from jaxeeg.io.annotations.kinds import is_event_table, reader_of
+from jaxeeg.io.annotations.pairing import named_after
 from jaxeeg.io.corrections import warned
-from jaxeeg.io.folders import Folders, stem_of
-from jaxeeg.io.marks import annotated, is_bad, rows_named
+from jaxeeg.io.marks import annotated
 from jaxeeg.io.options import ReadOptions
+from jaxeeg.io.quiet import blaming
 from jaxeeg.io.recording import Entry, Event
-from jaxeeg.io.rows import Row, read_rows
 from jaxeeg.io.stored import Note, Stored
+
+__all__ = ["is_event_file", "named_after", "with_events"]
 
 Timed = TypeVar("Timed", Event, Note)
 
-_ENDINGS = tuple(f"{joint}events.{suffix}" for joint in "_-." for suffix in ("tsv", "csv"))
-_KIND = re.compile(r"[_-](?:eeg|raw)$", re.IGNORECASE)
-_NAME_COLUMNS = ("trial_type", "label", "description", "event", "event_type", "name", "type", "value", "marker", "code")
-_UNNAMED = "event"
-_CHANNEL_COLUMNS = ("channel", "channels", "ch_names")
-
 
 def is_event_file(path: Path) -> bool:
-    name = path.name.lower()
-    return name.endswith(_ENDINGS) or name in ("events.tsv", "events.csv")
-
-
-def named_after(path: Path, folders: Folders) -> list[Path]:
-    """The event files of the recording at `path`."""
-    stem, names = stem_of(path.name).lower(), folders.names(path.parent)
-    for base in (stem, _KIND.sub("", stem)):
-        if found := [names[base + ending] for ending in _ENDINGS if base + ending in names]:
-            return [path.parent / name for name in found]
-    return []
+    return reader_of(path) is not None
 
 
 def with_events(stored: Stored, entry: Entry, options: ReadOptions) -> Stored:
     """Adds the events in an entry's event files to those in its recording."""
-    paths = [path for path in map(Path, entry.companions) if is_event_file(path)]
-    if not paths:
+    readers = {path: reader for path in map(Path, entry.companions) if (reader := reader_of(path))}
+    if not readers:
         return stored
     sfreq = (options.sfreq or math.nan) if math.isnan(stored.sfreq) else stored.sfreq
     if not sfreq > 0:
         return stored  # assembling it will ask for the rate
-    duration = stored.n_samples / sfreq
     events: list[Event] = []
-    for path in paths:
-        given, warnings = read_notes(path, sfreq, stored.labels)
-        late = [note.onset for note in given if note.onset > duration]
-        if len(late) >= len(given) / 2 and max(late, default=0) > 10 * duration:
-            raise InputError(
-                f"{path}: onsets reach {max(late):g}, but {Path(entry.path).name} lasts {duration:g} s. Give onsets "
-                "in seconds from the first sample, not in milliseconds, samples or clock time."
-            )
+    is_renamed = False
+    for path, (given, warnings) in _read_all(readers, Target(stored, sfreq)):
         table = annotated(dataclasses.replace(stored, events=(), marks=()), given, sfreq)
         events += _new(table.events, events, sfreq)
+        is_renamed |= bool(table.events) and is_event_table(path) and bids.is_recording(Path(entry.path))
         # A table that repeats the file's mark on one channel often omits the channel.
         marks = [mark for mark in table.marks if mark.rows]
         marks += _new([m for m in table.marks if not m.rows], [m for m in stored.marks if m.rows], sfreq)
         stored = dataclasses.replace(table, events=stored.events, marks=(*stored.marks, *marks))
         stored = functools.reduce(warned, warnings, stored)
     # In BIDS the table renames the file's own triggers, so keeping both would count every trial twice.
-    if not (events and bids.is_recording(Path(entry.path))):
+    if not is_renamed:
         events += _new(stored.events, events, sfreq)
     return dataclasses.replace(stored, events=tuple(sorted(events)))
+
+
+def _read_all(readers: dict[Path, Reader], target: Target) -> Iterator[tuple[Path, Annotations]]:
+    """Each file's annotations. Two scorings of one thing would give a window two labels, so only the first counts."""
+    scorings: dict[str, tuple[Path, Sequence[Note]]] = {}
+    for path, reader in readers.items():
+        try:
+            with blaming(path, "an event file"):
+                given = reader(path, target)
+        except InputError as error:
+            if is_event_table(path):
+                raise
+            yield path, Annotations([], (f"The labels in {path.name} are not used. {error}",))
+            continue
+        if subject := _what_is_scored(reader, given.notes):
+            first, notes = scorings.setdefault(subject, (path, given.notes))
+            if first != path and not is_event_table(path):
+                warning = f"{first.name} and {path.name} both give {subject}. Only the first is used."
+                yield path, Annotations([], (warning,) if _new(given.notes, notes, target.sfreq) else ())
+                continue
+        yield path, given if is_event_table(path) else _within(given, target.duration)
+
+
+def _what_is_scored(reader: Reader, notes: Sequence[Note]) -> str | None:
+    if reader is hypnograms.read_stage_list or hypnograms.has_stages(notes):
+        return "sleep stages"
+    return "labels" if reader is clinical.read_temple else None
+
+
+def _within(given: Annotations, duration: float) -> Annotations:
+    """Cuts what runs over either end of the recording. What lies wholly outside is counted when it is assembled."""
+    notes, lost = [], 0.0
+    for note in given.notes:
+        start, stop = max(note.onset, 0.0), min(note.onset + note.duration, duration)
+        if start <= stop and (cut := note.duration - (stop - start)) > 1e-6:
+            lost += 0.0 if note.name.endswith("?") else cut  # Sleep-EDF fills the day with an unscored stage
+            notes.append(note._replace(onset=start, duration=stop - start))
+        else:
+            notes.append(note)
+    warning = f"Annotations that run over an end of the recording were cut, by {lost:g} s in all."
+    return Annotations(notes, (*given.warnings, warning) if lost >= 1 else given.warnings)
 
 
 def _new(events: Sequence[Timed], known: Sequence[Timed], sfreq: float) -> list[Timed]:
@@ -85,52 +108,3 @@ def _new(events: Sequence[Timed], known: Sequence[Timed], sfreq: float) -> list[
         return bisect.bisect_left(times, event.onset - 1 / sfreq) < bisect.bisect_right(times, event.onset + 1 / sfreq)
 
     return [event for event in events if not is_known(event)]
-
-
-def read_notes(path: Path, sfreq: float, labels: Sequence[str]) -> tuple[list[Note], tuple[str, ...]]:
-    """The rows of a table with `onset` (or `sample`) and optionally `duration` and names, and warnings."""
-    rows = read_rows(path, one_of=("onset", "sample"))
-    columns = rows[0].columns if rows else ()
-    others = [column for column in columns if column not in ("onset", "duration", "sample")]
-    # BIDS allows events without names. Anywhere else, the names are in a column that goes by another word.
-    if others and not set(others) & set(_NAME_COLUMNS) and not path.name.startswith(("sub-", "task-")):
-        raise InputError(f"{path}: none of {listed(others)} is known to name the events. Call that column 'label'.")
-    events = {row.line: _note_in(row, sfreq, labels) for row in rows}
-    warnings = rows[0].table.warnings if rows else (f"{path.name} lists no events.",)
-    if untimed := [line for line, event in events.items() if event is None]:
-        warnings += (f"{path.name}: the events on these lines have no onset, and were left out: {listed(untimed)}.",)
-    notes = [note for note in events.values() if note]
-    if (pace := _pace(rows, sfreq)) != 1:
-        notes = [note._replace(onset=note.onset * pace, duration=note.duration * pace) for note in notes]
-        warnings += (f"{path.name}: the onsets drift from the `sample` column, and were corrected to follow it.",)
-    return notes, warnings
-
-
-def _pace(rows: Sequence[Row], sfreq: float) -> float:
-    """Seconds of signal per second of onset. It is not 1 where the table was made with a slightly different rate."""
-    try:
-        pairs = [(row.number("onset"), row.number("sample")) for row in rows]
-    except InputError:  # beside onsets, `sample` may mean anything
-        return 1.0
-    timed = sorted((onset * sfreq, sample) for onset, sample in pairs if onset is not None and sample is not None)
-    if len(timed) < 3 or (span := timed[-1][0] - timed[0][0]) <= 0:
-        return 1.0
-    pace = (timed[-1][1] - timed[0][1]) / span
-    is_line = all(abs(place * pace - sample) <= 2 for place, sample in timed)  # samples may count from 1
-    return pace if is_line and 2 / span < abs(pace - 1) < 0.01 else 1.0
-
-
-def _note_in(row: Row, sfreq: float, labels: Sequence[str]) -> Note | None:
-    onset, duration = row.number("onset"), row.number("duration") or 0.0
-    if onset is None and (sample := row.number("sample")) is not None:
-        onset = sample / sfreq
-    if onset is None:
-        if any(row.cells.get(column) for column in ("onset", "sample")):
-            return None  # BIDS allows n/a for an event whose time is unknown
-        raise row.error("the onset is empty. Fill it in, in seconds, or remove the row.")
-    if duration < 0:
-        raise row.error(f"the duration is {duration:g}. Give 0 or more seconds.")
-    # EEGLAB exports a boundary as the `value` of an event of any `trial_type`.
-    name = "boundary" if row.value("value") == "boundary" else row.value(*_NAME_COLUMNS)
-    channels = re.findall(r"[^,;|\[\]'\"]*\w", row.value(*_CHANNEL_COLUMNS)) if is_bad(name) else []
-    return Note(onset, duration, name or _UNNAMED, rows_named(labels, map(str.strip, channels)))

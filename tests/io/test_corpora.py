@@ -9,10 +9,13 @@ from jaxeeg.errors import InputError
 from jaxeeg.io.corpora import corpus_names, tasks_of
 from jaxeeg.io.options import ReadOptions
 from jaxeeg.io.sources import discover, read, read_entry
-from tests.miniatures import WRITERS, containers
+from tests import miniatures
+from tests.miniatures import containers
 from tests.miniatures.clinical import HBN_PEOPLE
 from tests.miniatures.signals import frequency_of, noise
+from tests.miniatures.sleep import write_sleep_edf
 
+WRITERS = {**miniatures.WRITERS, "sleep-edf": write_sleep_edf}
 PLAIN = ReadOptions()
 # corpus, release, recordings, people, channels, rates
 RELEASES = [
@@ -48,6 +51,8 @@ RELEASES = [
     ("predct", "cnt", 3, 3, 62, {500}),
     ("bci-iv-2a", "gdf", 6, 3, 22, {250}),
     ("bci-iv-2a", "mat", 6, 3, 22, {250}),
+    ("sleep-edf", "expanded", 6, 3, 2, {100}),
+    ("sleep-edf", "2002", 6, 3, 2, {100}),
 ]
 
 
@@ -107,6 +112,7 @@ def test_a_release_is_recognised_read_and_labelled(tmp_path, corpus, release, co
         ("tdbrain", ["bdf", "brainvision", "csv"], {"seconds": 1}),
         ("predct", ["bids", "mat"], {"seconds": 1, "people": 1}),
         ("bci-iv-2a", ["mat", "gdf"], {"subjects": [1], "per_class": 1}),
+        ("sleep-edf", ["expanded", "2002"], {"people": ["SC400"]}),
     ],
 )
 def test_a_recording_in_several_releases_is_read_once(tmp_path, corpus, releases, settings):

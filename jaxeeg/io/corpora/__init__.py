@@ -18,6 +18,7 @@ from jaxeeg.io.corpora import (
     seed_abroad,
     seed_iv,
     seed_v,
+    sleep_edf,
     ssvep_exoskeleton,
     tdbrain,
     tuab,
@@ -49,6 +50,7 @@ CORPORA = {
         tdbrain.CORPUS,
         predct.CORPUS,
         bci_iv_2a.CORPUS,
+        sleep_edf.CORPUS,
     )
 }
 

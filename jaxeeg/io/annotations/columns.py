@@ -1,0 +1,122 @@
+"""The headings under which event tables give their times and names."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from jaxeeg.errors import InputError, listed
+
+SAMPLES = "samples"
+# The first filled one of these names an event. Headings are compared without spaces and punctuation.
+NAMES = ("trialtype", "label", "description", "event", "eventtype", "name", "type", "value", "marker", "code")
+OTHER_NAMES = (
+    *("condition", "class", "annotation", "stage", "sleepstage", "eventname", "eventlabel", "labels", "events"),
+    *("category", "state", "trigger", "eventcode", "eventvalue", "eventid", "markername", "triggercode", "stimtype"),
+    *("stimulus", "task", "text", "comment", "note"),
+)
+# Groups of synonyms, the least doubtful first.
+_ONSETS = (
+    "onset",
+    "onsets|onsettime|(recording|event)onset|(event)?(start|begin)(s|time)?|t(ime)?start|from",
+    "sample|(onset|start|event)sample|sample(index|number)",
+    "time|timestamp|latency|seconds",
+)
+_DURATIONS = ("duration", "durations|dur|eventduration")
+_ENDS = ("(event)?(end|stop|finish)(s|time|sample)?|t(ime)?(end|stop)|to|until", "offset(time)?")
+_UNITS = {
+    **dict.fromkeys(("s", "sec", "secs", "second", "seconds", "hh:mm:ss"), "s"),
+    **dict.fromkeys(("ms", "msec", "msecs", "millisecond", "milliseconds"), "ms"),
+    **dict.fromkeys(("min", "mins", "minute", "minutes"), "min"),
+    **dict.fromkeys(("sample", SAMPLES), SAMPLES),
+}
+_SECONDS = {"s": 1.0, "ms": 0.001, "min": 60.0}
+_WITH_UNIT = re.compile(rf"(.+?)(?:_?[(\[](?:in_)?(.*)[)\]]|[_/,.-]+(?:in_)?({'|'.join(_UNITS)}))")
+_FILES = re.compile("(file)?path|file(name)?")
+
+
+class Column(NamedTuple):
+    heading: str
+    unit: str | None  # None where the heading gives none
+
+    def in_seconds(self, number: float, sfreq: float) -> float:
+        return number / sfreq if self.unit == SAMPLES else number * _SECONDS[self.unit or "s"]
+
+
+class Timing(NamedTuple):
+    onset: Column
+    duration: Column | None
+    end: Column | None
+
+
+def bare(heading: str) -> str:
+    """A folded heading without its unit and punctuation."""
+    return _split(heading)[0]
+
+
+def _split(heading: str) -> tuple[str, str | None]:
+    match = _WITH_UNIT.fullmatch(heading)
+    name, unit = (match[1], match[2] or match[3]) if match else (heading, None)
+    name = re.sub(r"[\W_]", "", name)
+    return name, unit or (SAMPLES if "sample" in name else None)
+
+
+def _matching(headings: Sequence[str], patterns: Sequence[str]) -> list[list[str]]:
+    return [found for pattern in patterns if (found := [h for h in headings if re.fullmatch(pattern, bare(h))])]
+
+
+def onset_headings(headings: Sequence[str]) -> list[str]:
+    return [heading for group in _matching(headings, _ONSETS) for heading in group]
+
+
+def name_headings(headings: Sequence[str], names: Sequence[str] = NAMES + OTHER_NAMES) -> list[str]:
+    return [heading for name in names for heading in headings if bare(heading) == name]
+
+
+def timing_headings(headings: Sequence[str]) -> list[str]:
+    return [heading for group in _matching(headings, _ONSETS + _DURATIONS + _ENDS) for heading in group]
+
+
+def lists_files(headings: Sequence[str]) -> bool:
+    return any(_FILES.fullmatch(bare(heading)) for heading in headings)
+
+
+def are_of_events(headings: Sequence[str]) -> bool:
+    """Whether these are an event table's headings. A table of samples may have a time and a label too, but has more."""
+    if not (onset_headings(headings) and name_headings(headings)):
+        return False
+    is_all_known = set(headings) <= {*timing_headings(headings), *name_headings(headings, (*NAMES, *OTHER_NAMES[:9]))}
+    has_span = _matching(headings, _DURATIONS + _ENDS[:1]) or _matching(headings, _ONSETS[:1])
+    has_electrode = any(re.fullmatch(r"(eeg|ch|channel|fp|af|[fcpot]{1,2})(\d+|z)|eeg.*", bare(h)) for h in headings)
+    return bool(has_span and not has_electrode) or (is_all_known and "value" not in map(bare, headings))
+
+
+def timing_of(path: Path, headings: Sequence[str]) -> Timing:
+    """The headings must include an onset."""
+    onset, duration = _column(path, headings, _ONSETS), _column(path, headings, _DURATIONS)
+    assert onset is not None
+    if bare(onset.heading) == "latency" and onset.unit is None:
+        raise InputError(
+            f"{path}: 'latency' may count samples, milliseconds or seconds. Call it 'onset (samples)', 'onset (ms)' or "
+            "'onset (s)'."
+        )
+    if duration and duration.unit is None and onset.unit not in (None, "s") and onset.heading != "sample":
+        raise InputError(
+            f"{path}: {onset.heading!r} is in {onset.unit}, but {duration.heading!r} has no unit. Call it "
+            f"'duration ({onset.unit})' or 'duration (s)'."
+        )
+    end = None if duration else _column(path, headings, _ENDS)
+    return Timing(onset, duration, end and end._replace(unit=end.unit or onset.unit))
+
+
+def _column(path: Path, headings: Sequence[str], patterns: Sequence[str]) -> Column | None:
+    if not (groups := _matching(headings, patterns)):
+        return None
+    units = {heading: _split(heading)[1] for heading in groups[0]}
+    # One time may be given in several units.
+    heading = min(units, key=lambda heading: (units[heading] is not None, _UNITS.get(units[heading] or "") != "s"))
+    if len({bare(heading) for heading in units}) > 1 and len({_UNITS.get(unit or "s") for unit in units.values()}) == 1:
+        raise InputError(f"{path}: {listed(map(repr, units))} could each be meant. Rename or remove all but one.")
+    if (unit := units[heading]) and unit not in _UNITS:
+        raise InputError(f"{path}: the unit of {heading!r} is not known. Use s, ms, min or samples.")
+    return Column(heading, _UNITS.get(unit or ""))

@@ -1,0 +1,132 @@
+"""Which column of an event table names its events."""
+
+import functools
+import itertools
+from collections import defaultdict
+from collections.abc import Sequence
+from pathlib import Path
+
+from jaxeeg.errors import InputError, listed
+from jaxeeg.io import bids
+from jaxeeg.io.annotations import columns
+from jaxeeg.io.marks import is_bad, is_seam
+from jaxeeg.io.rows import Row, read_rows
+
+UNNAMED = "event"
+_KINDS = ("trialtype", "eventtype", "type")  # converters fill these with where an event came from, such as STATUS
+_MOST_CODES = 20
+_SAMPLED_PEOPLE, _SAMPLED_TABLES = 12, 100
+
+Pairs = Sequence[tuple[str, str]]  # (kind, value), for each row that has both
+
+
+def names_of(path: Path, rows: Sequence[Row]) -> tuple[list[str], tuple[str, ...]]:
+    """A name for each row, and warnings."""
+    headings = rows[0].columns
+    usual, others = (columns.name_headings(headings, names) for names in (columns.NAMES, columns.OTHER_NAMES))
+    unknown = [heading for heading in headings if heading not in columns.timing_headings(headings)]
+    # BIDS allows events without names. Anywhere else, the names are in a column that goes by another word.
+    if unknown and not usual + others and not _is_bids(path):
+        raise InputError(f"{path}: none of {listed(unknown)} is known to name the events. Call that column 'label'.")
+    usual, others = ([h for h in group if any(row.value(h) for row in rows)] for group in (usual, others))
+    if not usual + others:
+        return [UNNAMED] * len(rows), ()
+    first, *rest = (*usual, *others)
+    rest = [heading for heading in rest if not _is_measure([row.value(heading) for row in rows])]
+    order = [first, *(heading for heading in rest if heading in usual)]
+    warnings: tuple[str, ...] = ()
+    if columns.bare(first) in _KINDS:
+        if better := next((other for other in rest if _tells_apart(path, rows, first, other)), None):
+            order.insert(0, better)
+            warnings = (f"`{first}` is the same for all events, so they are named by `{better}`.",)
+        elif "value" in rest and _is_finer(_pairs(rows, first, "value")):
+            warnings = (
+                f"Events are named by `{first}`, though `value` tells more kinds apart. To name them by `value`, "
+                f"give the column `{first}` another heading.",
+            )
+    elif not usual and rest:
+        warnings = (f"Events are named by `{first}`. To name them by `{rest[0]}`, call that column 'label'.",)
+    return [_name(row, first, order) for row in rows], warnings
+
+
+def _name(row: Row, first: str, order: Sequence[str]) -> str:
+    if row.value("value") == "boundary":  # EEGLAB exports it as the value of an event of any kind
+        return "boundary"
+    return kind if _is_mark(kind := row.value(first)) else row.value(*order) or UNNAMED
+
+
+def _is_mark(name: str) -> bool:
+    return is_bad(name) or is_seam(name)
+
+
+def _is_bids(path: Path) -> bool:
+    return path.name.startswith(("sub-", "task-"))
+
+
+def _is_measure(cells: Sequence[str]) -> bool:
+    """Whether these are measurements or running numbers, which hardly repeat, rather than codes."""
+    try:
+        numbers = [float(cell.replace(",", ".")) for cell in cells if cell and not _is_mark(cell)]
+    except ValueError:
+        return False
+    count, distinct = len(numbers), len(set(numbers))
+    is_running = count >= 5 and all(later == earlier + 1 for earlier, later in itertools.pairwise(numbers))
+    is_continuous = count >= 3 and distinct > 0.8 * count and any(number % 1 for number in numbers)
+    return is_running or is_continuous or distinct > max(_MOST_CODES, count / 2)
+
+
+def _pairs(rows: Sequence[Row], kind: str, value: str) -> Pairs:
+    pairs = dict.fromkeys((row.value(kind), row.value(value)) for row in rows)
+    return [pair for pair in pairs if all(pair) and not any(map(_is_mark, pair))]
+
+
+def _is_finer(pairs: Pairs) -> bool:
+    return len({kind for kind, _ in pairs}) < len(pairs)
+
+
+def _tells_apart(path: Path, rows: Sequence[Row], kind: str, value: str) -> bool:
+    """Whether `kind` is constant and `value` is not. One run may hold one condition, so its data set decides."""
+    own = _pairs(rows, kind, value)
+    if len(kinds := {name for name, _ in own}) != 1:
+        return False
+    by_task = defaultdict(set, {_task(path): set(own)})
+    for sibling in _siblings(path):
+        by_task[_task(sibling)].update(_pairs_in(sibling, kind, value))
+    if {name for name, _ in by_task[_task(path)]} != kinds:
+        return False
+    return _is_finer([pair for pair in set().union(*by_task.values()) if pair[0] in kinds])
+
+
+def _task(path: Path) -> str | None:
+    return bids.entities_of(path.name).get("task")
+
+
+def _siblings(path: Path) -> list[Path]:
+    """Event tables of the same data set. Of a large one, an even sample, so that reading it is not quadratic."""
+    pattern = f"*[_.-]events{path.suffix}"
+    person = next((folder for folder in path.parents[:3] if folder.name.startswith("sub-")), None)
+    if person is None:
+        return _spread(sorted(path.parent.glob(pattern)), _SAMPLED_TABLES)
+    people = dict.fromkeys([*_spread(sorted(person.parent.glob("sub-*")), _SAMPLED_PEOPLE), person])
+    places = ("", "eeg/", "ses-*/eeg/")
+    return [table for folder in people for place in places for table in folder.glob(place + pattern)]
+
+
+def _spread(paths: list[Path], count: int) -> list[Path]:
+    return paths[:: max(len(paths) // count, 1)]
+
+
+def _pairs_in(path: Path, kind: str, value: str) -> Pairs:
+    try:
+        status = path.stat()
+    except OSError:
+        return ()
+    return _remembered_pairs(path, kind, value, (status.st_mtime_ns, status.st_size))
+
+
+@functools.lru_cache(4096)
+def _remembered_pairs(path: Path, kind: str, value: str, version: tuple[int, int]) -> Pairs:
+    try:
+        return _pairs(read_rows(path, one_of=(kind,)), kind, value)
+    except InputError:  # its own recording will report it
+        return ()
