@@ -13,6 +13,8 @@ MAX_SECONDS = 31 * 24 * 3600
 MAX_EVENTS = 2_000_000
 MAX_LINE_CHARACTERS = 2**24  # room for a table that keeps a whole channel on one line
 MAX_SMALL_FILE_BYTES = 2**27  # manifests, event files, headers and recipes
+MAX_WORKBOOK_BYTES = 2**29  # unpacked; a row takes several times as much as it does in a text file
+MAX_SHEET_CELLS = 2**24  # up to the last filled one
 MAX_LOADED_BYTES = 2**32  # what has to be unpacked into memory whole: MAT variables and NPZ arrays
 MAX_STREAMED_BYTES = 2**36  # what is unpacked piece by piece: gzipped text
 MAX_COMPRESSION_RATIO = 200  # EEG packs to a half or a tenth; only repetition packs further
@@ -58,7 +60,7 @@ def check_unpacked(path: Path, size: int, limit: int = MAX_LOADED_BYTES) -> None
             f"{path} unpacks to more than {limit / 2**30:g} GB, which is the limit. "
             "Save it as EDF, BDF or NPY, which are read piece by piece."
         )
-    if size > _ANY_RATIO_BYTES and size > MAX_COMPRESSION_RATIO * path.stat().st_size:
+    if size > _ANY_RATIO_BYTES and size > _most_unpacked(path):
         raise InputError(
             f"{path} unpacks to some {size / 2**20:,.0f} MB or more, over the limit of {MAX_COMPRESSION_RATIO} times "
             "its own size. If it is not damaged, save it without compression."
@@ -73,14 +75,33 @@ def check_small(path: Path, size: int) -> None:
         )
 
 
+def check_workbook(path: Path, size: int) -> None:
+    if size > min(MAX_WORKBOOK_BYTES, _most_unpacked(path)):
+        raise InputError(
+            f"{path} unpacks to {size / 2**20:,.0f} MB, and the limit for a workbook is {MAX_WORKBOOK_BYTES // 2**20} "
+            f"MB or {MAX_COMPRESSION_RATIO} times its own size. If it is not damaged, save the one table as CSV."
+        )
+
+
+def check_sheet(path: Path, name: str, rows: int, columns: int) -> None:
+    if rows * columns > MAX_SHEET_CELLS:
+        raise InputError(
+            f"{path}, sheet {name!r} spans {rows:,} rows and {columns:,} columns, and the limit is "
+            f"{MAX_SHEET_CELLS:,} cells. Delete any stray cell far from the table, or save the table as CSV."
+        )
+
+
+def _most_unpacked(path: Path) -> int:
+    return max(_ANY_RATIO_BYTES, MAX_COMPRESSION_RATIO * path.stat().st_size)
+
+
 def check_gzip(path: Path, limit: int) -> None:
     """Refuses a gzip file that unpacks to more than `limit` bytes, or to too much for its size, after unpacking little.
 
     Other files pass, and so do damaged ones, whose reader names the fault. So may one that is only just too large: a
     reader still counts what it unpacks.
     """
-    allowed = min(limit, max(_ANY_RATIO_BYTES, MAX_COMPRESSION_RATIO * path.stat().st_size))
-    if size := gzip_size.size_past(path, allowed):
+    if size := gzip_size.size_past(path, min(limit, _most_unpacked(path))):
         if limit == MAX_SMALL_FILE_BYTES:
             check_small(path, size)
         check_unpacked(path, size, limit)

@@ -7,8 +7,8 @@ from typing import NamedTuple
 from jaxeeg.errors import InputError
 from jaxeeg.io import tables
 
-_MISSING = ("", "n/a")
-_MISSING_NUMBER = (*_MISSING, "na", "nan")
+MISSING = ("", "n/a")
+MISSING_NUMBER = (*MISSING, "na", "nan", "-", "–", "—")
 
 
 class Row(NamedTuple):
@@ -29,24 +29,22 @@ class Row(NamedTuple):
 
     def value(self, *columns: str) -> str:
         """The text in the first of these columns that is filled, or ""."""
-        return next((text for name in columns if (text := self.cells.get(name, "")).lower() not in _MISSING), "")
+        for column in columns:
+            if (text := self.cells.get(column, "")).lower() not in MISSING:
+                if self.table.sheet is not None:
+                    self.table.check_calculated(self.cells.index, column)
+                return text
+        return ""
 
     def number(self, column: str) -> float | None:
-        missing = self.cells.get(column, "").lower() in _MISSING_NUMBER
+        missing = self.cells.get(column, "").lower() in MISSING_NUMBER
         return None if missing else self.table.number(self.cells, column)
 
     def error(self, problem: str) -> InputError:
-        return InputError(f"{self.path}, line {self.line}: {problem}")
+        return self.table.error(self.cells.index, problem)
 
 
 def read_rows(path: Path, *, one_of: Sequence[str]) -> list[Row]:
     """The rows of a table that has at least one of these columns. The error for having none asks for the first."""
-    errors = []
-    for column in one_of:
-        try:
-            table = tables.read_table(path, required=(column,))
-        except InputError as error:
-            errors.append(error)
-        else:
-            return [Row(table, cells) for cells in table.rows]
-    raise errors[0]
+    table = tables.read_first(path, [(column,) for column in one_of])
+    return [Row(table, cells) for cells in table.rows]

@@ -1,134 +1,189 @@
-"""Small tables, as people save them: manifests, event files, sidecars and codebooks."""
+"""Small tables, as people save them: manifests, event files, sidecars and codebooks.
 
-import csv
-import io
+They are kept by column, since a manifest may have a million rows.
+"""
+
+import contextlib
+import functools
+import itertools
+import math
 import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
-from jaxeeg.errors import InputError, listed
-from jaxeeg.io.cells import SEPARATORS, find_decimal_mark, find_separator, parse_number, separator_hint, split_lines
-from jaxeeg.io.text import read_text_and_warnings
+from jaxeeg.errors import InputError
+from jaxeeg.io import asides
+from jaxeeg.io.cells import ERRORS, UNCALCULATED, find_decimal_mark, find_thousands_mark, fold, parse_number
+from jaxeeg.io.table_layout import Layout, find_layout
 
-_HEAD_LINES = 100
+__all__ = ["FILE_COLUMNS", "Row", "Table", "fold", "read_first", "read_table", "scaled"]
+
+FILE_COLUMNS = ("path", "paths", "filepath", "file_path", "file", "files", "filename", "file_name")
+
+_WITH_UNIT = re.compile(r"(.*\d)\s*([a-z]+)\.?", re.IGNORECASE)
+_CLOCK = re.compile(r"\d:\d\d")
+_NOT_PLAIN = re.compile(r"[^0-9.eE+-]")
+_ODD_SPACES = dict.fromkeys(map(ord, "\xa0\u2007\u2009\u202f"), " ")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Row(Mapping[str, str]):
     """Trimmed text by folded column name. Every column is present, as "" where the cell is empty."""
 
-    line: int  # counted from 1
-    cells: Mapping[str, str]
+    table: "Table" = field(repr=False)
+    index: int
+
+    @property
+    def line(self) -> int:
+        return self.table.lines[self.index]
 
     def __getitem__(self, column: str) -> str:
-        return self.cells[column]
+        return self.table.cells[column][self.index]
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self.cells)
+        return iter(self.table.cells)
 
     def __len__(self) -> int:
-        return len(self.cells)
+        return len(self.table.cells)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Table:
     path: Path
-    columns: tuple[str, ...]  # folded
-    rows: tuple[Row, ...]  # without the empty ones
-    decimal: str | None  # the file's decimal mark, if its numbers settle it
+    cells: Mapping[str, Sequence[str]] = field(repr=False)  # by folded column name
+    lines: Sequence[int] = field(repr=False)  # of each row, counted from 1
+    separator: str = ""
+    sheet: str | None = None
+    scales: Mapping[str, float] = field(default_factory=dict)  # from a row of units
     warnings: tuple[str, ...] = ()
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return tuple(self.cells)
+
+    @functools.cached_property
+    def rows(self) -> tuple[Row, ...]:
+        return tuple(Row(self, index) for index in range(len(self.lines)))
+
+    @property
+    def line_word(self) -> str:
+        return "line" if self.sheet is None else "row"
+
+    def error(self, index: int, problem: str) -> InputError:
+        return InputError(f"{_place(self.path, self.sheet, self.lines[index])}: {problem}")
+
+    def check_calculated(self, index: int, column: str) -> None:
+        """Refuses a cell that holds a spreadsheet's error in place of a value."""
+        text = self.cells[column][index]
+        if text == UNCALCULATED:
+            raise self.error(
+                index, f"the {column} is a formula without a result. Open the file in a spreadsheet, and save it again."
+            )
+        if text in ERRORS:
+            raise self.error(index, f"the {column} is the spreadsheet error {text!r}. Correct or remove it.")
 
     def number(self, row: Row, column: str) -> float:
         """A cell as a finite number, or an error that names the file, the line and the value."""
+        text, scale = row[column], self.scales.get(column, 1.0)
+        if (match := _WITH_UNIT.fullmatch(text)) and (own := asides.scale_of(match[2], column)):
+            text, scale = match[1], own
         try:
-            return parse_number(row[column], self.decimal)
+            return scaled(parse_number(text, self._decimal, self._thousands(column)), scale)
         except ValueError as error:
-            raise InputError(f"{self.path}, line {row.line}: the {column} {row[column]!r} {error}.") from None
+            self.check_calculated(row.index, column)
+            cause = str(error)
+            if _CLOCK.search(text):
+                cause = "could be a time of day, or count hours or minutes. Give it as a number of seconds"
+            raise self.error(row.index, f"the {column} {row[column]!r} {cause}.") from None
 
+    def numbers(self, column: str, missing: Sequence[str]) -> list[float | None]:
+        """`number` of every row; None where the cell, in lower case, is one of `missing`."""
+        cells = self.cells[column]
+        if self._decimal != "," and column not in self.scales and not _NOT_PLAIN.search("".join(cells)):
+            with contextlib.suppress(ValueError):
+                values = [float(cell) if cell else None for cell in cells]
+                if math.isfinite(sum(filter(None, values))):
+                    return values
+        known: dict[str, float | None] = {}
+        for index, cell in enumerate(cells):
+            if cell not in known:
+                known[cell] = None if cell.lower() in missing else self.number(Row(self, index), column)
+        return [known[cell] for cell in cells]
 
-def fold(name: str) -> str:
-    """A column name in lower case, with one underscore for each run of spaces."""
-    return re.sub(r"\s+", "_", name.strip().casefold())
+    @functools.cached_property
+    def _decimal(self) -> str | None:
+        """The file's decimal mark, if its numbers settle it. A point needs no settling where no comma rivals it."""
+        if self.sheet is not None or not any(re.search(r",\d", "\n".join(cells)) for cells in self.cells.values()):
+            return "."
+        return find_decimal_mark(itertools.chain.from_iterable(map(set, self.cells.values())), self.separator)
+
+    def _thousands(self, column: str) -> str | None:
+        if column not in self._thousands_marks:
+            is_text = self.sheet is None  # a sheet's own numbers say nothing about those that were typed as text
+            self._thousands_marks[column] = find_thousands_mark(self.cells[column]) if is_text else None
+        return self._thousands_marks[column]
+
+    @functools.cached_property
+    def _thousands_marks(self) -> dict[str, str | None]:
+        return {}
 
 
 def read_table(path: Path, *, required: Sequence[str] = ()) -> Table:
-    """Reads a table with a header. Title rows above the header, and empty rows anywhere, are skipped."""
+    """Reads a table with a header, from text or a workbook. Rows above the header, and asides, are skipped."""
+    return read_first(path, [required])
+
+
+def read_first(path: Path, choices: Sequence[Sequence[str]]) -> Table:
+    """The table with the first of these sets of columns that the file has. The error for none asks for the first."""
     path = Path(path)
-    text, warnings = read_text_and_warnings(path, exact=True)
-    lines = text.split("\n")
-    try:
-        separator, top = _find_header(path, lines[:_HEAD_LINES], [fold(name) for name in required])
-        names = [fold(name) for name in next(split_lines([lines[top]], separator))]
-        if repeated := [name for name, count in Counter(names).items() if name and count > 1]:
-            raise InputError(f"{path}, line {top + 1}: the column {repeated[0]!r} appears twice. Rename or remove one.")
-        rows = tuple(_rows(path, lines, top, separator, names))
-    except csv.Error as error:
-        raise InputError(f"{path} is not a readable table ({error}). Check its quotes, or save it as CSV.") from None
-    decimal = find_decimal_mark((cell for row in rows for cell in row.values()), separator)
-    return Table(path, tuple(name for name in names if name), rows, decimal, warnings)
+    layout = find_layout(path, [[fold(name) for name in required] for required in choices])
+    if repeated := [name for name, count in Counter(layout.names).items() if name and count > 1]:
+        place = _place(path, layout.sheet, layout.top)
+        raise InputError(f"{place}: the column {repeated[0]!r} appears twice. Rename or remove one.")
+    lines: list[int] = []
+    flat: list[str] = []
+    for line, row in layout.rows:
+        lines.append(line)
+        flat += row
+    width = len(layout.names)
+    cells = {name: _tidied(name, flat[place::width]) for place, name in enumerate(layout.names) if name}
+    return _without_asides(Table(path, cells, lines), layout)
 
 
-def _find_header(path: Path, lines: Sequence[str], required: Sequence[str]) -> tuple[str, int]:
-    """The separator, and the index of the header line."""
-    likeliest = find_separator(lines)
-    filled = {
-        index: [cell for cell in cells if cell]
-        for index, cells in enumerate(split_lines(lines, likeliest))
-        if any(cells) and not separator_hint(lines[index])
-    }
-    if not filled:
-        raise InputError(f"{path} is empty. It needs a header line and a row for each entry.")
-    uncommented = {index: cells for index, cells in filled.items() if not cells[0].startswith("#")} or filled
-    usual = Counter(map(len, uncommented.values())).most_common(1)[0][0]
-    # A title has one cell, or fewer than most rows; a header may lack one name, above a column of row numbers.
-    top = next(index for index, cells in uncommented.items() if len(cells) >= max(usual - 1, min(usual, 2)))
-    if not required:
-        return likeliest, top
-    for index, line in enumerate(lines):
-        found = [
-            separator
-            for separator in (likeliest, *SEPARATORS)
-            if set(required) <= {fold(cell) for cell in next(split_lines([line], separator))}
-        ]
-        if found:
-            # Under a one-column header, commas belong to the cells.
-            return found[0] if found[0] in line else "\t", index
-    missing = [name for name in required if name not in map(fold, filled[top])]
-    raise InputError(
-        f"{path} has no column {listed(map(repr, missing))}: line {top + 1} has "
-        f"{listed(cell[:40] for cell in filled[top])}. Add a header that names {listed(required)}."
-    )
+def _without_asides(table: Table, layout: Layout) -> Table:
+    key, warnings = layout.key, layout.warnings
+    first = key or next(iter(table.cells), "")
+    keys = table.cells.get(first, ())
+    suspects = {cell for cell in set(keys) if asides.may_be_aside(cell, first)}
+    kept = [cell not in suspects or not asides.is_aside(Row(table, index), key) for index, cell in enumerate(keys)]
+    scales = None
+    if any(kept):
+        top, last = kept.index(True), len(kept) - 1 - kept[::-1].index(True)
+        scales = asides.scales_in(Row(table, top), key)
+        kept[top] = scales is None
+        if key and asides.is_total(Row(table, last), key, list(itertools.compress(keys[:last], kept))):
+            kept[last] = False
+            warnings += (f"{_place(table.path, layout.sheet, table.lines[last])} was left out, as a row of totals.",)
+    cells = {name: list(itertools.compress(column, kept)) for name, column in table.cells.items()}
+    lines = list(itertools.compress(table.lines, kept))
+    return Table(table.path, cells, lines, layout.separator, layout.sheet, scales or {}, warnings)
 
 
-def _rows(path: Path, lines: Sequence[str], top: int, separator: str, names: Sequence[str]) -> Iterator[Row]:
-    reader = csv.reader(io.StringIO("\n".join(lines[top + 1 :]) + "\n"), delimiter=separator, skipinitialspace=True)
-    line = top + 2
-    for raw in reader:
-        cells = [cell.strip() for cell in raw]
-        if any(cell.count("\n") and (separator in cell or cell.endswith("\n")) for cell in raw):
-            _check_quotes(path, lines[line - 1 : top + 1 + reader.line_num], line, separator)
-        if any(cells[len(names) :]):
-            raise InputError(
-                f"{path}, line {line} has {len(cells)} cells under a header of {len(names)}: "
-                f"{lines[line - 1][:80]!r}. Put quotes around any value that holds {separator!r}."
-            )
-        if any(cells) and [fold(cell) for cell in cells] != names:
-            cells += [""] * (len(names) - len(cells))
-            yield Row(line, {name: _composed(name, cell) for name, cell in zip(names, cells, strict=False) if name})
-        line = top + 2 + reader.line_num
+def _tidied(column: str, cells: list[str]) -> list[str]:
+    """One spelling for accents and spaces, except in file names, which have to match byte for byte."""
+    cells = list(map(str.strip, cells))
+    if column in FILE_COLUMNS or all(map(str.isascii, cells)):
+        return cells
+    tidy = {cell: unicodedata.normalize("NFC", cell).translate(_ODD_SPACES) for cell in set(cells)}
+    return [tidy[cell] for cell in cells]
 
 
-def _composed(column: str, cell: str) -> str:
-    """One spelling for accented letters, except in file names, which have to match byte for byte."""
-    return cell if column in ("path", "file", "filename") else unicodedata.normalize("NFC", cell)
+def scaled(value: float, scale: float) -> float:
+    return value * scale if scale >= 1 else value / round(1 / scale)  # 9 * 0.001 is not 0.009
 
 
-def _check_quotes(path: Path, lines: Sequence[str], line: int, separator: str) -> None:
-    """A cell may span lines, but a quote left open would swallow the rows below it."""
-    try:
-        list(csv.reader(io.StringIO("\n".join(lines)), delimiter=separator, skipinitialspace=True, strict=True))
-    except csv.Error:
-        raise InputError(f"{path}, line {line} opens a quote and does not close it: {lines[0][:80]!r}.") from None
+def _place(path: Path, sheet: str | None, line: int) -> str:
+    return f"{path}, line {line}" if sheet is None else f"{path}, sheet {sheet!r}, row {line}"

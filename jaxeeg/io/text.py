@@ -5,12 +5,14 @@ import contextlib
 import gzip
 import io
 import re
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import IO
 
 from jaxeeg.errors import InputError
-from jaxeeg.io import limits
+from jaxeeg.io import gzip_size, limits
+from jaxeeg.io.folders import head_of
 from jaxeeg.io.quiet import blaming
 
 _MARKS = (
@@ -20,10 +22,11 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
-_GZIP = b"\x1f\x8b"
 _WESTERN = "jaxeeg.western"
 # Western text has single accented letters, or two; other scripts give runs, or pairs with signs in them.
 _NOT_WESTERN = re.compile(rb"[\x80-\xff]{4}|[\x81-\x83\x86-\x90][\x40-\xff]|[\xb1-\xbe][\xa1-\xff]|\W[\xc0-\xff]{3}")
+# Fixed-width exports pad a cell with NULs. Those of a half-copied file run for longer, or to its end.
+_CELL_PADDING = re.compile(rb'\0(?<=[^\0-\x1f]\0)\0{0,63}(?=[,;|\t"\r\n])')
 _BLOCK = 2**20
 
 
@@ -41,6 +44,15 @@ def decode(content: bytes) -> str:
     return content.decode("utf-8", errors=_WESTERN)
 
 
+def unpacked_head(path: Path, size: int = 4096) -> bytes:
+    """The first bytes of a file, gzipped or not; none if it is unreadable, which its reader will report."""
+    head = head_of(path, size)
+    try:
+        return zlib.decompressobj(wbits=31).decompress(head, size) if head.startswith(gzip_size.MAGIC) else head
+    except zlib.error:
+        return b""
+
+
 def read_text(path: Path) -> str:
     """A small text file, gzipped or not, without byte-order marks and with `\\n` for every line end."""
     return read_text_and_warnings(path)[0]
@@ -55,7 +67,9 @@ def read_text_and_warnings(path: Path, *, exact: bool = False) -> tuple[str, tup
     with blaming(path, "text"), _open_bytes(path, limits.MAX_SMALL_FILE_BYTES) as file:
         content = file.read(limits.MAX_SMALL_FILE_BYTES + 1)
         limits.check_small(path, len(content))
-        encoding = _encoding(path, content[:4096])
+        if exact and b"\0" in content and not _wide_encoding(content[:4096]):
+            content = _CELL_PADDING.sub(b"", content)
+        encoding = _encoding(path, content if exact else content[:4096])
         warnings: tuple[str, ...] = ()
         try:
             text = content.decode(encoding)
@@ -110,7 +124,7 @@ def _open_bytes(path: Path, limit: int) -> Iterator[IO[bytes]]:
     if not path.is_file():
         raise InputError(f"{path} is not a file. Check the path.")
     with path.open("rb") as file:
-        if file.peek(2)[:2] != _GZIP:
+        if file.peek(2)[:2] != gzip_size.MAGIC:
             yield file
             return
         limits.check_gzip(path, limit)
@@ -118,15 +132,21 @@ def _open_bytes(path: Path, limit: int) -> Iterator[IO[bytes]]:
             yield io.BufferedReader(unpacked)
 
 
-def _encoding(path: Path, head: bytes) -> str:
+def _encoding(path: Path, content: bytes) -> str:
+    if content.startswith(_WORKBOOKS):
+        raise InputError(f"{path} is a spreadsheet workbook or an archive, not text. Save it as CSV.")
+    if wide := _wide_encoding(content[:4096]):
+        return wide
+    if b"\0" in content:
+        raise InputError(f"{path} holds binary data, not text. If it was half copied, copy it again.")
+    return "utf-8"
+
+
+def _wide_encoding(head: bytes) -> str | None:
     for mark, encoding in _MARKS:
         if head.startswith(mark):
             return encoding
-    if head.startswith(_WORKBOOKS):
-        raise InputError(f"{path} is a spreadsheet workbook or an archive, not text. Save it as CSV.")
-    if b"\0" not in head:
-        return "utf-8"
     even, odd = head[::2].count(0), head[1::2].count(0)
     if max(even, odd) > len(head) / 4 and min(even, odd) < len(head) / 40:
         return "utf-16-be" if even > odd else "utf-16-le"
-    raise InputError(f"{path} holds binary data, not text. If it was half copied, copy it again.")
+    return None

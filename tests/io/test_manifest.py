@@ -71,7 +71,7 @@ def test_any_way_of_saving_gives_the_same_trials(
     ("text", "message"),
     [
         ("path\n", "lists no recordings"),
-        ("file,label\nnight/a.edf,x\n", "no column 'path'"),
+        ("file,filename\nnight/a.edf,a.edf\n", "'file', 'filename' could each be meant"),
         ("path\nnight/a.edf\n\nnight/c.edf\n", r"line 4: 'night/c\.edf' does not exist"),
         ("path\nC:\\data\\a.edf\n", "line 2.*Windows drive"),
         (f"path\n{'x' * 5000}\n", "line 2.*does not exist"),
@@ -105,7 +105,7 @@ def test_a_bad_manifest_names_its_file_and_line(study, text, message):
         ("path,subject\nnight/a.edf,07\nnight/b.edf,7\n", "'07', '7' count as different subjects"),
         ("path,label\nnight/a.edf,Rest\nnight/b.edf,rest\n", "different labels"),
         ("path,Subject ID\nnight/a.edf,1\n", "none called 'subject'"),
-        ("path,label,onset (s)\nnight/a.edf,x,1\n", "none called 'onset'"),
+        ("path,label,start (s)\nnight/a.edf,x,1\n", "none called 'onset'"),
         ("path,label\nnight/a.edf,x\nnight/a.edf,x\n", "line 3 repeats line 2"),
         ("path,label\nnight/a.edf,x\nnight/b.edf,\n", "no label"),
         ("path\nnight/a.edf\nnight/b.edf\n", "its own person"),
