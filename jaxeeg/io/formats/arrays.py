@@ -1,6 +1,7 @@
 """Finds the signal, and what describes it, among the named arrays of a MAT or NPZ file."""
 
 import dataclasses
+import math
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -11,9 +12,20 @@ import numpy as np
 from jaxeeg.errors import InputError, listed
 from jaxeeg.io import limits
 from jaxeeg.io.channels import canonical_name
+from jaxeeg.io.formats.array_axes import CHANNELS, SAMPLES, TRIALS, Clue, Order, order_of, stated_order
 from jaxeeg.io.formats.lazy import recently_loaded
+from jaxeeg.io.formats.mat import is_object, scalar
+from jaxeeg.io.formats.trials import (
+    Columns,
+    classes_of,
+    columns_of,
+    first_sample,
+    plain_name,
+    repeats,
+    step_of,
+    trial_events,
+)
 from jaxeeg.io.options import ReadOptions
-from jaxeeg.io.recording import Event
 from jaxeeg.io.stored import Stored, from_reader
 from jaxeeg.io.triggers import with_trigger_events
 
@@ -21,7 +33,18 @@ _SIGNAL = re.compile(r"(raw|eeg)?(data|eeg|signals?)|x|raw")
 _RATE = re.compile(r"sfreq|fs|srate|sr|fsample|sampl(e|ing)(rate|freq(uency)?)(hz)?|rate")
 _NAMES = re.compile(r"(ch|chan|channel|electrode)s?(names?|labels?)?|clab|labels?|names")
 _UNIT = re.compile(r"units?")
-_TIME = re.compile(r"t|times?|timestamps?")
+_TIME = re.compile(r"t|times?(ms|s|sec|vec(tor)?|axis|points)?|timestamps?|tvec")
+_AXES = re.compile(r"dimord(er)?|dims|dim(ension)?(s|names)|axes|axisnames|order|layout")
+_CLASSES = re.compile(
+    r"(train|test|true|trial|class)?(y|labels?)(train|test|true)?|class(es)?|targets?|cond(ition)?s?|trialinfo"
+    r"|events?|(event|trial|stim(ulus)?)(codes?|ids?|types?)|codes?|markers?|triggers?"
+)
+_COUNTS = {
+    TRIALS: re.compile(r"(n|nb|num)?(trials?|epochs?)"),
+    CHANNELS: re.compile(r"(n|nb|num)?(chan|channel|electrode)s?"),
+    SAMPLES: re.compile(r"(n|nb|num)?(pnts|points|samples|times|timepoints|frames)"),
+}
+_LONGEST_STEP = 0.02  # times that are this close are seconds; further apart, they might be milliseconds
 _MIN_SAMPLES = 16
 
 
@@ -39,12 +62,25 @@ def stored_from_variables(path: Path, load: Callable[[], Mapping[str, Any]], opt
     name = _signal_name(path, found)
     # `labels` may as well hold a class for each trial, so a list counts only if it could name the channels.
     lists = [texts for value in _matching(found, _NAMES) if (texts := _texts(value))]
-    lists.sort(key=lambda texts: not any(map(canonical_name, texts)))
-    labels = next((texts for texts in lists if any(map(canonical_name, texts)) or len(set(texts)) == len(texts)), None)
+    lists = [*filter(_is_montage, lists), *(texts for texts in lists if len(set(texts)) == len(texts))]
+    labels = lists[0] if lists else None
     names = labels or options.channels
+    columns = _label_columns(found, name)
+    array = np.atleast_2d(np.squeeze(found[name]))
+    if array.ndim == 2 and not _is_one_channel(found[name], names, columns):
+        shape, assumed = (1, *array.shape), ""
+        order: Order = (0, 1, 2) if channels_first(path, array.shape, len(names) if names else None) else (0, 2, 1)
+    else:
+        clues = _clues(found, names, columns)
+        stated = next(filter(None, (stated_order(" ".join(_texts(value))) for value in _matching(found, _AXES))), None)
+        if array.ndim == 2:
+            array, clues = array[:, None], [Clue(CHANNELS, 1), *clues]
+            stated = stated and ((0, 1, 2) if stated[TRIALS] < stated[SAMPLES] else (2, 1, 0))
+        shape, (order, assumed) = array.shape, order_of(path, name, array, stated, clues)
 
     def arrange() -> np.ndarray:
-        return _as_trials(path, name, dict(_leaves(recently_loaded(load)))[name], len(names) if names else None)
+        """A view of the signal as (trials, channels, samples)."""
+        return dict(_leaves(recently_loaded(load)))[name].reshape(shape).transpose(order)
 
     count, rows, length = arrange().shape
     sfreq = _rate(path, found)
@@ -68,14 +104,28 @@ def stored_from_variables(path: Path, load: Callable[[], Mapping[str, Any]], opt
     )
     if len(unit) == rows:
         stored = dataclasses.replace(stored, units=tuple(unit))
-    if count > 1:
-        rate = sfreq or options.sfreq
-        events = [Event(trial * length / rate, length / rate, "trial") for trial in range(count)] if rate else []
-        warning = f"The array {name!r} was read as {count} trials of {rows} channels by {length} samples."
-        stored = dataclasses.replace(stored, events=tuple(events), warnings=(warning,))
     if sfreq is None and options.sfreq is not None:
         stored = dataclasses.replace(stored, rates=(options.sfreq,) * rows)
+    if count > 1:
+        warning = assumed or f"The array {name!r} was read as {count} trials of {rows} channels by {length} samples."
+        times = next((times for times in _times(found) if times.size == length), None)
+        columns = {key: column for key, column in columns.items() if len(column) == count}
+        stored = _with_trials(dataclasses.replace(stored, warnings=(warning,)), count, columns, times)
     return with_trigger_events(stored)
+
+
+def _with_trials(stored: Stored, count: int, columns: Columns, times: np.ndarray | None) -> Stored:
+    """Adds an event for each trial: its class from time zero on, or else `trial` for the whole of it."""
+    classes, warnings = classes_of(columns)
+    if math.isnan(stored.sfreq) and step_of(times) < _LONGEST_STEP:
+        stored = dataclasses.replace(stored, rates=(float(f"{1 / step_of(times):.6g}"),) * len(stored.rates))
+    if not stored.sfreq > 0:
+        return stored  # assembling it will ask for the rate
+    starts = range(0, stored.n_samples + 1, stored.n_samples // count)
+    firsts = [first_sample(times) if classes else 0] * count
+    events, epoch_start = trial_events(classes or ["trial"] * count, starts, firsts, stored.sfreq)
+    warnings = [*stored.warnings, *warnings]
+    return dataclasses.replace(stored, events=tuple(events), epoch_start=epoch_start, warnings=tuple(warnings))
 
 
 def _leaves(variables: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -87,7 +137,7 @@ def _leaves(variables: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[st
 
 
 def _is(name: str, pattern: re.Pattern[str]) -> bool:
-    return pattern.fullmatch(name.rpartition(".")[2].replace("_", "").casefold()) is not None
+    return pattern.fullmatch(plain_name(name)) is not None
 
 
 def _matching(found: Mapping[str, Any], pattern: re.Pattern[str]) -> list[Any]:
@@ -129,23 +179,48 @@ def _signal_name(path: Path, found: Mapping[str, Any]) -> str:
     return (named or rivals)[0]
 
 
-def _as_trials(path: Path, name: str, array: np.ndarray, n_names: int | None) -> np.ndarray:
-    """A view of the array as (trials, channels, samples)."""
-    array = np.atleast_2d(np.squeeze(array))
-    if array.ndim == 2:
-        return (array if channels_first(path, array.shape, n_names) else array.T)[None]
-    axes = [axis for axis, size in enumerate(array.shape) if size == n_names]
-    if array.ndim > 3 or not axes:
-        raise InputError(
-            f"{path} holds {name!r} with shape {array.shape}, and its axes cannot be told apart. Save trials by "
-            "channels by samples, and name the channels with --channels."
-        )
-    channel = 1 if 1 in axes else axes[0]
-    trial, sample = sorted((axis for axis in range(3) if axis != channel), key=lambda axis: array.shape[axis])
-    if channel == 1 and array.shape[2] >= 4 * _MIN_SAMPLES:  # the usual order, even with more trials than samples
-        trial, sample = 0, 2
-    limits.check_channel_count(path, array.shape[channel])
-    return array.transpose(trial, channel, sample)
+def _label_columns(found: Mapping[str, Any], signal: str) -> Columns:
+    """The variables that might give a class for each trial. One as long as a continuous signal does not."""
+    sides = set(found[signal].shape)
+    if np.squeeze(found[signal]).ndim < 3:
+        sides = {side for side in sides if side <= limits.MAX_CHANNELS}
+    columns: Columns = {}
+    for name, value in sorted(found.items()):
+        shape = (len(value),) if isinstance(value, list) else getattr(value, "shape", ())
+        if _is(name, _CLASSES) and name != signal and sides & set(shape) and math.prod(shape) <= limits.MAX_EVENTS:
+            columns |= {} if is_object(value) or _is_montage(_texts(value)) else columns_of(name, value)
+    return columns
+
+
+def _is_montage(texts: Sequence[str]) -> bool:
+    return any(map(canonical_name, texts)) and not repeats(texts)
+
+
+def _is_one_channel(array: np.ndarray, names: Sequence[str] | None, columns: Columns) -> bool:
+    """Whether an array with two long sides holds the trials of a single channel."""
+    sides = np.squeeze(array).shape
+    if len(sides) != 2 or (names and len(names) > 1):
+        return False
+    is_labelled = any(
+        len(column) in (sides if names else [min(sides)]) and repeats(column) for column in columns.values()
+    )
+    return is_labelled or (array.ndim == 3 and (bool(names) or array.shape[1] == 1))
+
+
+def _times(found: Mapping[str, Any]) -> list[np.ndarray]:
+    return [value for value in _matching(found, _TIME) if step_of(value) > 0]
+
+
+def _clues(found: Mapping[str, Any], names: Sequence[str] | None, columns: Columns) -> list[Clue]:
+    counts = [(role, scalar(value)) for role, pattern in _COUNTS.items() for value in _matching(found, pattern)]
+    return [
+        *([Clue(CHANNELS, len(names))] if names else []),
+        *(Clue(role, int(count)) for role, count in counts if count.is_integer()),
+        *(Clue(TRIALS, len(column)) for column in columns.values() if repeats(column)),
+        *(Clue(SAMPLES, times.size) for times in _times(found)),
+        # Values that do not recur might as well number the channels.
+        *(Clue(TRIALS, len(column)) for column in columns.values() if names),
+    ]
 
 
 def _rate(path: Path, found: Mapping[str, Any]) -> float | None:

@@ -3,9 +3,11 @@
 import math
 import struct
 import zlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import IO, Any
+
+import numpy as np
 
 from jaxeeg.errors import InputError
 from jaxeeg.io import limits
@@ -13,6 +15,9 @@ from jaxeeg.io.quiet import blaming, quietly
 
 _HEADER_BYTES = 128
 _COMPRESSED = 15
+_OBJECT = 0xDD000000  # starts the reference that stands for an object
+
+Struct = Mapping[str, Any]
 
 
 def load_variables(path: Path, names: Sequence[str] | None = None) -> dict[str, Any]:
@@ -37,6 +42,51 @@ def load_variables(path: Path, names: Sequence[str] | None = None) -> dict[str, 
                 _check_version_4(path)
         variables = read_mat(str(path), variable_names=None if names is None else list(names))
     return {name: value for name, value in variables.items() if not name.startswith(("__", "#"))}
+
+
+def column(struct: Any, field: str) -> list[Any]:
+    """One field of a struct array, with an item per element."""
+    if isinstance(struct, Mapping):
+        values = struct.get(field, [])
+        return values if isinstance(values, list) else [values]
+    return [item.get(field) for item in struct if isinstance(item, Mapping)] if isinstance(struct, list) else []
+
+
+def scalar(value: Any) -> float:
+    """NaN for MATLAB's empty matrix, and for anything else that is not one number."""
+    array = np.asarray(None if isinstance(value, list) and len(value) != 1 else value)
+    return float(array.item()) if array.size == 1 and array.dtype.kind in "biuf" else math.nan
+
+
+def word(value: Any) -> str:
+    """A text or a number as a name; empty for anything else."""
+    value = value.item() if isinstance(value, np.ndarray) and value.size == 1 else value
+    if isinstance(value, str | bytes):
+        return (value.decode("latin-1") if isinstance(value, bytes) else value).strip()
+    return "" if math.isnan(number := scalar(value)) else f"{number:.15g}"
+
+
+def is_object(value: Any) -> bool:
+    """Whether this is what `load_variables` makes of a table, a string or a categorical array."""
+    if isinstance(value, Mapping):
+        return "_TypeSystem" in value or {"s0", "s1", "s2", "arr"} == set(value)
+    return value is None or (isinstance(value, np.ndarray) and value.dtype == np.uint32 and _OBJECT in value.flat[:1])
+
+
+def load_object(path: Path, keys: Sequence[str]) -> dict[str, list[Any]]:
+    """The columns of the object that these keys lead to, in a file that `load_variables` has checked.
+
+    Raises `ImportError` without the `matlab` extra.
+    """
+    import matio
+    import pandas as pd
+
+    with quietly():
+        value = matio.load_from_mat(str(path), variable_names=[keys[0]])[keys[0]]
+    for key in keys[1:]:
+        value = value[key].item()
+    table = value if isinstance(value, pd.DataFrame) else pd.DataFrame({keys[-1]: np.ravel(value)})
+    return {str(name): table[name].tolist() for name in table}
 
 
 def _is_hdf5(header: bytes) -> bool:

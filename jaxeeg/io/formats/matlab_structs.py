@@ -11,8 +11,9 @@ import numpy as np
 from jaxeeg.errors import InputError
 from jaxeeg.io import limits
 from jaxeeg.io.formats.arrays import stored_from_variables
+from jaxeeg.io.formats.fieldtrip import from_fieldtrip, is_fieldtrip
 from jaxeeg.io.formats.lazy import binary_reader, recently_loaded
-from jaxeeg.io.formats.mat import load_variables
+from jaxeeg.io.formats.mat import Struct, column, load_variables, scalar, word
 from jaxeeg.io.formats.names import beside
 from jaxeeg.io.marks import annotated, is_bad
 from jaxeeg.io.options import ReadOptions
@@ -20,9 +21,7 @@ from jaxeeg.io.stored import Note, RowReader, Stored, from_reader
 from jaxeeg.io.triggers import with_trigger_events
 
 _EEGLAB_FIELDS = {"data", "srate", "nbchan"}
-_FIELDTRIP_FIELDS = {"trial", "label", "fsample"}
 _REJECTIONS = ("rejmanual", "rejthresh", "rejconst", "rejjp", "rejkurt", "rejfreq", "rejglobal")
-Struct = Mapping[str, Any]
 
 
 def open_mat(path: Path, options: ReadOptions) -> Stored:
@@ -31,44 +30,31 @@ def open_mat(path: Path, options: ReadOptions) -> Stored:
     def load() -> Struct:
         return load_variables(absolute)
 
-    for fields, opener in ((_EEGLAB_FIELDS, _from_eeglab), (_FIELDTRIP_FIELDS, _from_fieldtrip)):
-        structs = _structs(recently_loaded(load), fields)
-        if len(structs) > 1:
-            raise InputError(f"{path} holds {len(structs)} recordings. Save each in a file of its own.")
-        if structs:
-            return with_trigger_events(opener(path, lambda fields=fields: _structs(recently_loaded(load), fields)[0]))  # type: ignore[misc]
+    variables = recently_loaded(load)
+    eeglab = _structs(variables, lambda struct: set(struct) >= _EEGLAB_FIELDS)
+    if len(structs := eeglab or _structs(variables, is_fieldtrip)) > 1:
+        raise InputError(f"{path} holds {len(structs)} recordings. Save each in a file of its own.")
+    if structs:
+        name = structs[0][0]
+
+        def get() -> Struct:
+            return recently_loaded(load)[name] if name else recently_loaded(load)
+
+        return with_trigger_events(_from_eeglab(path, get)) if eeglab else from_fieldtrip(path, name, get)
     if path.suffix.lower() == ".set":
         raise InputError(f"{path} holds no EEGLAB recording with data, srate and nbchan. Save it again from EEGLAB.")
     return stored_from_variables(path, load, options)
 
 
-def _structs(variables: Struct, fields: set[str]) -> list[Struct]:
-    return [value for value in (variables, *variables.values()) if isinstance(value, Mapping) and fields <= set(value)]
-
-
-def _column(struct: Any, field: str) -> list[Any]:
-    """One field of a struct array, with an item per element."""
-    if isinstance(struct, Mapping):
-        values = struct.get(field, [])
-        return values if isinstance(values, list) else [values]
-    return [item.get(field) for item in struct if isinstance(item, Mapping)] if isinstance(struct, list) else []
-
-
-def _scalar(value: Any) -> float:
-    """NaN for MATLAB's empty matrix, and for anything else that is not one number."""
-    array = np.asarray(value)
-    return float(array.item()) if array.size == 1 and array.dtype.kind in "iuf" else math.nan
-
-
-def _word(value: Any) -> str:
-    if isinstance(value, str):
-        return value.strip()
-    return "" if math.isnan(number := _scalar(value)) else f"{number:.15g}"
+def _structs(variables: Struct, is_recording: Callable[[Struct], bool]) -> list[tuple[str, Struct]]:
+    """With their names. A struct that was saved as loose variables has none."""
+    named = [("", variables), *variables.items()]
+    return [(name, value) for name, value in named if isinstance(value, Mapping) and is_recording(value)]
 
 
 def _from_eeglab(path: Path, get: Callable[[], Struct]) -> Stored:
     eeg = get()
-    rows, sfreq = int(eeg["nbchan"]), _scalar(eeg["srate"])
+    rows, sfreq = int(eeg["nbchan"]), scalar(eeg["srate"])
     limits.check_channel_count(path, rows)
     trials = max(int(eeg.get("trials", 1)), 1)
     if isinstance(eeg["data"], str):
@@ -87,7 +73,7 @@ def _from_eeglab(path: Path, get: Callable[[], Struct]) -> Stored:
     notes, seams = _eeglab_notes(eeg.get("event"), sfreq, n_samples // trials if trials > 1 else None)
     seams += [trial * n_samples // trials for trial in range(1, trials)]
     places = eeg.get("chanlocs")
-    labels = [_word(label) for label in _column(places, "labels")]
+    labels = [word(label) for label in column(places, "labels")]
     stored = from_reader(
         path,
         read_rows,
@@ -97,15 +83,15 @@ def _from_eeglab(path: Path, get: Callable[[], Struct]) -> Stored:
         unit=None,  # microvolts by convention only
         gaps=[(seam, seam) for seam in seams],
     )
-    kinds = [_word(kind) for kind in _column(places, "type")]
+    kinds = [word(kind) for kind in column(places, "type")]
     # EEGLAB's X points to the nose and its Y to the left ear.
-    points = zip(labels, *(_column(places, axis) for axis in "XYZ"), strict=False)
+    points = zip(labels, *(column(places, axis) for axis in "XYZ"), strict=False)
     stored = annotated(stored, notes)
     return dataclasses.replace(
         stored,
         marks=(*stored.marks, *_rejected_epochs(eeg.get("reject"), rows, trials, n_samples / trials / sfreq)),
         kinds=tuple(kinds) if len(kinds) == rows and {"eeg", ""} & set(map(str.casefold, kinds)) else stored.kinds,
-        positions={label: (-_scalar(y), _scalar(x), _scalar(z)) for label, x, y, z in points},
+        positions={label: (-scalar(y), scalar(x), scalar(z)) for label, x, y, z in points},
     )
 
 
@@ -126,13 +112,13 @@ def _data_file_reader(path: Path, name: str, rows: int, n_samples: int) -> RowRe
 
 def _eeglab_notes(struct: Any, sfreq: float, epoch: int | None) -> tuple[list[Note], list[int]]:
     """The events and marks, and the samples that follow a boundary. `epoch` is the samples in each, if it has any."""
-    names = [_word(name) for name in _column(struct, "type")]
-    latencies = _column(struct, "latency") or _column(struct, "sample")
-    durations = _column(struct, "duration") or [0] * len(names)
-    codes = _column(struct, "code") or [""] * len(names)  # the type of a marker that came from BrainVision
+    names = [word(name) for name in column(struct, "type")]
+    latencies = column(struct, "latency") or column(struct, "sample")
+    durations = column(struct, "duration") or [0] * len(names)
+    codes = column(struct, "code") or [""] * len(names)  # the type of a marker that came from BrainVision
     notes, seams = [], []
     for name, latency, duration, code in zip(
-        names, map(_scalar, latencies), map(_scalar, durations), map(_word, codes), strict=False
+        names, map(scalar, latencies), map(scalar, durations), map(word, codes), strict=False
     ):
         if not math.isfinite(latency):
             continue
@@ -164,48 +150,4 @@ def _rejected_epochs(reject: Any, rows: int, trials: int, seconds: float) -> lis
         single = flags(f"{field}E" if field in _REJECTIONS else "", rows, trials) & ~whole
         for trial in np.flatnonzero(whole | single.any(axis=0)).tolist():
             marks.append(Note(trial * seconds, seconds, field, tuple(np.flatnonzero(single[:, trial]).tolist())))
-    return marks
-
-
-def _from_fieldtrip(path: Path, get: Callable[[], Struct]) -> Stored:
-    labels = [_word(label) for label in _column(get(), "label")]
-
-    def trials() -> list[np.ndarray]:
-        return [np.atleast_2d(trial) for trial in _column(get(), "trial")]
-
-    if any(trial.ndim != 2 or len(trial) != len(labels) for trial in trials()):
-        raise InputError(f"{path} has trials that are not {len(labels)} channels by samples. Save FieldTrip raw data.")
-    starts = np.cumsum([0, *(trial.shape[1] for trial in trials())]).tolist()
-
-    def read_rows(rows: Sequence[int], start: int, stop: int) -> np.ndarray:
-        pieces = zip(starts, trials(), strict=False)
-        return np.hstack([trial[list(rows), max(start - at, 0) : stop - at] for at, trial in pieces if at < stop])
-
-    shape, seams = (len(labels), starts[-1]), [(start, start) for start in starts[1:-1]]
-    sfreq = _scalar(get()["fsample"])
-    stored = from_reader(path, read_rows, shape, sfreq=sfreq, labels=labels, unit=None, gaps=seams)
-    return dataclasses.replace(stored, marks=tuple(_fieldtrip_artefacts(get(), starts, sfreq))) if sfreq > 0 else stored
-
-
-def _fieldtrip_artefacts(data: Struct, starts: Sequence[int], sfreq: float) -> list[Note]:
-    """`cfg.artfctdef.KIND.artifact` counts samples of the original recording, in which `sampleinfo` places trials."""
-
-    def pairs(value: Any) -> np.ndarray:
-        """(ranges, 2): first and last samples, from 1."""
-        array = np.atleast_2d(value if isinstance(value, np.ndarray) else ())
-        return array[:, :2].astype(float) if array.dtype.kind in "iuf" and array.shape[1] > 1 else np.zeros((0, 2))
-
-    cfg, lengths = data.get("cfg"), np.diff(starts)
-    kinds = cfg.get("artfctdef") if isinstance(cfg, Mapping) else None
-    if not isinstance(kinds, Mapping):
-        return []
-    origins = pairs(data.get("sampleinfo"))[:, 0]
-    origins = origins if len(origins) == len(lengths) else np.add(starts[:-1], 1)
-    marks = []
-    for kind, definition in kinds.items():
-        for first, last in pairs(definition.get("artifact") if isinstance(definition, Mapping) else None):
-            low, high = np.maximum(first - origins, 0), np.minimum(last + 1 - origins, lengths)
-            for trial in np.flatnonzero(low < high).tolist():
-                onset, length = float(starts[trial] + low[trial]), float(high[trial] - low[trial])
-                marks.append(Note(onset / sfreq, length / sfreq, f"artfctdef.{kind}"))
     return marks

@@ -25,7 +25,7 @@ def open_npy(path: Path, options: ReadOptions) -> Stored:
     size = math.prod(shape) * dtype.itemsize
     limits.check_holds(path, offset + size, path.stat().st_size)
     sides = [side for side in shape if side != 1]
-    if len(sides) > 2:
+    if len(sides) > 2 or (len(shape) == 3 and len(sides) == 2 and (shape[1] == 1 or len(options.channels or ()) == 1)):
         limits.check_unpacked(path, size)
         absolute = path.absolute()
         return stored_from_variables(path, lambda: {"data": np.load(absolute, allow_pickle=False)}, options)
