@@ -13,10 +13,11 @@ from jaxeeg.io.formats.brainvision import brainvision_companions, open_brainvisi
 from jaxeeg.io.formats.curry import curry_companions, is_curry, open_curry
 from jaxeeg.io.formats.edf import open_edf
 from jaxeeg.io.formats.egi import open_mff, open_simple_binary
+from jaxeeg.io.formats.fif import fif_companions, open_fif
+from jaxeeg.io.formats.gdf import open_gdf
 from jaxeeg.io.formats.matlab_structs import open_mat
 from jaxeeg.io.formats.mef import open_mef
 from jaxeeg.io.formats.meg import bti_companions, is_bti, open_bti, open_ctf, open_kit
-from jaxeeg.io.formats.mne_files import fif_companions, open_fif, open_gdf
 from jaxeeg.io.formats.mne_makers import is_ant, open_ant, open_eximia, open_nicolet, open_nihon
 from jaxeeg.io.formats.names import TEXT_SUFFIXES, is_accessory, suffix_of
 from jaxeeg.io.formats.nedf import open_nedf

@@ -21,6 +21,7 @@ from jaxeeg.io.text import read_text
 from jaxeeg.io.triggers import with_trigger_events
 
 _BLOCK = re.compile(r"^(\w+) START(_LIST|)\b[^\n]*\n(.*?)^\1 END\2\b", re.MULTILINE | re.DOTALL)
+_EDGE = re.compile(r"^\w+ (START|END)(?:_LIST)?\b", re.MULTILINE)
 _COMPRESSED = "2912E8D8-F5C8-4E25-A8E7-A1385967DA09"
 
 
@@ -100,8 +101,11 @@ def _event_files(path: Path) -> list[Path]:
 
 
 def _read_blocks(path: Path) -> _Blocks:
-    blocks = _Blocks({}, {})
-    for name, is_list, body in _BLOCK.findall(read_text(path)):
+    blocks, text = _Blocks({}, {}), read_text(path)
+    edges = _EDGE.findall(text)
+    if not edges or edges[-1] == "START":
+        raise InputError(f"{path} is truncated, or no file of Curry's. Copy or download it again.")
+    for name, is_list, body in _BLOCK.findall(text):
         lines = [line.strip() for line in body.split("\n")[:-1]]
         if is_list:
             blocks.lists[name] = lines
@@ -147,8 +151,6 @@ def _channels(header_file: Path, header: _Blocks, count: int) -> list[_Channel]:
 
 def _events(file: Path, sfreq: float) -> Iterator[Note]:
     lists = _read_blocks(file).lists
-    if "NUMBER_LIST" not in lists and "NUMBER_LIST START" in read_text(file):
-        raise InputError(f"{file} ends within its list of events. Copy or download it again.")
     remarks = lists.get("REMARK_LIST", [])
     for index, line in enumerate(lists.get("NUMBER_LIST", [])):
         sample, _, code, _, first, last = map(int, line.split()[:6])

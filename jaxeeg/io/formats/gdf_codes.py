@@ -2,8 +2,10 @@
 
 import bisect
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
+from jaxeeg.io.marks import annotated
 from jaxeeg.io.stored import Note, Stored
 
 _ARTEFACTS = range(0x0101, 0x010B)
@@ -11,8 +13,15 @@ _TRIAL_START, _REJECTED_TRIAL, _NEW_SEGMENT = 0x0300, 0x03FF, 0x7FFE
 _END = 0x8000  # added to a code, it ends what that code began
 
 
-def with_gdf_marks(stored: Stored, table: Iterable[tuple[int, int, int, int]]) -> Stored:
-    """`table` has each event's sample, code, channel (from 1, or 0 for all) and length in samples."""
+class Entry(NamedTuple):
+    sample: int
+    code: int
+    channel: int  # from 1, or 0 for all
+    length: int  # in samples
+
+
+def with_gdf_events(stored: Stored, table: Sequence[Entry], descriptions: Mapping[int, str]) -> Stored:
+    """Each entry is a mark, a seam or an event, which is named by its code unless that has a description."""
     entries, sfreq = sorted(table), stored.sfreq
     trial_edges = [at for at, code, _, _ in entries if code in (_TRIAL_START, _NEW_SEGMENT)]
     has_trials = any(code == _TRIAL_START for _, code, _, _ in entries)
@@ -34,14 +43,14 @@ def with_gdf_marks(stored: Stored, table: Iterable[tuple[int, int, int, int]]) -
             span[1] = at
         else:
             continue
-        taken.add((at, str(code)))
+        taken.add((at, code))
     marks = [
         Note(start / sfreq, (stop - start) / sfreq, str(code), (channel - 1,) if channel else ())
         for start, stop, code, channel in spans
     ]
     events = [
-        event if event.duration * sfreq > 1.5 else event._replace(duration=0.0)  # MNE gives an instant one sample
-        for event in stored.events
-        if (round(event.onset * sfreq), event.name) not in taken
+        Note(at / sfreq, length / sfreq if length > 1 else 0.0, descriptions.get(code) or str(code))
+        for at, code, _, length in table
+        if (at, code) not in taken
     ]
-    return dataclasses.replace(stored, events=tuple(events), marks=(*stored.marks, *marks), gaps=(*stored.gaps, *seams))
+    return annotated(dataclasses.replace(stored, marks=(*stored.marks, *marks), gaps=(*stored.gaps, *seams)), events)

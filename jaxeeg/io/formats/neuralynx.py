@@ -1,4 +1,4 @@
-"""Neuralynx: a .ncs file for each channel. Those in a folder with one start, rate and size are one recording."""
+"""Neuralynx: a .ncs file for each channel. Those in a folder with one start and rate are one recording."""
 
 import re
 import struct
@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxeeg.errors import InputError
 from jaxeeg.io import limits
+from jaxeeg.io.folders import head_of
 from jaxeeg.io.formats.bare_samples import whole_frames
 from jaxeeg.io.formats.lazy import gaps_between, read_stretches, read_values, stretches_on_clock
 from jaxeeg.io.marks import annotated
@@ -63,7 +64,7 @@ def open_neuralynx(path: Path, options: ReadOptions) -> Stored:
     limits.check_channel_count(path, len(files))
     channels = [_channel(file) for file in files]
     sfreq, origin = channels[0].sfreq, channels[0].origin
-    n_samples = min(onset + length for onset, _, length in (channel.stretches[-1] for channel in channels))
+    n_samples = max(onset + length for onset, _, length in (channel.stretches[-1] for channel in channels))
 
     def read_rows(rows: Sequence[int], start: int, stop: int) -> np.ndarray:
         chosen = (channels[row] for row in rows)
@@ -82,14 +83,10 @@ def open_neuralynx(path: Path, options: ReadOptions) -> Stored:
     return annotated(stored, (note for file in _event_files(path) for note in _events(file, origin)))
 
 
-def _identity(path: Path) -> tuple[int, bytes, bytes] | None:
-    """The size, the first time and the rate."""
-    if not path.is_file():
-        return None
-    with path.open("rb") as file:
-        file.seek(_HEADER_BYTES)
-        head = file.read(16)
-    return (path.stat().st_size, head[:8], head[12:]) if head else None
+def _identity(path: Path) -> bytes:
+    """The first time and the rate, or nothing if the file has no samples."""
+    head = head_of(path, _HEADER_BYTES + 16)[_HEADER_BYTES:]
+    return head[:8] + head[12:]
 
 
 def _channel(path: Path) -> _Channel:
@@ -120,7 +117,8 @@ def _event_files(path: Path) -> list[Path]:
 
 def _events(path: Path, origin: int) -> Iterator[Note]:
     limits.check_events(path, path.stat().st_size // _EVENT.size)
-    if path.stat().st_size != _HEADER_BYTES:
+    limits.check_holds(path, _HEADER_BYTES, path.stat().st_size)
+    if path.stat().st_size > _HEADER_BYTES:
         whole_frames(path, _EVENT.size, _HEADER_BYTES)
     for time, port, content in _EVENT.iter_unpack(path.read_bytes()[_HEADER_BYTES:]):
         text = decode(content.split(b"\0")[0]).strip()

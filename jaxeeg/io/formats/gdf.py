@@ -1,0 +1,159 @@
+"""GDF 1 and 2: a header, records of samples, and a table of events.
+
+MNE's reader is not used, because it refuses what BioSig writes: tagged headers, 24 bits, and mixed types.
+"""
+
+import re
+import struct
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+
+from jaxeeg.errors import InputError
+from jaxeeg.io import limits
+from jaxeeg.io.formats.gdf_codes import Entry, with_gdf_events
+from jaxeeg.io.formats.lazy import BLOCK_BYTES, read_values
+from jaxeeg.io.options import ReadOptions
+from jaxeeg.io.stored import Stored
+from jaxeeg.io.text import decode
+from jaxeeg.io.triggers import with_trigger_events
+
+_UNITS = {4256: "V", 4274: "mV", 4275: "uV", 4276: "nV"}
+_TYPES = {
+    1: "i1",
+    2: "u1",
+    3: "i2",
+    4: "u2",
+    5: "i4",
+    6: "u4",
+    7: "i8",
+    8: "u8",
+    16: "f4",
+    17: "f8",
+    279: "i3",
+    535: "u3",
+}
+_DESCRIPTIONS = 1  # the tag of the texts for the event codes from 1
+
+
+def open_gdf(path: Path, options: ReadOptions) -> Stored:
+    held, absolute = path.stat().st_size, path.absolute()
+    with path.open("rb") as file:
+        header = file.read(256)
+        if not re.match(rb"GDF ?\d\.\d+", header):
+            raise InputError(f"{path} starts with {header[:8]!r}, which is no GDF header. Copy or export it again.")
+        limits.check_holds(path, 256, held)
+        version = float(header[4:8])
+        old = version < 1.9
+        start, records, count = struct.unpack_from("<q44xq8xI" if old else "<H50xq8xH", header, 184)
+        start *= 1 if old else 256
+        limits.check_channel_count(path, count)
+        limits.check_holds(path, max(start, 256 * (count + 1)), held)
+        limits.check_small(path, start)
+        fields, tags = file.read(256 * count), file.read(max(start - 256 * (count + 1), 0))
+
+        def field(at: int, dtype: str) -> list:
+            """Each field is stored for all channels before the next."""
+            return np.frombuffer(fields, dtype, count, at * count).tolist()
+
+        if unknown := set(field(220, "<u4")) - set(_TYPES):
+            raise InputError(f"{path} holds samples of the GDF type {min(unknown)}. Export it as EDF or BDF.")
+        types, lengths = [_TYPES[code] for code in field(220, "<u4")], field(216, "<u4")
+        edges = np.cumsum([0, *(length * int(kind[1]) for length, kind in zip(lengths, types, strict=True))]).tolist()
+        above, below = struct.unpack_from("<II", header, 244)
+        seconds = struct.unpack_from("<d", header, 244)[0] if version >= 2.21 else (above or 1) / below
+        sfreq, is_closed = round(max(lengths) / seconds, 9), records >= 0
+        records = records if is_closed else (held - start) // edges[-1]
+        limits.check_holds(path, start + records * edges[-1], held)
+        limits.check_timing(path, sfreq, records * max(lengths))
+        entries = _entries(path, file, start + records * edges[-1], version, sfreq) if is_closed else []
+    low, high = np.array([field(104, "<f8"), field(112, "<f8")])
+    digital_low, digital_high = np.array([field(at, "<i8" if old else "<f8") for at in (120, 128)], float)
+    gains = (high - low) / np.where(digital_high == digital_low, 1, digital_high - digital_low)
+    offsets, step = low - digital_low * gains, max(BLOCK_BYTES // edges[-1], 1)
+
+    def read_rows(rows: Sequence[int], first: int, stop: int) -> np.ndarray:
+        signal, length = np.zeros((len(rows), stop - first), np.float32), lengths[rows[0]]
+        if not length:  # a channel that is sampled only in the table of events
+            return signal
+        last = -(-stop // length)
+        with absolute.open("rb") as file:
+            for record in range(first // length, last, step):
+                size = min(step, last - record) * edges[-1]
+                block = read_values(file, start + record * edges[-1], size, np.dtype("u1")).reshape(-1, edges[-1])
+                at = record * length - first
+                for place, row in enumerate(rows):
+                    values = _numbers(block[:, edges[row] : edges[row + 1]], types[row])[
+                        max(-at, 0) : stop - first - at
+                    ]
+                    signal[place, max(at, 0) :][: len(values)] = values * gains[row] + offsets[row]
+        return signal
+
+    codes = [0] * count if old else field(102, "<u2")
+    units = (_UNITS.get(code, _text(unit)) for code, unit in zip(codes, field(96, "S8" if old else "S6"), strict=True))
+    stored = Stored(
+        path=path,
+        labels=_numbered([_text(label) for label in field(0, "S16")]),
+        units=tuple(units),
+        kinds=tuple("" if length else "misc" for length in lengths),
+        rates=tuple(round(length / seconds, 9) or sfreq for length in lengths),
+        n_samples=records * max(lengths),
+        read_rows=read_rows,
+    )
+    return with_trigger_events(with_gdf_events(stored, entries, {} if old else _descriptions(tags)))
+
+
+def _text(field: bytes) -> str:
+    return decode(field.split(b"\0")[0]).strip()
+
+
+def _numbered(labels: Sequence[str]) -> tuple[str, ...]:
+    """Many files call most of their channels `EEG`. They become `EEG-0`, `EEG-1` and so on, as in MNE."""
+    counts = Counter(labels)
+    return tuple(
+        f"{label}-{labels[:row].count(label)}" if label and counts[label] > 1 else label
+        for row, label in enumerate(labels)
+    )
+
+
+def _numbers(block: np.ndarray, kind: str) -> np.ndarray:
+    """(samples,) from one channel's (records, bytes)."""
+    if kind[1] != "3":
+        return np.ascontiguousarray(block).view(f"<{kind}").ravel()
+    return np.pad(block.reshape(-1, 3), ((0, 0), (1, 0))).view(f"<{kind[0]}4").ravel() >> 8
+
+
+def _descriptions(tags: bytes) -> dict[int, str]:
+    """A tag is one byte, followed by three for the length of its value."""
+    at = 0
+    while at < len(tags) and tags[at]:
+        end = at + 4 + int.from_bytes(tags[at + 1 : at + 4], "little")
+        if tags[at] == _DESCRIPTIONS:
+            return dict(enumerate(map(_text, tags[at + 4 : end].strip(b"\0").split(b"\0")), 1))
+        at = end
+    return {}
+
+
+def _entries(path: Path, file: BinaryIO, start: int, version: float, sfreq: float) -> list[Entry]:
+    """The table of events, which has a rate of its own."""
+    file.seek(start)
+    head = file.read(8)
+    if head[:1] not in (b"\x01", b"\x03", b"\x05", b"\x07"):
+        return []
+    head, short = head.ljust(8, b"\0"), int.from_bytes(head[1:4], "little")
+    rate, count = (
+        (short, int.from_bytes(head[4:], "little")) if version < 1.94 else (*struct.unpack("<4xf", head), short)
+    )
+    types = ("<u4", "<u2", "<u2", "<u4")[: 4 if head[0] & 2 else 2]
+    limits.check_holds(path, start + 8 + count * sum(int(kind[2]) for kind in types), path.stat().st_size)
+    limits.check_events(path, count)
+    columns = np.zeros((4, count))
+    for column, kind in zip(columns, types, strict=False):
+        column[:] = read_values(file, file.tell(), count, np.dtype(kind))
+    columns[0] -= 1
+    if rate > 0 and abs(rate - sfreq) >= 1:  # GDF 1 cuts the rate to a whole number
+        columns[[0, 3]] *= sfreq / rate
+    return [Entry(*entry) for entry in np.rint(columns).astype(int).T.tolist()]
