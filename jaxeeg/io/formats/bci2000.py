@@ -12,7 +12,7 @@ from urllib.parse import unquote
 
 import numpy as np
 
-from jaxeeg.errors import InputError, listed
+from jaxeeg.errors import InputError, counted, listed
 from jaxeeg.io import limits, units
 from jaxeeg.io.channels import is_trigger
 from jaxeeg.io.formats.lazy import BLOCK_BYTES, read_values
@@ -30,8 +30,12 @@ _QUANTITY = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*(.*)", re.IG
 _HERTZ = {"": 1.0, "hz": 1.0, "khz": 1e3}
 _CODES = ("StimulusCode", "TargetCode")
 # What other applications call their conditions.
-_OTHER_CODES = re.compile(r"(target|stim(ulus)?|trial|cue|task|condition|class)_?(code|class|type|id|label)", re.I)
+_OTHER_CODES = re.compile(
+    r"(target|stim(ulus)?|cue|task|condition|class|trial(?=.))_?(code|class|type|id|label)?", re.I
+)
 _HOUSEKEEPING = re.compile(r"Running|Recording|Active|RunActive|(Source|Stimulus)Time|Stimulus(Begin|\w+Res)|__\w+")
+
+_PAUSE = 1000  # milliseconds by which a block comes later than usual
 
 
 class _State(NamedTuple):
@@ -162,13 +166,18 @@ def _per_channel(path: Path, parameters: Mapping[str, list[str]], name: str, cou
 
 
 def _notes(frames: _Frames, states: Mapping[str, _State], sfreq: float, warnings: list[str]) -> list[Note]:
-    """An event for each stimulus or target. The other states that change are named in a warning."""
+    """An event for each stimulus or target, and a seam for each pause. A warning names the other states that change."""
     others = [name for name in states if name not in _CODES and (_OTHER_CODES.fullmatch(name) or is_trigger(name))]
     wanted = [name for name in (*_CODES, *others, "StimulusBegin") if name in states and states[name].bits <= 32]
     starts, values, changing = _runs(frames, states, wanted)
     active = [name for name in wanted if values[name].any() and name != "StimulusBegin"]
-    used = [name for name in active if name in _CODES] or active
-    notes = []
+    used = [name for name in active if name in _CODES] or [name for name in active if not _counts(values[name])]
+    pauses = (
+        _pauses(frames, states["SourceTime"]) if "SourceTime" in changing and states["SourceTime"].bits == 16 else []
+    )
+    if pauses:
+        warnings.append(f"The recording pauses {counted(len(pauses), 'time')}, by its SourceTime, and has seams there.")
+    notes = [Note(sample / sfreq, 0.0, "boundary") for sample in pauses]
     for name in used:
         codes = values[name]
         begins = np.diff(codes, prepend=0) != 0
@@ -187,6 +196,27 @@ def _notes(frames: _Frames, states: Mapping[str, _State], sfreq: float, warnings
         source = f"Events come from {listed(used)}. " if used else ""
         warnings.append(f"{source}These states change, and gave no events: {listed(unused)}.")
     return notes
+
+
+def _counts(codes: np.ndarray) -> bool:
+    """Whether (runs,) values of a state count trials or time, and so name no class."""
+    codes = codes[np.diff(codes, prepend=0) != 0]
+    steps = np.diff(codes[codes != 0])
+    return len(np.unique(codes)) > 256 or (len(steps) >= 12 and bool((steps > 0).all()))
+
+
+def _pauses(frames: _Frames, clock: _State) -> list[int]:
+    """The samples that follow a pause. Its length is not known, since the clock starts anew every 65.5 s."""
+    firsts, steps, last = [], [], None
+    for first, block in frames.blocks(0, frames.count):
+        times = _values(block["states"], clock)
+        changes = np.diff(times, prepend=times[:1] if last is None else last) % 2**16
+        firsts.append(first + np.flatnonzero(changes))
+        steps.append(changes[changes != 0])
+        last = times[-1:]
+    at, late = np.concatenate(firsts), np.concatenate(steps)
+    # A clock that is set back a little seems to have run almost full circle.
+    return at[(late > np.median(late) + _PAUSE) & (late < 2**16 - _PAUSE)].tolist() if len(at) else []
 
 
 def _repeats(onsets: np.ndarray, flag: np.ndarray) -> np.ndarray:
@@ -229,7 +259,7 @@ def _runs(
 
 
 def _values(vectors: np.ndarray, state: _State) -> np.ndarray:
-    """(runs,) values of a state in (runs, bytes), whose lowest bit comes first."""
+    """(samples,) values of a state in (samples, bytes), whose lowest bit comes first."""
     first, shift = divmod(state.first_bit, 8)
     part = vectors[:, first : (state.first_bit + state.bits + 7) // 8].astype(np.int64)
     return (part << 8 * np.arange(part.shape[1])).sum(axis=1) >> shift & (2**state.bits - 1)

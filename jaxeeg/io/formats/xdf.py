@@ -68,8 +68,16 @@ def open_xdf(path: Path, options: ReadOptions) -> Stored:
 
 def _summary(stream: Stream) -> str:
     rate = f" at {stream.rate:g} Hz" if stream.rate else ""
-    content = counted(stream.n_channels, "channel") + rate if stream.n_samples else "empty"
+    content = (
+        counted(stream.n_channels, "channel") + rate if stream.n_samples > 1 else counted(stream.n_samples, "sample")
+    )
     return f"{stream.name!r} ({stream.kind or 'no type'}, {content})"
+
+
+def _origin(stream: Stream) -> str:
+    """Two headsets of one make have the same name."""
+    source = text_of(stream.info, "source_id") or text_of(stream.info, "hostname")
+    return f"{stream.name!r} ({source})" if source else repr(stream.name)
 
 
 def _likeness(stream: Stream) -> int:
@@ -114,14 +122,18 @@ def _eeg_stream(path: Path, streams: Sequence[Stream], names: Sequence[str] | No
         return *fit(stream), likeness[stream], named, stream.n_channels * stream.n_samples
 
     best = max(candidates, key=rank)
-    if rivals := [
-        other.name
+    rivals = [
+        other
         for other in candidates
         if other is not best and likeness[other] >= min(likeness[best], 2) and fit(other) == fit(best)
-    ]:
+    ]
+    if rivals:
+        remedy = "give its channel names with --channels"
+        if any(other.labels == best.labels for other in rivals):
+            remedy = "save it in a file of its own, since their channels do not tell them apart"
         warnings.append(
-            f"Several streams could be the EEG. {best.name!r} was read, and not {listed(map(repr, rivals))}. "
-            "To read another, give its channel names with --channels."
+            f"Several streams could be the EEG. {_origin(best)} was read, and not {listed(map(_origin, rivals))}. "
+            f"To read another, {remedy}."
         )
     if likeness[best] < 3:
         warnings.append(f"The stream {best.name!r} has the type {best.kind!r}, and was taken for EEG.")

@@ -11,12 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxeeg.errors import InputError
+from jaxeeg.errors import InputError, counted
 from jaxeeg.io import limits
 
 _WINDOW = 4.0  # seconds within which late samples have caught up
 _KNOT_SECONDS = 10.0  # jitter is averaged over this long
-_NOMINAL_TOLERANCE = 1e-3  # crystals are off by a tenth of this at most
+_NOMINAL_TOLERANCE = 2e-3  # a board without a crystal, such as OpenBCI's, is off by half of this
 _JUMP_BACK = 1.0  # seconds; the stamps of successive chunks overlap by less
 
 
@@ -50,18 +50,23 @@ def read_timeline(path: Path, stamps: np.ndarray, nominal: float) -> Timeline:
     """`stamps` is (samples,) in seconds. `nominal` is the rate that the stream declares, or 0."""
     if not np.isfinite(stamps).all():
         raise InputError(f"{path} has timestamps that are not numbers. Copy or export it again.")
-    warnings = []
+    stamps, warnings = _without_strays(stamps)
     if not (period := _rough_period(stamps)):
         if not nominal:
             raise InputError(f"{path} gives no sampling rate, and its timestamps stand still. Pass it with --sfreq.")
         period, stamps = 1 / nominal, stamps[0] + np.arange(len(stamps)) / nominal
         warnings.append("The timestamps of the EEG stand still, so markers may be misplaced.")
+    if period * nominal > 1 + _NOMINAL_TOLERANCE / 4 and _loses_packets(stamps, 1 / nominal):
+        period = 1 / nominal
+    stamps = _without_stalls(stamps, period)
     edges = [0, *_breaks(stamps, period), len(stamps)]
     knots = [_knots(stamps[start:stop], period) for start, stop in itertools.pairwise(edges)]
     span = sum(float(times[-1] - times[0]) for times, _ in knots)
     measured = (len(stamps) - len(knots)) / span if span > 0 else 1 / period
     doubt = _NOMINAL_TOLERANCE + _scatter(stamps, edges, knots) / max(span, period)
-    sfreq = nominal if abs(nominal / measured - 1) <= doubt else round(measured, 3)
+    sfreq = nominal
+    if abs(nominal / measured - 1) > doubt:
+        sfreq = round(measured, 0 if abs(round(measured) / measured - 1) < 2e-4 else 3)
     if nominal and sfreq != nominal:
         warnings.append(f"The stream declares {nominal:g} Hz, but its timestamps give {sfreq:g} Hz, which was used.")
     limits.check_timing(path, sfreq, len(stamps))
@@ -82,6 +87,48 @@ def read_timeline(path: Path, stamps: np.ndarray, nominal: float) -> Timeline:
         warnings.append(f"The timestamps jump back {len(runs) - 1} time(s). The signal is not continuous there.")
     joined = [np.hstack([np.array(pair) for pair in run]) for run in runs]
     return Timeline(sfreq, stretches, [(np.maximum.accumulate(times), samples) for times, samples in joined], warnings)
+
+
+def _without_strays(stamps: np.ndarray) -> tuple[np.ndarray, list[str]]:
+    """Replaces single stamps from another clock, which a source gets when it pushes a sample without a stamp."""
+    from scipy.ndimage import median_filter
+
+    if (np.abs(np.diff(stamps)) <= _JUMP_BACK).all():
+        return stamps, []
+    around = median_filter(stamps, 5, mode="mirror")
+    strays = np.abs(stamps - around) > _JUMP_BACK
+    warning = f"{counted(int(strays.sum()), 'timestamp')} of the EEG lay far from those around, and gave way to them."
+    return np.where(strays, around, stamps), [warning] if strays.any() else []
+
+
+def _without_stalls(stamps: np.ndarray, period: float) -> np.ndarray:
+    """Spreads out the samples that arrive at once after a long stall, which would otherwise pass for a pause."""
+    stamps, steps = stamps.copy(), np.diff(stamps)
+    for last in np.flatnonzero(steps > _WINDOW / 2).tolist():
+        end = last + round(steps[last] / period)
+        if last + 1 < end < len(stamps) and abs(stamps[end] - stamps[last + 1]) < steps[last] / 4:
+            stamps[last:end] = np.linspace(stamps[last], stamps[end], end - last, endpoint=False)
+    return stamps
+
+
+def _loses_packets(stamps: np.ndarray, period: float) -> bool:
+    """Whether frequent losses, and not a lower rate, make the stream slower than this period.
+
+    At a lower rate the lag grows between the breaks too or, if chunks are dated back from their ends at the declared
+    rate, each break is in proportion to the chunk after it.
+    """
+    breaks = np.array(_breaks(stamps, period), int)
+    lag = stamps - stamps[0] - np.arange(len(stamps)) * period
+    steps = np.diff(lag)
+    jumps, lengths = steps[breaks - 1], np.diff(breaks, append=len(stamps))
+    brief = (jumps > 0) & (jumps < _WINDOW)
+    if brief.sum() < 3:
+        return False
+    jumps, lengths, growth = jumps[brief], lengths[brief], lag[-1] - jumps[~brief].sum()
+    jitter = -np.median(early) if (early := steps[steps < -period / 100]).size else 0.0
+    is_clear = np.median(jumps) > max(0.9 * period, 5 * jitter)
+    is_random = np.median(np.abs(jumps - lengths * jumps.sum() / lengths.sum())) > np.median(jumps) / 4
+    return bool(is_clear and is_random and abs(jumps.sum() - growth) < growth / 10)
 
 
 def _rough_period(stamps: np.ndarray) -> float:
@@ -120,10 +167,7 @@ def _losses(lag: np.ndarray, period: float, window: int) -> list[int]:
     ahead = minimum_filter1d(lag, window, mode="nearest", origin=-(window // 2))
     behind = minimum_filter1d(lag, window, mode="nearest", origin=(window - 1) // 2)
     # A loss shows only if it exceeds the usual scatter. A steady clock has none, and shows every lost sample.
-    tolerance = max(
-        0.6 * period,
-        1.5 * float(np.median(lag - ahead)) + float(np.median(ahead[1:] - ahead[:-1]) if len(lag) > 1 else 0),
-    )
+    tolerance = max(0.6 * period, 1.25 * float(np.quantile(lag - ahead, 0.9)))
     found = []
     for index in (np.flatnonzero((np.diff(ahead) > tolerance) & (ahead[1:] - behind[:-1] > tolerance)) + 1).tolist():
         # One early stamp, or a late one at the very end, is no loss.
