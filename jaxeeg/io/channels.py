@@ -28,19 +28,20 @@ _OTHER_WORD = re.compile(
     r"[hv]eo[lru]?|[lr]oc|eye|eyes|blink|vpva|vnvb|hphl|hnhr|erbs|orb|mass|chin|leg|legs|heart|hr|ibi|pulse|ppg|bvp"
     r"|pleth|sp[o0]|sao|oxygen|resp\w*|breath\w*|thora?x?|chest|abdo?\w*|(air)?flow|nasal|snor\w*|gsr|eda|temp"
     r"|temperature|photic|bursts|suppr|aux|misc|bip|ergo?|dc|analog|digital|audio|mic|light|photo\w*|other|unused|used"
-    r"|acc[xyz]?|gyr[xyz]?|mag[xyz]?|magnet\w*|mot|motion|quat\w*|position"
+    r"|acc[xyz]?|gyr[xyz]?|mag[xyz]?|magnet\w*|imu|mot|motion|quat\w*|position"
     r"|status|trig|trg|mkr|stim?|stimulus|sync|events?|elements|comments?|notes?|cue"
     r"|time|times|date|datetime|clock|seconds|ms|index|idx|samples?|count|cnt|packet|package|sequence|frame|row"
+    r"|sampling|serial|seq|pkt|pkg|ticks?|millis|micros|unix|utc|roll|pitch|yaw|resistance|poor"
     r"|unnamed|cq|eq|hsi|imp|impedance|interpolated|saturation|flag|bit|buffer|valid\w*|band|rssi"
     r"|pow|pm|delta|theta|alpha|beta|gamma|attention|meditation"
     r"|labels?|class|classes|target|condition|category|state|stage|task|trial|epoch|block|run|session|subject"
     r"|participant|patient|id|group|age|sex|gender|diagnosis|emotion|valence|arousal|response"
     r"|onset|offset|duration|latency|start|stop|end|code|score"
 )
-_OTHER_LABEL = re.compile(r"[xyzt]|secs?|cm|cms|drl|gnd|ground|ref|reref|exg ?\d|[-.]+")
+_OTHER_LABEL = re.compile(r"[agm]?[xyz]|t|ts|dt|bat|nr?|no|#|secs?|cm|cms|drl|gnd|ground|ref|reref|exg ?\d|[-.]+")
 _TRIGGER = re.compile(
     r"status|trig(ger)?s?\d*|trg|stim(ulus)?|sti(014|101)?|markers?\d*|markervalueint|markerhardware|events?|elements"
-    r"|(marker|trig(ger)?|trg|stim(ulus)?|event)(ch(an(nel)?)?|codes?|id|name|value|in(put)?|line|port)\d*|annotations?"
+    r"|(marker|trig(ger)?|trg|stim(ulus)?|event)(ch(an(nel)?)?|col(umn)?|codes?|id|name|value|in(put)?|line|port)\d*|annotations?"
     r"|(d|dig|digd|digital|ext|external|hw|hardware|ttl|wireless|serial|parallel|photo|audio|analog)trig(ger)?s?\d*"
     r"|trig(ger)?(events?|status|marker)|trg\d+|stimulations?|ttl(in(put)?)?\d*|(lpt|parallel)port|lpt\d?"
 )

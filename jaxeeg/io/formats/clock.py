@@ -1,6 +1,8 @@
 """Works out the sampling rate and the gaps from a column of timestamps."""
 
+import itertools
 import math
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,6 +15,8 @@ _COMMON_RATES = (100, 125, 128, 160, 200, 220, 250, 256, 300, 500, 512, 1000, 10
 _SAMPLE = 2**20  # steps that are enough to tell what is usual
 _SHORTEST_UNSTEADY_GAP = 0.25  # seconds; wireless packets arrive late by less
 _NOTABLE_DRIFT = 0.005  # seconds; a sample of a store at the default rate
+_LONGEST_BURST = 0.3  # seconds; a longer run of close stamps is a stretch of signal
+_LONGEST_WAIT = 2.5  # seconds between bursts
 _UNIX_TIME = 1e8  # a larger first timestamp counts from 1970
 
 
@@ -23,18 +27,29 @@ class Clock(NamedTuple):
 
 
 def read_clock(
-    path: Path, first: float, steps: np.ndarray, *, unit: float | None, stated: float | None, given: float | None
+    path: Path,
+    first: float,
+    steps: np.ndarray,
+    *,
+    unit: float | None,
+    stated: float | None,
+    given: float | None,
+    rates: Sequence[float] = (),
 ) -> Clock:
     """`steps` is (samples - 1,), from each timestamp to the next, and is rescaled in place.
 
-    `unit` is the seconds per timestamp unit, if the header says; `stated` is the file's own rate, `given` the user's.
+    `unit` is the seconds per timestamp unit, if the header says; `stated` is the file's own rate, `given` the user's,
+    and `rates` are those that the device can have.
     """
     whole = [(0, 0, len(steps) + 1)]
+    untimed = Clock(stated or assumed_rate(rates, given), whole, [])
     rising = steps[:_SAMPLE][steps[:_SAMPLE] > 0]
     if not rising.size:
-        return Clock(stated, whole, [])
+        return untimed
     warnings: list[str] = []
     usual = float(np.quantile(rising, 0.9, method="lower"))
+    wait = _wait_between_bursts(first, steps[:_SAMPLE], unit, stated or given)
+    usual = max(usual, wait)
     mean = float(np.clip(steps[:_SAMPLE], -3 * usual, 3 * usual).mean(dtype=float))
     unit = unit or _guess_unit(first, mean, stated or given, warnings)
     if unit is None:  # the column counts samples
@@ -42,24 +57,34 @@ def read_clock(
         if unit is None:
             return Clock(None, whole, [])
     steps *= unit
-    usual *= unit
+    usual, wait = usual * unit, wait * unit
 
     breaks = _find_breaks(steps, usual)
-    # A coarse clock repeats its stamps, and then only the stretch from its first tick to its last is timed exactly.
-    ticking = steps != 0
+    # Where stamps repeat or come in bursts, only the stretch from the first tick to the last is timed exactly.
+    ticking = np.abs(steps) > wait / 4
     low, high = int(ticking.argmax()) + 1, len(steps) - int(ticking[::-1].argmax())
     low, high = (0, len(steps)) if ticking.all() or low >= high else (low, high)
     inner = breaks[(breaks >= low) & (breaks < high)]
     span = float(steps[low:high].sum(dtype=float) - steps[inner].sum(dtype=float))
     if span <= 0:
-        return Clock(stated, whole, [])
-    measured = (high - low - len(inner)) / span
+        return untimed
+    # The last burst before a break has no wait after it.
+    measured = (high - low) / (span + len(inner) * wait) if wait else (high - low - len(inner)) / span
     doubt = 0.002 + min(usual * math.sqrt(len(breaks) + 1) / span, 0.05)
     # Two rates can be told apart once they drift by more than the timestamps scatter.
     precision = (2 * _scatter(steps, breaks) * math.sqrt(len(breaks) + 1) + 0.001) / span
     sfreq = stated or (given if given and abs(measured / given - 1) < 0.01 + doubt else None)
-    if stated and abs(measured / stated - 1) > 0.02 + doubt:
-        warnings.append(f"The file states {stated:g} Hz, which was used, but its timestamps give {measured:.4g} Hz.")
+    nominal = min(rates, key=lambda rate: abs(math.log(rate / measured)), default=None)
+    if nominal and not sfreq:  # samples that are lost unseen make the timestamps give too low a rate
+        if 0.7 < measured / nominal < 1.05 + doubt:
+            sfreq = float(given if given and abs(given / nominal - 1) < 0.03 else nominal)
+        else:
+            warnings.append(
+                f"The timestamps give {measured:.4g} Hz, which was used, though this device has {nominal} Hz."
+            )
+    if sfreq and abs(measured / sfreq - 1) > 0.02 + doubt:
+        source = "The file states" if stated else "This device has"
+        warnings.append(f"{source} {sfreq:g} Hz, which was used, but its timestamps give {measured:.4g} Hz.")
     elif sfreq and (drift := abs(measured / sfreq - 1) * span) > max(precision * span, _NOTABLE_DRIFT):
         warnings.append(
             f"{DRIFT}: they give {measured:.7g} Hz, and it is read at {sfreq:g} Hz. Onsets in an event file or a "
@@ -74,12 +99,49 @@ def read_clock(
     for index in breaks.tolist():
         limits.check_duration(path, float(steps[index]))
         stretches.append((onset, start, index + 1 - start))
-        onset += index + 1 - start + max(round(float(steps[index]) * sfreq) - 1, 0)
+        onset += index + 1 - start + max(round((float(steps[index]) - wait) * sfreq) - (not wait), 0)
         start = index + 1
     stretches.append((onset, start, len(steps) + 1 - start))
     if backwards := int((steps[breaks] < 0).sum()):
         warnings.append(f"The timestamps jump back {backwards} time(s). The signal is not continuous there.")
     return Clock(sfreq, stretches, warnings)
+
+
+def assumed_rate(rates: Sequence[float], given: float | None) -> float | None:
+    """For a table without timestamps: the user's rate, or else the only one that the device has."""
+    return given or (float(rates[0]) if len(rates) == 1 else None)
+
+
+def paused(stops: Sequence[tuple[int, float]], length: int, sfreq: float) -> list[tuple[int, int, int]]:
+    """The stretches between (sample, seconds) stops. Two times at one sample give the length of a pause."""
+    stretches, onset, start = [], 0, 0
+    for sample, group in itertools.groupby(stops, key=lambda stop: stop[0]):
+        if 0 < sample < length:
+            times = [time for _, time in group]
+            stretches.append((onset, start, sample - start))
+            onset += sample - start + (round((times[-1] - times[0]) * sfreq) if times[-1] > times[0] else 0)
+            start = sample
+    return [*stretches, (onset, start, length - start)]
+
+
+def _wait_between_bursts(first: float, steps: np.ndarray, unit: float | None, rate: float | None) -> float:
+    """The usual step from one burst of samples to the next, in the unit of `steps`; 0 if they do not come in bursts."""
+    steps = np.maximum(steps, 0)
+    if unit is None:
+        third_longest = np.partition(steps, -min(3, len(steps)))[-min(3, len(steps))]
+        unit = _guess_unit(first, float(np.minimum(steps, third_longest).mean(dtype=float)), rate, []) or 1e-3
+    for _ in range(8):
+        is_long = steps > 1.5 * steps.mean(dtype=float)
+        waits, inside = steps[is_long], steps[~is_long]
+        if not len(waits):
+            break
+        wait, burst = float(np.median(waits)), float(inside.sum(dtype=float)) / (len(waits) + 1)
+        if len(waits) >= 3 and burst * unit < _LONGEST_BURST and wait * unit <= _LONGEST_WAIT:
+            # Lost samples make long steps too, but the short ones then have the right length.
+            is_hasty = rate is not None and inside.mean(dtype=float) * unit * rate < 0.8
+            return float(waits[waits < 1.9 * wait].mean(dtype=float)) if burst < wait or is_hasty else 0.0
+        steps = inside  # those were pauses
+    return 0.0
 
 
 def _guess_unit(first: float, step: float, rate: float | None, warnings: list[str]) -> float | None:

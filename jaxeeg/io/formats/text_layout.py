@@ -1,6 +1,7 @@
 """Reads the top of a signal table: its preamble, its header, and what each column holds."""
 
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,13 +12,17 @@ import numpy as np
 from jaxeeg.errors import InputError, listed
 from jaxeeg.io import limits
 from jaxeeg.io.cells import SEPARATORS, SPACES, find_decimal_mark, separator_hint, split_lines
-from jaxeeg.io.channels import canonical_name, is_not_eeg, is_trigger, split_unit
+from jaxeeg.io.channels import canonical_name, is_not_eeg, is_trigger, may_be_trigger, split_unit
+from jaxeeg.io.formats.text_columns import counts_evenly, is_clock, is_unix_time
+from jaxeeg.io.formats.text_devices import Device, Top, find_device
 from jaxeeg.io.units import microvolts_per
 
 _SPREADSHEET_ERRORS = ("#n/a", "#div/0!", "#value!", "#num!", "#ref!", "#name?", "#null!")
 MISSING = frozenset({"", "nan", "-nan", "na", "n/a", "null", "none", "-", "?", *_SPREADSHEET_ERRORS})
 
 _NUMBER = re.compile(r"[+−-]?(\d[\d.,' \xa0\u202f]*|[.,]\d+)([eE][+-]?\d+)?|[+-]?(nan|inf)", re.IGNORECASE)
+_NEGATIVE = re.compile(r"\((\d[^()]*)\)|(\d[^-]*)-")  # as accountants write them
+_TIME_WORD = re.compile(r"time|date|clock|stamp|unix|utc|epoch|\bts\b", re.IGNORECASE)
 _DATE_OR_TIME = re.compile(r"(\d+[-/.]\d+[-/.]\d+[ T])?\d+:\d\d.*")
 _RATE = re.compile(
     r"(?:sampl(?:e|ing)[ _]?(?:rate|freq(?:uency)?)|\bsfreq|\bsrate|\bfs\b)[ _]*(?:[(\[]hz[)\]])?[\s=:,;\"]+"
@@ -48,20 +53,33 @@ class Layout:
     markers: tuple[int, ...]
     time: int | None
     time_unit: float | None  # seconds, if the header says
+    time_is_guessed: bool  # from its values
+    device: Device  # with nothing but the labels, if the make is not known
+    is_known: bool  # whether the make is
     sfreq: float | None  # if the preamble says
     sideways: bool  # each line is a channel
 
 
 def is_number(cell: str) -> bool:
-    return _NUMBER.fullmatch(cell) is not None
+    return _NUMBER.fullmatch(cell) is not None or _NUMBER.fullmatch(plainly(cell)) is not None
+
+
+def plainly(cell: str) -> str:
+    """A number with ASCII digits, and with its minus sign in front."""
+    text = unicodedata.normalize("NFKC", cell) if re.search("[０-９]", cell) else cell
+    negative = _NEGATIVE.fullmatch(text)
+    return f"-{negative[1] or negative[2]}" if negative else text
 
 
 def is_comment(line: str) -> bool:
-    return line.startswith(("#", "%")) and not line[:8].casefold().startswith(_SPREADSHEET_ERRORS)
+    return line.startswith(("#", "%", "```")) and not line[:8].casefold().startswith(_SPREADSHEET_ERRORS)
 
 
-def find_layout(path: Path, lines: Sequence[str], *, whole: bool) -> Layout:
-    """The layout of a table that starts with these lines, or that consists of them if `whole`."""
+def find_layout(path: Path, lines: Sequence[str], *, whole: bool, n_names: int) -> Layout:
+    """The layout of a table that starts with these lines, or that consists of them if `whole`.
+
+    `n_names` is the number of channel names that the user gave.
+    """
     separator = _find_separator(lines)
     rows = {
         index: cells
@@ -90,15 +108,27 @@ def find_layout(path: Path, lines: Sequence[str], *, whole: bool) -> Layout:
     sideways = _is_sideways(body, header, len(lines) - samples[0] if whole else None)
     if sideways:
         header, body = [], []
-    labels = _labels(path, header, body, preamble, samples[0])
+    has_header = any(header[1:]) or (bool(header) and width == 1)
+    table = np.zeros((0, 0)) if has_header or sideways else _table(body, width)
+    device = None if sideways else find_device(Top(path, preamble, header if has_header else [], body, table, n_names))
+    labels = list(device.labels) if device else _labels(path, header, body, samples[0])
     limits.check_channel_count(path, len(labels) or 1)
 
     time, time_unit = _time_column(labels)
+    time_is_guessed = False
+    if not device and (time is None or not has_header) and (clock := _clock_column(labels, body)) is not None:
+        if time not in (None, clock):
+            labels[time] = "index"
+        time_is_guessed, time, labels[clock] = time != clock, clock, labels[clock] or "time"
+    is_known, device = device is not None, device or Device(labels)
     rate, unit = _RATE.search(preamble), _UNIT.search(preamble)
-    stated_unit = unit[1] if unit and microvolts_per(unit[1]) else None
+    stated_unit = unit[1] if unit and microvolts_per(unit[1]) else device.unit
     signals = [column for column, label in enumerate(labels) if not is_not_eeg(label) and column != time]
     # A column of text is no signal, unless it bears an electrode's name: then its cells are reported.
     signals = [column for column in signals if canonical_name(labels[column]) or _is_numeric(body, column)]
+    signals = list(device.signals or signals)
+    markers = [column for column, label in enumerate(labels) if is_trigger(label)]
+    markers = markers or [column for column, label in enumerate(labels) if may_be_trigger(label)]
     if not signals and not sideways:
         raise InputError(f"{path} has no column of EEG among {listed(labels)}. Name the columns after electrodes.")
     if not any(map(canonical_name, labels)) and _lists_entries(body):
@@ -115,18 +145,15 @@ def find_layout(path: Path, lines: Sequence[str], *, whole: bool) -> Layout:
             for column, label in enumerate(labels or [""])
         ),
         signals=tuple(signals),
-        markers=tuple(column for column, label in enumerate(labels) if is_trigger(label)),
+        markers=() if device.dates_events else tuple(markers),
         time=time,
         time_unit=time_unit or (_TIME_UNITS.get(units[time].casefold()) if units and time is not None else None),
-        sfreq=float(rate[1].replace(",", ".")) * (1000 if rate[2] else 1) or None if rate else None,
+        time_is_guessed=time_is_guessed,
+        device=device,
+        is_known=is_known,
+        sfreq=float(rate[1].replace(",", ".")) * (1000 if rate[2] else 1) or None if rate else device.sfreq,
         sideways=sideways,
     )
-
-
-def counts_evenly(values: np.ndarray) -> bool:
-    """Whether (values,) rise like a clock or a counter, which no EEG does."""
-    steps = np.diff(values)
-    return len(steps) >= 7 and bool((steps > 0).all() and np.quantile(steps, 0.9) < 1.5 * np.median(steps))
 
 
 def _find_separator(lines: Sequence[str]) -> str:
@@ -207,6 +234,38 @@ def _floats(cells: Sequence[str]) -> np.ndarray:
         return np.zeros(0)
 
 
+def _column(body: Sequence[Sequence[str]], column: int) -> np.ndarray:
+    """(rows,) with NaN for what is no number."""
+    cells = [cells[column] if column < len(cells) else "" for cells in body]
+    if len(values := _floats(cells)):
+        return values
+    return np.array([next(iter(_floats([plainly(cell).replace("−", "-")])), np.nan) for cell in cells])
+
+
+def _table(body: Sequence[Sequence[str]], width: int) -> np.ndarray:
+    """(columns, rows), without the empty column that a separator at the end of each line makes."""
+    while width and not any(any(cells[width - 1 : width]) for cells in body):
+        width -= 1
+    table = np.array([_column(body, column) for column in range(width)]).reshape(width, len(body))
+    return np.where(np.isfinite(table), table, np.nan)
+
+
+def _clock_column(labels: Sequence[str], body: Sequence[Sequence[str]]) -> int | None:
+    """The column whose values are times, whatever it is called. Dates are the surest."""
+    columns = [
+        column
+        for column, label in enumerate(labels)
+        if not canonical_name(label) and (_TIME_WORD.search(label) or not is_not_eeg(label))
+        if not 8 <= column < len(labels) - 16 or _TIME_WORD.search(label)  # it is never amid the channels
+    ]
+    values = {column: _column(body, column) for column in columns}
+    unix = [column for column in columns if is_unix_time(values[column])]
+    dated = [
+        column for column in columns if all(_DATE_OR_TIME.fullmatch("".join(row[column : column + 1])) for row in body)
+    ]
+    return next(iter(unix or dated or [column for column in columns if is_clock(values[column])]), None)
+
+
 def _lists_entries(body: Sequence[Sequence[str]]) -> bool:
     """Whether each row starts with a name of its own, as in a table of people or files."""
     names = {cells[0] for cells in body if re.search(r"[^\W\d]{2}", cells[0]) and not re.search(r"\d:\d", cells[0])}
@@ -218,7 +277,7 @@ def _is_numeric(body: Sequence[Sequence[str]], column: int) -> bool:
     return sum(map(is_number, cells)) > len(cells) / 2
 
 
-def _labels(path: Path, header: list[str], body: Sequence[Sequence[str]], preamble: str, line: int) -> list[str]:
+def _labels(path: Path, header: list[str], body: Sequence[Sequence[str]], line: int) -> list[str]:
     if not body:
         return []
     width = Counter(len(cells) for cells in body).most_common(1)[0][0]
@@ -234,10 +293,6 @@ def _labels(path: Path, header: list[str], body: Sequence[Sequence[str]], preamb
                 "separators and decimal marks, save it with semicolons or with decimal points."
             )
         return ["index" if not header[0] and counts_evenly(first) else header[0], *header[1:]]
-    if "OpenBCI" in preamble:  # old files have no header: a counter, the EEG, three accelerometer axes and the time
-        numeric = next((column for column in range(width) if not _is_numeric(body, column)), width)
-        count = max((size for size in (4, 8, 16) if size + 1 <= numeric), default=0)
-        return ["Sample Index", *(f"EXG Channel {n}" for n in range(count)), *["Other"] * (width - count - 1)]
     return [("index" if header[:1] == ["index"] else "time") if width > 1 and counts_evenly(first) else ""] + [""] * (
         width - 1
     )
