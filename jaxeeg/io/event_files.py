@@ -90,7 +90,7 @@ def _within(given: Annotations, duration: float) -> Annotations:
         start, stop = max(note.onset, 0.0), min(note.onset + note.duration, duration)
         if start <= stop and (cut := note.duration - (stop - start)) > 1e-6:
             lost += 0.0 if note.name.endswith("?") else cut  # Sleep-EDF fills the day with an unscored stage
-            notes.append(note._replace(onset=start, duration=stop - start))
+            notes += [note._replace(onset=start, duration=stop - start)] if start < stop else []
         else:
             notes.append(note)
     warning = f"Annotations that run over an end of the recording were cut, by {lost:g} s in all."

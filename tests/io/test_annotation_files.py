@@ -105,6 +105,7 @@ def test_annotations_are_placed_by_their_start_time(tmp_path, start, spans, warn
 def test_two_nights_are_one_person_and_the_waking_day_is_left_out(tmp_path):
     entries = discover(write_sleep_edf(tmp_path, people=["SC412"], stages="W2"), ReadOptions()).entries
     assert [(entry.subject, entry.session) for entry in entries] == [("SC412", "1"), ("SC412", "2")]
+    assert read(entries[0].path).events == STAGES[:2]  # without the unscored rest of the day
     stages = [(0, 30000, "W"), (30000, 60, "4"), (30060, 30, "?"), (30090, 9000, "W")]
     events = [Event(onset, duration, f"Sleep stage {stage}") for onset, duration, stage in stages]
     trials = tasks_of("sleep-edf")[0].trials(Entry(path="", name="", corpus="", subject=""), events)
@@ -126,6 +127,7 @@ def test_two_nights_are_one_person_and_the_waking_day_is_left_out(tmp_path):
         ),
         ("a.csv", TEMPLE + "FP1-F7,1.5,4.0,cpsz,1.0\nF7-T3,1.5,4.0,cpsz,1.0\n", [(1.5, 2.5, "cpsz")]),
         ("a.csv_bi", TEMPLE + "TERM,1.5,4.0,seiz,1.0\n", [(1.5, 2.5, "seiz")]),
+        ("a-eve.txt", "   300      0   7\n   450      0   8\n", [(3, 0, "7"), (4.5, 0, "8")]),
         ("a_markers.csv", "time,label\n3,go\n", [(3, 0, "go")]),
         (
             "a.txt",

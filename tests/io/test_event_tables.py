@@ -1,6 +1,7 @@
 import datetime
 
 import edfio
+import openpyxl
 import pytest
 
 from jaxeeg.errors import InputError
@@ -67,6 +68,8 @@ def test_a_label_never_gives_way(tmp_path):
         ([("S", 1), ("S", 1)], [("S", 1), ("S", 2)], "sub-02_task-a", ["1", "1"]),
         ([("S", 1), ("S", 1)], [("S", 2)], "sub-01_task-b", ["1", "1"]),
         ([("left", 1), ("left", 2)], [("right", 3)], "sub-02_task-a", ["left", "left"]),
+        ([("go", 0.4), ("go", 0.5)], [("go", 0.3), ("go", 0.6), ("go", 0.7)], "sub-02_task-a", ["go", "go"]),
+        ([("S", n) for n in range(5)], [("S", 1), ("S", 2)] * 3, "sub-02_task-a", list("01234")),
         ([("S", 1), ("S", 2)], [("rest", 3)], "sub-01_task-rest", ["1", "2"]),
     ],
 )
@@ -94,6 +97,17 @@ def test_a_run_with_one_condition_is_named_like_its_siblings(tmp_path, own, sibl
 def test_headings_as_people_type_them(tmp_path, text):
     write_text(tmp_path / "a_events.csv", text)
     assert read(recording_at(tmp_path / "a.edf")).events == BOTH
+
+
+def test_a_workbook_of_events(tmp_path):
+    book = openpyxl.Workbook()
+    for row in (["Cues"], ["Start (ms)", "End (ms)", "Condition"], [2500, 3500, "left"], [4000, 4500, "right"]):
+        book.active.append(row)
+    book.save(tmp_path / "a_events.xlsx")
+    assert read(recording_at(tmp_path / "a.edf")).events == BOTH
+    book.active["D2"] = "Path"
+    book.save(tmp_path / "a_events.xlsx")
+    assert "as a manifest does" in read(tmp_path / "a.edf").warnings[0]
 
 
 @pytest.mark.parametrize(

@@ -22,9 +22,10 @@ _WITH_DURATION = re.compile(r"((?:SLEEP|MCAP)-\S+) (\d+)\b.*")  # the CAP Sleep 
 def read_wfdb(path: Path, target: Target) -> Annotations:
     rate = target.sfreq if len(set(target.stored.rates)) == 1 else None
     notes: list[Note] = []
-    opened = None
+    opened, is_preamble = None, False
     for tick, code, text in _wfdb_entries(path):
-        if tick == 0 and code == _COMMENT and text.startswith("## "):
+        if tick == 0 and code == _COMMENT and (is_preamble or text.startswith("## ")):
+            is_preamble = text == "## annotation type definitions" or not text.startswith("## ")
             rate = float(stated[1]) if (stated := _RESOLUTION.match(text)) else rate
         elif not rate:
             raise InputError(f"{path} counts samples at a rate that it does not give. Export it as a table in seconds.")

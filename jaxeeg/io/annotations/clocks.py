@@ -54,6 +54,15 @@ def read_mne_text(path: Path, target: Target) -> Annotations:
     return _from_mne(path, notes, datetime.fromisoformat(origin[1].strip()) if origin else None, target)
 
 
+def read_mne_events(path: Path, target: Target) -> Annotations:
+    """MNE's list of sample numbers and codes."""
+    import mne
+
+    with quietly():
+        rows = mne.read_events(path, verbose="error").tolist()
+    return Annotations([Note(sample / target.sfreq - target.lead, 0.0, str(code)) for sample, _, code in rows])
+
+
 def _on_channels(note: Note, channels: Sequence[str], target: Target) -> Note:
     return note._replace(rows=rows_named(target.stored.labels, channels)) if is_bad(note.name) else note
 

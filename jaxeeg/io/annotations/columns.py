@@ -1,19 +1,22 @@
 """The headings under which event tables give their times and names."""
 
+import functools
 import re
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
 from jaxeeg.errors import InputError, listed
+from jaxeeg.io.asides import scale_of
 
-SAMPLES = "samples"
+_SAMPLES = ("sample", "samples")
 # The first filled one of these names an event. Headings are compared without spaces and punctuation.
 NAMES = ("trialtype", "label", "description", "event", "eventtype", "name", "type", "value", "marker", "code")
 OTHER_NAMES = (
     *("condition", "class", "annotation", "stage", "sleepstage", "eventname", "eventlabel", "labels", "events"),
     *("category", "state", "trigger", "eventcode", "eventvalue", "eventid", "markername", "triggercode", "stimtype"),
-    *("stimulus", "task", "text", "comment", "note"),
+    *("annotationtype", "stimulus", "task", "text", "comment", "note"),
 )
 # Groups of synonyms, the least doubtful first.
 _ONSETS = (
@@ -24,23 +27,24 @@ _ONSETS = (
 )
 _DURATIONS = ("duration", "durations|dur|eventduration")
 _ENDS = ("(event)?(end|stop|finish)(s|time|sample)?|t(ime)?(end|stop)|to|until", "offset(time)?")
-_UNITS = {
-    **dict.fromkeys(("s", "sec", "secs", "second", "seconds", "hh:mm:ss"), "s"),
-    **dict.fromkeys(("ms", "msec", "msecs", "millisecond", "milliseconds"), "ms"),
-    **dict.fromkeys(("min", "mins", "minute", "minutes"), "min"),
-    **dict.fromkeys(("sample", SAMPLES), SAMPLES),
-}
-_SECONDS = {"s": 1.0, "ms": 0.001, "min": 60.0}
-_WITH_UNIT = re.compile(rf"(.+?)(?:_?[(\[](?:in_)?(.*)[)\]]|[_/,.-]+(?:in_)?({'|'.join(_UNITS)}))")
+_BRACKETED = re.compile(r"(.+?)_?[(\[](?:in_)?(.*)[)\]]")
+_APPENDED = re.compile(r"(.+?)[_/,.-]+(?:in_)?([a-z]+)")
 _FILES = re.compile("(file)?path|file(name)?")
 
 
-class Column(NamedTuple):
+@dataclass(frozen=True)
+class Column:
     heading: str
     unit: str | None  # None where the heading gives none
 
-    def in_seconds(self, number: float, sfreq: float) -> float:
-        return number / sfreq if self.unit == SAMPLES else number * _SECONDS[self.unit or "s"]
+    @functools.cached_property
+    def scale(self) -> float | None:
+        """The seconds in its unit; None for samples, or for a unit that is not known."""
+        return 1.0 if self.unit in (None, "hh:mm:ss") else scale_of(self.unit or "", "onset")
+
+    @property
+    def counts_samples(self) -> bool:
+        return self.unit in _SAMPLES
 
 
 class Timing(NamedTuple):
@@ -55,10 +59,12 @@ def bare(heading: str) -> str:
 
 
 def _split(heading: str) -> tuple[str, str | None]:
-    match = _WITH_UNIT.fullmatch(heading)
-    name, unit = (match[1], match[2] or match[3]) if match else (heading, None)
+    appended = _APPENDED.fullmatch(heading)
+    is_unit = appended and (appended[2] in _SAMPLES or scale_of(appended[2], "onset"))
+    match = _BRACKETED.fullmatch(heading) or (appended if is_unit else None)
+    name, unit = match.groups() if match else (heading, None)
     name = re.sub(r"[\W_]", "", name)
-    return name, unit or (SAMPLES if "sample" in name else None)
+    return name, unit or ("samples" if "sample" in name else None)
 
 
 def _matching(headings: Sequence[str], patterns: Sequence[str]) -> list[list[str]]:
@@ -100,23 +106,23 @@ def timing_of(path: Path, headings: Sequence[str]) -> Timing:
             f"{path}: 'latency' may count samples, milliseconds or seconds. Call it 'onset (samples)', 'onset (ms)' or "
             "'onset (s)'."
         )
-    if duration and duration.unit is None and onset.unit not in (None, "s") and onset.heading != "sample":
+    if duration and duration.unit is None and onset.scale != 1 and onset.heading != "sample":
         raise InputError(
             f"{path}: {onset.heading!r} is in {onset.unit}, but {duration.heading!r} has no unit. Call it "
             f"'duration ({onset.unit})' or 'duration (s)'."
         )
     end = None if duration else _column(path, headings, _ENDS)
-    return Timing(onset, duration, end and end._replace(unit=end.unit or onset.unit))
+    return Timing(onset, duration, end and Column(end.heading, end.unit or onset.unit))
 
 
 def _column(path: Path, headings: Sequence[str], patterns: Sequence[str]) -> Column | None:
     if not (groups := _matching(headings, patterns)):
         return None
-    units = {heading: _split(heading)[1] for heading in groups[0]}
+    found = [Column(heading, _split(heading)[1]) for heading in groups[0]]
     # One time may be given in several units.
-    heading = min(units, key=lambda heading: (units[heading] is not None, _UNITS.get(units[heading] or "") != "s"))
-    if len({bare(heading) for heading in units}) > 1 and len({_UNITS.get(unit or "s") for unit in units.values()}) == 1:
-        raise InputError(f"{path}: {listed(map(repr, units))} could each be meant. Rename or remove all but one.")
-    if (unit := units[heading]) and unit not in _UNITS:
-        raise InputError(f"{path}: the unit of {heading!r} is not known. Use s, ms, min or samples.")
-    return Column(heading, _UNITS.get(unit or ""))
+    if len({bare(column.heading) for column in found}) > 1 and len({column.scale for column in found}) == 1:
+        raise InputError(f"{path}: {listed(map(repr, groups[0]))} could each be meant. Rename or remove all but one.")
+    column = min(found, key=lambda column: (column.unit is not None, column.scale != 1))
+    if not (column.scale or column.counts_samples):
+        raise InputError(f"{path}: the unit of {column.heading!r} is not known. Use s, ms, min or samples.")
+    return column

@@ -60,9 +60,7 @@ def read_stage_list(path: Path, target: Target) -> Annotations:
             f"but {target.stored.path.name} lasts {target.duration:g} s. Give a table with `onset`, `duration` and "
             "`label`."
         )
-    warning = (
-        f"The labels in the second file have no times, and were read as one per {seconds} s from the first sample."
-    )
+    warning = f"The event file gives no times, and was read as a label per {seconds} s from the first sample."
     return Annotations(_per_epoch(stages, seconds), (warning,))
 
 

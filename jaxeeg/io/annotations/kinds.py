@@ -12,7 +12,7 @@ from jaxeeg.io.workbooks import WORKBOOK_SUFFIXES
 
 # Words that settle what a file is, and words that a table of samples may have in its name too.
 SURE_WORDS = r"events|annot(?:ation)?s?|hypno(?:gram)?s?|sleep[_ -]?(?:scoring|stages|staging)"
-OTHER_WORDS = r"event|labels?|markers?|triggers?|stages?|staging|scoring|seizures?|hyp|base|nsrr|profusion"
+OTHER_WORDS = r"eve|event|labels?|markers?|triggers?|stages?|staging|scoring|seizures?|hyp|base|nsrr|profusion"
 _SURE = re.compile(rf"(?!.*(?:with|and|no)[_ -]\w+$)(?:.*[_ .-])?(?:{SURE_WORDS})")
 _LABELS = re.compile(rf".+[_ .-](?:{SURE_WORDS}|{OTHER_WORDS})")
 _EVENT_TABLE = re.compile(r".+[_.-]events\.[ct]sv", re.IGNORECASE)
@@ -32,6 +32,8 @@ def reader_of(path: Path) -> Reader | None:
     stem, suffix = path.stem.lower(), path.suffix.lower()
     if suffix in (".edf", ".bdf", ".rec", ".hyp") and (reader := _edf_reader(path)):
         return reader
+    if path.name.lower().endswith(("-eve.txt", "_eve.txt")):
+        return clocks.read_mne_events
     if suffix in (".csv", ".tsv", ".txt", ".hyp", ".eannot") and not is_note(path):
         return _text_reader(path)
     if suffix == ".xml":

@@ -1,14 +1,16 @@
 """Which column of an event table names its events."""
 
+import fnmatch
 import functools
 import itertools
-from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 from jaxeeg.errors import InputError, listed
 from jaxeeg.io import bids
 from jaxeeg.io.annotations import columns
+from jaxeeg.io.folders import Folders
 from jaxeeg.io.marks import is_bad, is_seam
 from jaxeeg.io.rows import Row, read_rows
 
@@ -18,6 +20,13 @@ _MOST_CODES = 20
 _SAMPLED_PEOPLE, _SAMPLED_TABLES = 12, 100
 
 Pairs = Sequence[tuple[str, str]]  # (kind, value), for each row that has both
+
+
+class _Use(NamedTuple):
+    """How one table uses two columns."""
+
+    pairs: Pairs
+    votes: int  # one for each value, in favour of codes or, if negative, of measurements
 
 
 def names_of(path: Path, rows: Sequence[Row]) -> tuple[list[str], tuple[str, ...]]:
@@ -32,20 +41,20 @@ def names_of(path: Path, rows: Sequence[Row]) -> tuple[list[str], tuple[str, ...
     if not usual + others:
         return [UNNAMED] * len(rows), ()
     first, *rest = (*usual, *others)
-    rest = [heading for heading in rest if not _is_measure([row.value(heading) for row in rows])]
-    order = [first, *(heading for heading in rest if heading in usual)]
+    coded = [heading for heading in rest if not _is_measure([row.value(heading) for row in rows])]
+    order = [first, *(heading for heading in coded if heading in usual)]
     warnings: tuple[str, ...] = ()
     if columns.bare(first) in _KINDS:
         if better := next((other for other in rest if _tells_apart(path, rows, first, other)), None):
             order.insert(0, better)
             warnings = (f"`{first}` is the same for all events, so they are named by `{better}`.",)
-        elif "value" in rest and _is_finer(_pairs(rows, first, "value")):
+        elif "value" in coded and _is_finer(_pairs(rows, first, "value")):
             warnings = (
                 f"Events are named by `{first}`, though `value` tells more kinds apart. To name them by `value`, "
                 f"give the column `{first}` another heading.",
             )
-    elif not usual and rest:
-        warnings = (f"Events are named by `{first}`. To name them by `{rest[0]}`, call that column 'label'.",)
+    elif not usual and coded:
+        warnings = (f"Events are named by `{first}`. To name them by `{coded[0]}`, call that column 'label'.",)
     return [_name(row, first, order) for row in rows], warnings
 
 
@@ -84,21 +93,22 @@ def _is_finer(pairs: Pairs) -> bool:
     return len({kind for kind, _ in pairs}) < len(pairs)
 
 
+def _use_of(rows: Sequence[Row], kind: str, value: str) -> _Use:
+    cells = [cell for row in rows if (cell := row.value(value))]
+    return _Use(_pairs(rows, kind, value), -len(cells) if _is_measure(cells) else len(cells))
+
+
 def _tells_apart(path: Path, rows: Sequence[Row], kind: str, value: str) -> bool:
-    """Whether `kind` is constant and `value` is not. One run may hold one condition, so its data set decides."""
-    own = _pairs(rows, kind, value)
-    if len(kinds := {name for name, _ in own}) != 1:
+    """Whether `kind` is constant and `value` holds several codes. A run may hold one, so its data set decides."""
+    own = _use_of(rows, kind, value)
+    if len(kinds := {name for name, _ in own.pairs}) != 1:
         return False
-    by_task = defaultdict(set, {_task(path): set(own)})
-    for sibling in _siblings(path):
-        by_task[_task(sibling)].update(_pairs_in(sibling, kind, value))
-    if {name for name, _ in by_task[_task(path)]} != kinds:
+    uses = {**{sibling: _use_in(sibling, kind, value) for sibling in _siblings(path)}, path: own}
+    task = bids.entities_of(path.name).get("task")
+    alike = [use for table, use in uses.items() if bids.entities_of(table.name).get("task") == task]
+    if {name for use in alike for name, _ in use.pairs} != kinds or sum(use.votes for use in alike) <= 0:
         return False
-    return _is_finer([pair for pair in set().union(*by_task.values()) if pair[0] in kinds])
-
-
-def _task(path: Path) -> str | None:
-    return bids.entities_of(path.name).get("task")
+    return len({pair for use in uses.values() for pair in use.pairs if pair[0] in kinds}) > 1
 
 
 def _siblings(path: Path) -> list[Path]:
@@ -106,27 +116,25 @@ def _siblings(path: Path) -> list[Path]:
     pattern = f"*[_.-]events{path.suffix}"
     person = next((folder for folder in path.parents[:3] if folder.name.startswith("sub-")), None)
     if person is None:
-        return _spread(sorted(path.parent.glob(pattern)), _SAMPLED_TABLES)
-    people = dict.fromkeys([*_spread(sorted(person.parent.glob("sub-*")), _SAMPLED_PEOPLE), person])
+        return _sample(path.parent, pattern, _SAMPLED_TABLES)
+    people = dict.fromkeys([*_sample(person.parent, "sub-*", _SAMPLED_PEOPLE), person])
     places = ("", "eeg/", "ses-*/eeg/")
     return [table for folder in people for place in places for table in folder.glob(place + pattern)]
 
 
-def _spread(paths: list[Path], count: int) -> list[Path]:
-    return paths[:: max(len(paths) // count, 1)]
+def _sample(folder: Path, pattern: str, count: int) -> list[Path]:
+    names = sorted(fnmatch.filter(Folders().names(folder).values(), pattern))
+    return [folder / name for name in names[:: max(len(names) // count, 1)]]
 
 
-def _pairs_in(path: Path, kind: str, value: str) -> Pairs:
+def _use_in(path: Path, kind: str, value: str) -> _Use:
     try:
         status = path.stat()
-    except OSError:
-        return ()
-    return _remembered_pairs(path, kind, value, (status.st_mtime_ns, status.st_size))
+        return _remembered_use(path, kind, value, (status.st_mtime_ns, status.st_size))
+    except (InputError, OSError):  # its own recording will report it
+        return _Use((), 0)
 
 
-@functools.lru_cache(4096)
-def _remembered_pairs(path: Path, kind: str, value: str, version: tuple[int, int]) -> Pairs:
-    try:
-        return _pairs(read_rows(path, one_of=(kind,)), kind, value)
-    except InputError:  # its own recording will report it
-        return ()
+@functools.lru_cache(1024)
+def _remembered_use(path: Path, kind: str, value: str, version: tuple[int, int]) -> _Use:
+    return _use_of(read_rows(path, one_of=(kind,)), kind, value)

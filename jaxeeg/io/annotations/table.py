@@ -15,9 +15,10 @@ from jaxeeg.io.marks import is_bad, rows_named
 from jaxeeg.io.rows import Row, read_rows
 from jaxeeg.io.stored import Note
 from jaxeeg.io.text import decode
+from jaxeeg.io.workbooks import is_workbook, read_sheets
 
 _CHANNEL_COLUMNS = ("channel", "channels", "ch_names")
-_HEAD_BYTES = 4096
+_HEAD_BYTES, _HEAD_ROWS = 4096, 100
 
 
 def head_text(path: Path) -> str:
@@ -69,16 +70,12 @@ def read_event_table(path: Path, target: Target) -> Annotations:
 
 
 def _rows(path: Path) -> list[Row]:
-    seen = columns.onset_headings(headings_in(head_text(path)))
-    try:
-        return read_rows(path, one_of=(*seen[:1], "onset", "sample"))
-    except InputError:
-        if seen:
-            raise
-        table = tables.read_table(path)  # a workbook shows no headings in its first bytes
-        if not columns.onset_headings(table.columns):
-            raise
-        return [Row(table, cells) for cells in table.rows]
+    sheets = read_sheets(path) if is_workbook(path) else ()
+    head = "\n".join("\t".join(cells) for sheet in sheets for cells in sheet.rows[:_HEAD_ROWS]) or head_text(path)
+    headings = headings_in(head)
+    if sheets and columns.lists_files(headings):
+        raise InputError(f"{path} lists files, as a manifest does. Give it as the source, or remove that column.")
+    return read_rows(path, one_of=("onset", *columns.onset_headings(headings)[:1], "sample"))
 
 
 def _times(rows: Sequence[Row], column: Column, target: Target) -> tuple[list[float | None], tuple[str, ...]]:
@@ -93,7 +90,9 @@ def _times(rows: Sequence[Row], column: Column, target: Target) -> tuple[list[fl
 
 def _seconds(row: Row, column: Column, sfreq: float) -> float | None:
     number = row.number(column.heading)
-    return None if number is None else column.in_seconds(number, sfreq)
+    if number is None:
+        return None
+    return tables.scaled(number, column.scale) if column.scale else number / sfreq
 
 
 def _by_sample(row: Row, onset: Column, sfreq: float) -> float | None:
