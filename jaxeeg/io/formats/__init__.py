@@ -7,6 +7,7 @@ from typing import NamedTuple
 from jaxeeg.errors import InputError
 from jaxeeg.io.assemble import assemble
 from jaxeeg.io.folders import head_of
+from jaxeeg.io.formats.ant import is_ant, open_ant
 from jaxeeg.io.formats.bci2000 import is_bci2000, open_bci2000
 from jaxeeg.io.formats.blackrock import open_nsx
 from jaxeeg.io.formats.brainvision import brainvision_companions, open_brainvision
@@ -18,7 +19,7 @@ from jaxeeg.io.formats.gdf import open_gdf
 from jaxeeg.io.formats.matlab_structs import open_mat
 from jaxeeg.io.formats.mef import open_mef
 from jaxeeg.io.formats.meg import bti_companions, is_bti, open_bti, open_ctf, open_kit
-from jaxeeg.io.formats.mne_makers import is_ant, open_ant, open_eximia, open_nicolet, open_nihon
+from jaxeeg.io.formats.mne_makers import open_eximia, open_nicolet, open_nihon
 from jaxeeg.io.formats.names import TEXT_SUFFIXES, is_accessory, suffix_of
 from jaxeeg.io.formats.nedf import open_nedf
 from jaxeeg.io.formats.neuralynx import is_first_channel, neuralynx_companions, open_neuralynx

@@ -12,8 +12,8 @@ import numpy as np
 
 from jaxeeg.errors import InputError
 from jaxeeg.io import limits
+from jaxeeg.io.formats.extras import import_extra
 from jaxeeg.io.formats.lazy import gaps_between, read_stretches, recently_loaded, stretches_on_clock
-from jaxeeg.io.formats.mne_reader import import_extra
 from jaxeeg.io.marks import annotated
 from jaxeeg.io.options import ReadOptions
 from jaxeeg.io.quiet import quietly

@@ -1,10 +1,8 @@
 """Opens a file with one of the readers of `mne.io`."""
 
 import dataclasses
-import importlib
 import re
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
 from jaxeeg.errors import InputError
@@ -42,14 +40,3 @@ def open_raw(path: Path, reader: str, **settings: Any) -> tuple[Stored, Any]:
         stored = dataclasses.replace(stored, kinds=tuple(kind or "misc" for kind in stored.kinds))
     passed_on = [message[:300] for message in messages if _WORTH_PASSING_ON.search(message)]
     return dataclasses.replace(stored, warnings=(*stored.warnings, *passed_on)), raw
-
-
-def import_extra(path: Path, package: str, extra: str) -> ModuleType:
-    """The package that a format needs, and that an extra of jaxeeg installs."""
-    try:
-        return importlib.import_module(package)
-    except ImportError as error:
-        raise InputError(
-            f'{path} needs the package {package}. Install the `{extra}` extra (`pip install ".[{extra}]"` in the '
-            "jaxeeg checkout)."
-        ) from error

@@ -1,6 +1,6 @@
 """Neuroelectrics' NEDF: an XML header, then blocks of five samples, each led by the accelerometer's.
 
-MNE's reader is not used, because it fails on most ranges that start inside a block.
+MNE's reader is not used, because it fails on many ranges that start inside a block.
 """
 
 from collections.abc import Sequence
