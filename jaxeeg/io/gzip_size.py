@@ -15,6 +15,7 @@ from typing import IO
 MAGIC = b"\x1f\x8b"
 _MAX_RATIO = 1032  # of the deflate format
 _NOISE_RATIO = 30  # generous, for packed bytes that do not pack again
+_REPETITION_RATIO = 100  # no signal packs so far, so none needs the benefit of the doubt
 _NOISE, _PERIODIC, _ALIKE = 0.95, 0.2, 0.1  # as shares that are left after packing again
 _WINDOW, _STRETCH, _PROBES = 2**12, 2**16, 128
 _EVIDENCE = 2**27  # the unpacked bytes to see before a ratio that may wander is trusted
@@ -33,7 +34,7 @@ def size_past(path: Path, allowed: int) -> int | None:
         for start, stop, gained in _stretches(file):
             unpacked += gained
             ratio, share = gained / (stop - start), _share_at(file, (start + stop) // 2)
-            margin = 1.0 if share < _PERIODIC else 1.5
+            margin = 1.0 if share < _PERIODIC or ratio > _REPETITION_RATIO else 1.5
             least = most = float(unpacked)
             for place, ends in spans:
                 ahead = max(min(place + places.step, size) - max(place, stop), 0)

@@ -1,10 +1,12 @@
 """Manifests: tables that list recordings, with their people, labels and splits."""
 
+import contextlib
 import dataclasses
+import gc
 import os
 import re
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path, PureWindowsPath
 
 from jaxeeg.io import workbooks
@@ -12,7 +14,7 @@ from jaxeeg.io.entries import Found, identify
 from jaxeeg.io.folders import Folders, absolute, stem_of
 from jaxeeg.io.formats import is_recording_folder
 from jaxeeg.io.formats.names import TEXT_SUFFIXES, suffix_of
-from jaxeeg.io.manifest_columns import Columns
+from jaxeeg.io.manifest_columns import Columns, taken
 from jaxeeg.io.text import unpacked_head
 
 # Without these bytes, a heading reads the same in UTF-8, UTF-16 and code pages, however it is quoted or padded.
@@ -34,6 +36,19 @@ def is_manifest(path: Path) -> bool:
     return bool(_PATH_HEADING.search(head) or (_OTHER_HEADING.search(head) and _RECORDING_NAME.search(head)))
 
 
+@contextlib.contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Searching millions of new objects for cycles, of which they have none, would take a third of the time."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
+@_collector_paused()
 def read_manifest(path: Path, folders: Folders, forced: str | None) -> tuple[list[Found], list[str]]:
     """An entry for each file that a manifest lists, and warnings."""
     columns, root = Columns(path), path.parent
@@ -119,10 +134,10 @@ def _attributes(columns: Columns, rows: Sequence[int], known: Mapping[str, str],
     extra = {
         name: text
         for name, cells in columns.extra.items()
-        if (text := cells[rows[0]]) and len({cells[row] for row in rows}) == 1
+        if (text := cells[rows[0]]) and len(set(taken(cells, rows))) == 1
     }
     attributes = {**extra, **known} if keep_known else {**known, **extra}
-    splits = {columns.splits[row] for row in rows}
+    splits = set(taken(columns.splits, rows))
     if len(splits) > 1:
         attributes.pop("split", None)
     elif split := splits.pop():

@@ -1,11 +1,13 @@
 """A manifest's columns, checked and converted whole, and the trials that the rows of one file give."""
 
 import math
+import operator
 import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
+from typing import TypeVar
 
 from jaxeeg.errors import InputError, listed
 from jaxeeg.io import tables
@@ -14,7 +16,11 @@ from jaxeeg.io.cells import ERRORS
 from jaxeeg.io.recording import Trial
 from jaxeeg.io.rows import MISSING, MISSING_NUMBER
 
-COLUMNS = ("path", "subject", "session", "label", "onset", "duration", "split")
+T = TypeVar("T")
+Span = tuple[float, float, int, Trial]  # a row's onset, end, index and trial
+
+_TEXTS = ("path", "subject", "session", "label", "split")
+_TIMES = ("onset", "duration")
 _SPLITS = {"train": "train", "training": "train", "validation": "validation", "valid": "validation"}
 _SPLITS |= {"val": "validation", "test": "test", "testing": "test"}
 # Taking one of these for an extra column would silently lose the people or the labels.
@@ -27,6 +33,10 @@ _NEAR_MISSES = {
 _NAMED_REPEATS = 8
 
 
+def taken(cells: Sequence[T], rows: Sequence[int]) -> tuple[T, ...]:
+    return operator.itemgetter(*rows)(cells) if len(rows) > 1 else (cells[rows[0]],)
+
+
 class Columns:
     """Rows are given by their index. An empty cell is "", or None for a number or a split."""
 
@@ -36,13 +46,12 @@ class Columns:
             raise InputError(f"{path} lists no recordings. Add a row for each.")
         self.warnings = list(table.warnings)
         self._repeats: list[tuple[int, int]] = []
-        self._headings = {column: self._heading_of(column) for column in COLUMNS}
-        own = {column: self._texts(self._headings[column]) for column in COLUMNS if column not in ("onset", "duration")}
-        self.texts = own
+        self._headings = {column: self._heading_of(column) for column in (*_TEXTS, *_TIMES)}
+        self.texts = {column: self._texts(self._headings[column]) for column in _TEXTS}
         self.extra = {name: self._texts(name) for name in table.columns if name not in self._headings.values()}
         for column in ("subject", "split"):
-            if "" in own[column] and any(own[column]):
-                raise table.error(own[column].index(""), f"the {column} is empty, but other rows have one. Fill it in.")
+            if any(cells := self.texts[column]) and not all(cells):
+                raise table.error(cells.index(""), f"the {column} is empty, but other rows have one. Fill it in.")
         self.splits = self._splits()
         self._onsets = self._seconds("onset", "Give seconds from the first sample, 0 or more.")
         self._durations = self._seconds("duration", "Give a positive number of seconds, or leave it empty.")
@@ -54,7 +63,7 @@ class Columns:
         found = []
         if column == "path":
             found = [heading for heading in headings if heading in tables.FILE_COLUMNS]
-        elif column in ("onset", "duration"):
+        elif column in _TIMES:
             found = [heading for heading in headings if split_heading(heading)[0] == column]
         if len(found) > 1:
             raise InputError(f"{self.table.path}: {listed(map(repr, found))} could each be meant. Call one {column!r}.")
@@ -100,7 +109,7 @@ class Columns:
     def agreed(self, rows: Sequence[int], column: str) -> str:
         """The value that all of one file's rows give."""
         cells = self.texts[column]
-        values = {cells[row] for row in rows} - {""}
+        values = set(taken(cells, rows)) - {""}
         if len(values) > 1:
             first = next(row for row in rows if cells[row])
             other = next(row for row in rows if cells[row] not in ("", cells[first]))
@@ -113,25 +122,32 @@ class Columns:
 
     def trials(self, rows: Sequence[int]) -> tuple[Trial, ...]:
         """One file's trials, by onset."""
-        onsets, durations, labels, splits = self._onsets, self._durations, self.texts["label"], self.splits
-        file = self.texts["path"][rows[0]]
-        untimed = [row for row in rows if onsets[row] is None]
-        if 0 < len(untimed) < len(rows):
-            raise self.table.error(untimed[0], f"the onset is missing, but other rows of {file} have one. Fill it in.")
-        spans: dict[tuple[float, float], int] = {}
-        for row in rows:
-            onset, duration = onsets[row] or 0.0, durations[row] or 0.0
-            earlier = spans.setdefault((onset, math.inf if untimed and not duration else onset + duration), row)
-            if earlier != row:
-                self._check_repeat(row, earlier)
-        ordered = sorted(spans.items())
-        if len({splits[row] for row in rows}) > 1:
-            self._check_overlaps(ordered)
-        return tuple(
-            Trial(onset, durations[row] or None, labels[row], splits[row], end == math.inf)
-            for (onset, end), row in ordered
-            if labels[row]
-        )
+        onsets, durations = taken(self._onsets, rows), taken(self._durations, rows)
+        if 0 < onsets.count(None) < len(rows):
+            file, untimed = self.texts["path"][rows[0]], rows[onsets.index(None)]
+            raise self.table.error(untimed, f"the onset is missing, but other rows of {file} have one. Fill it in.")
+        labels, splits = taken(self.texts["label"], rows), taken(self.splits, rows)
+        spans = [
+            (0.0, duration or math.inf, row, Trial(0.0, duration or None, label, split, not duration))
+            if onset is None
+            else (onset, onset + (duration or 0.0), row, Trial(onset, duration or None, label, split))
+            for row, onset, duration, label, split in zip(rows, onsets, durations, labels, splits, strict=True)
+        ]
+        spans.sort(key=operator.itemgetter(0))
+        if len(set(onsets)) < len(rows):
+            spans = self._distinct(spans)
+        if len(set(splits)) > 1:
+            self._check_overlaps(spans)
+        return tuple(trial for _, _, _, trial in spans if trial.label)
+
+    def _distinct(self, spans: Iterable[Span]) -> list[Span]:
+        kept: list[Span] = []
+        for span in sorted(spans):
+            if kept and kept[-1][:2] == span[:2]:
+                self._check_repeat(span[2], kept[-1][2])
+            else:
+                kept.append(span)
+        return kept
 
     def _check_repeat(self, row: int, earlier: int) -> None:
         for column, values in (("label", self.texts["label"]), ("split", self.splits)):
@@ -144,10 +160,10 @@ class Columns:
                 )
         self._repeats.append((row, earlier))
 
-    def _check_overlaps(self, ordered: Iterable[tuple[tuple[float, float], int]]) -> None:
+    def _check_overlaps(self, spans: Iterable[Span]) -> None:
         reach: dict[str | None, tuple[float, int]] = {}  # how far each split's trials extend so far
-        for (onset, end), row in ordered:
-            own = self.splits[row]
+        for onset, end, row, trial in spans:
+            own = trial.split
             for split, (until, earlier) in reach.items():
                 if split != own and onset < until - 1e-9:
                     raise self.table.error(
@@ -173,7 +189,8 @@ class Columns:
         if not any(labels):
             if any(self._durations) or any(onset is not None for onset in self._onsets):
                 warnings.append(f"{name} has no labels, so its onsets and durations are not used.")
-        elif unlabelled := [line for line, label in zip(self.table.lines, labels, strict=True) if not label]:
+        elif not all(labels):
+            unlabelled = [line for line, label in zip(self.table.lines, labels, strict=True) if not label]
             warnings.append(f"{name}: these {word}s have no label, and give no trial: {listed(unlabelled)}.")
         for row, earlier in self._repeats[:_NAMED_REPEATS]:
             warnings.append(f"{name}: {self._line(row)} repeats {self._line(earlier)}, and counts once.")

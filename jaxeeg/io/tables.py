@@ -10,7 +10,7 @@ import math
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence, Set
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -23,9 +23,10 @@ __all__ = ["FILE_COLUMNS", "Row", "Table", "fold", "read_first", "read_table", "
 
 FILE_COLUMNS = ("path", "paths", "filepath", "file_path", "file", "files", "filename", "file_name")
 
+_VOTING_ROWS = 10_000
+_BLOCK_ROWS = 512  # few enough to stay in the cache
 _WITH_UNIT = re.compile(r"(.*\d)\s*([a-z]+)\.?", re.IGNORECASE)
 _CLOCK = re.compile(r"\d:\d\d")
-_NOT_PLAIN = re.compile(r"[^0-9.eE+-]")
 _ODD_SPACES = dict.fromkeys(map(ord, "\xa0\u2007\u2009\u202f"), " ")
 
 
@@ -102,9 +103,10 @@ class Table:
     def numbers(self, column: str, missing: Sequence[str]) -> list[float | None]:
         """`number` of every row; None where the cell, in lower case, is one of `missing`."""
         cells = self.cells[column]
-        if self._decimal != "," and column not in self.scales and not _NOT_PLAIN.search("".join(cells)):
+        mark = self._decimal or "."
+        if column not in self.scales and not re.search(rf"[^0-9{mark}eE+-]", "".join(cells)):
             with contextlib.suppress(ValueError):
-                values = [float(cell) if cell else None for cell in cells]
+                values = [float(cell.replace(mark, ".")) if cell else None for cell in cells]
                 if math.isfinite(sum(filter(None, values))):
                     return values
         known: dict[str, float | None] = {}
@@ -115,10 +117,12 @@ class Table:
 
     @functools.cached_property
     def _decimal(self) -> str | None:
-        """The file's decimal mark, if its numbers settle it. A point needs no settling where no comma rivals it."""
-        if self.sheet is not None or not any(re.search(r",\d", "\n".join(cells)) for cells in self.cells.values()):
+        """The file's decimal mark, if the numbers in its first rows settle it."""
+        if self.sheet is not None:
             return "."
-        return find_decimal_mark(itertools.chain.from_iterable(map(set, self.cells.values())), self.separator)
+        return find_decimal_mark(
+            (cell for cells in self.cells.values() for cell in cells[:_VOTING_ROWS]), self.separator
+        )
 
     def _thousands(self, column: str) -> str | None:
         if column not in self._thousands_marks:
@@ -143,14 +147,21 @@ def read_first(path: Path, choices: Sequence[Sequence[str]]) -> Table:
     if repeated := [name for name, count in Counter(layout.names).items() if name and count > 1]:
         place = _place(path, layout.sheet, layout.top)
         raise InputError(f"{place}: the column {repeated[0]!r} appears twice. Rename or remove one.")
+    return _without_asides(Table(path, *_by_column(layout)), layout)
+
+
+def _by_column(layout: Layout) -> tuple[dict[str, list[str]], list[int]]:
+    """The tidied cells, and the lines. Equal cells are one object, which saves most of the memory and much time."""
+    columns: dict[str, list[str]] = {name: [] for name in layout.names if name}
     lines: list[int] = []
-    flat: list[str] = []
-    for line, row in layout.rows:
-        lines.append(line)
-        flat += row
-    width = len(layout.names)
-    cells = {name: _tidied(name, flat[place::width]) for place, name in enumerate(layout.names) if name}
-    return _without_asides(Table(path, cells, lines), layout)
+    rows = iter(layout.rows)
+    while block := list(itertools.islice(rows, _BLOCK_ROWS)):
+        numbers, cells = zip(*block, strict=True)
+        lines += numbers
+        for name, raw in zip(layout.names, zip(*cells, strict=True), strict=True):
+            if name:
+                columns[name] += map(_tidied(name, set(raw)).__getitem__, raw)
+    return columns, lines
 
 
 def _without_asides(table: Table, layout: Layout) -> Table:
@@ -172,13 +183,11 @@ def _without_asides(table: Table, layout: Layout) -> Table:
     return Table(table.path, cells, lines, layout.separator, layout.sheet, scales or {}, warnings)
 
 
-def _tidied(column: str, cells: list[str]) -> list[str]:
+def _tidied(column: str, cells: Set[str]) -> dict[str, str]:
     """One spelling for accents and spaces, except in file names, which have to match byte for byte."""
-    cells = list(map(str.strip, cells))
     if column in FILE_COLUMNS or all(map(str.isascii, cells)):
-        return cells
-    tidy = {cell: unicodedata.normalize("NFC", cell).translate(_ODD_SPACES) for cell in set(cells)}
-    return [tidy[cell] for cell in cells]
+        return dict(zip(cells, map(str.strip, cells), strict=True))
+    return {cell: unicodedata.normalize("NFC", cell.strip()).translate(_ODD_SPACES) for cell in cells}
 
 
 def scaled(value: float, scale: float) -> float:

@@ -1,8 +1,8 @@
 """The sheets of spreadsheet workbooks, as the text that their cells show, but unrounded."""
 
+import contextlib
 import re
 import zipfile
-import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -45,15 +45,12 @@ def mentions(path: Path, text: bytes) -> bool:
         return any(
             match[1][0] == len(match[2]) for match in re.finditer(rb"([\x01-\x1f])\x01?( *(?:%b) *)" % text, head)
         )
-    try:
-        with zipfile.ZipFile(path) as archive:
-            names = [name for name in archive.namelist() if re.search(r"(?i)(strings|content|sheet\d*)\.xml$", name)]
-            for name in sorted(names)[:_GLANCE_PARTS]:
-                with archive.open(name) as part:
-                    if re.search(rb">\s*(?:%b)\s*<" % text, part.read(_GLANCE_BYTES).lower()):
-                        return True
-    except (OSError, EOFError, ValueError, RuntimeError, zipfile.BadZipFile, zlib.error):
-        pass  # reading the file will name the fault
+    with contextlib.suppress(InputError), blaming(path, "a workbook"), zipfile.ZipFile(path) as archive:
+        names = [name for name in archive.namelist() if re.search(r"(?i)(strings|content|sheet\d*)\.xml$", name)]
+        for name in sorted(names)[:_GLANCE_PARTS]:
+            with archive.open(name) as part:
+                if re.search(rb">\s*(?:%b)\s*<" % text, part.read(_GLANCE_BYTES).lower()):
+                    return True
     return False
 
 
@@ -74,14 +71,19 @@ def read_sheets(path: Path) -> list[Sheet]:
 
 
 def _sheets(path: Path) -> Iterator[Sheet]:
-    from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
+    from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
     details, warnings = {}, []
     if head_of(path, 4) == ZIP:
         details = _checked_details(path)
     elif _XLS_ERROR.search(path.read_bytes()):
         warnings = [f"{path.name} has errors such as #N/A, which read as empty cells. Save it as .xlsx to find them."]
-    with path.open("rb") as file, CalamineWorkbook.from_filelike(file) as book:
+    try:
+        with path.open("rb") as file:
+            book = CalamineWorkbook.from_filelike(file)  # by content, whatever the suffix
+    except CalamineError:
+        book = CalamineWorkbook.from_path(path)  # by suffix, which tells what is wrong
+    with book:
         for about in book.sheets_metadata:
             if about.typ != SheetTypeEnum.WorkSheet:
                 continue

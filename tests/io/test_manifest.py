@@ -1,4 +1,6 @@
 import csv
+import gc
+import gzip
 import io
 
 import pytest
@@ -89,6 +91,9 @@ def test_any_way_of_saving_gives_the_same_trials(
         ("path,label,onset,duration\nnight/a.edf,x,NaN,2\nnight/a.edf,x,4,2\n", "line 2.*onset is missing"),
         ("path,label,onset\nnight/a.edf,x,1:30\n", "line 2.*'1:30'"),
         ("path,label,onset\nnight/a.edf,x,inf\n", "line 2.*'inf'"),
+        ("path,label\nnight/a.edf,#N/A\n", "line 2: the label is the spreadsheet error '#N/A'"),
+        ("path,label,onset (ms),duration\nnight/a.edf,x,500,2\n", "'duration' has none"),
+        ("path,label,onset\nnight/a.edf,x,1e999\n", "line 2.*too large"),
         ("path,label,onset\nnight/a.edf,x,-1\n", "line 2.*-1"),
         ("path,label,duration\nnight/a.edf,x,-1\n", "line 2.*-1"),
     ],
@@ -104,6 +109,9 @@ def test_a_bad_manifest_names_its_file_and_line(study, text, message):
     [
         ("path,subject\nnight/a.edf,07\nnight/b.edf,7\n", "'07', '7' count as different subjects"),
         ("path,label\nnight/a.edf,Rest\nnight/b.edf,rest\n", "different labels"),
+        ("path,label\nnight/a.edf,rest.\nnight/b.edf,ｒｅｓｔ\n", "different labels"),
+        ("path,site\nnight/a.edf,#REF!\n", "'site' has errors"),
+        ("path,label\n" + "night/a.edf,x\n" * 12, "3 more lines repeat"),
         ("path,Subject ID\nnight/a.edf,1\n", "none called 'subject'"),
         ("path,label,start (s)\nnight/a.edf,x,1\n", "none called 'onset'"),
         ("path,label\nnight/a.edf,x\nnight/a.edf,x\n", "line 3 repeats line 2"),
@@ -113,6 +121,38 @@ def test_a_bad_manifest_names_its_file_and_line(study, text, message):
 )
 def test_a_doubtful_manifest_gives_a_warning(study, text, message):
     assert any(message in warning for warning in listing_of(study, text).warnings)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "File Name,label,onset,duration,split\nnight/a.edf,x,0.009,2,train\n",
+        "path,label,Onset (ms),duration_s,split\nnight/a.edf,x,9,2,Train.\n",
+        "path,label,onset,duration,split\n,,-,-,\nnight/a.edf,x,0.009,2,train\nTotal,,0.009,2,\n",
+        "path,label,onset,duration,split\n# night/b.edf,y,0,2,test\nnight/a.edf,x,9 ms,2 s,train\n",
+    ],
+)
+def test_other_headings_and_asides_give_the_same_trial(study, text):
+    listing = listing_of(study, text)
+    assert [(entry.name, entry.trials) for entry in listing.entries] == [
+        ("night/a.edf", (Trial(0.009, 2, "x", "train"),))
+    ]
+    assert not listing.warnings
+
+
+def test_a_manifest_may_be_gzipped(study):
+    (study / "packed.csv.gz").write_bytes(gzip.compress(b"path,label\nnight/a.edf,x\n"))
+    (entry,) = discover(study / "packed.csv.gz", PLAIN).entries
+    assert (entry.name, entry.trials[0].label) == ("night/a.edf", "x")
+
+
+def test_a_long_manifest_keeps_its_rows_and_their_lines(study):
+    rows = [f"night/{'ab'[row % 2]}.edf,{row % 7},{5000 - row}.5\n" for row in range(3000)]
+    first, _ = listing_of(study, "".join(["path,label,onset\n", *rows])).entries
+    assert first.trials == tuple(Trial(5000.5 - row, None, str(row % 7)) for row in range(2998, -1, -2))
+    with pytest.raises(InputError, match="line 3004: the onset 'soon'"):
+        listing_of(study, "".join(["path,label,onset\n", 'night/a.edf,"two\nlines",0\n', *rows, "night/a.edf,x,soon"]))
+    assert gc.isenabled()
 
 
 def test_a_known_corpus_keeps_its_reader_and_its_people_unless_the_manifest_names_others(tmp_path):
