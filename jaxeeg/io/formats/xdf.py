@@ -60,7 +60,7 @@ def open_xdf(path: Path, options: ReadOptions) -> Stored:
         gaps=gaps_between(timeline.stretches),
     )
     warnings = [*warnings, *timeline.warnings, *_doubts(eeg, markers)]
-    stored = with_trigger_events(_described(stored, eeg))
+    stored = with_trigger_events(_described(stored, eeg, signal.values))
     notes = [_notes(stream, samples, timeline, warnings) for stream, samples in zip(markers, marked, strict=True)]
     merged = _kept_apart(markers, notes, {event.name for event in stored.events}, warnings)
     return annotated(dataclasses.replace(stored, warnings=(*warnings, *stored.warnings)), merged)
@@ -149,18 +149,28 @@ def _may_hold_markers(stream: Stream) -> bool:
     return unknown and (bool(_MARKERS.search(stream.name)) or (not stream.rate and stream.n_channels == 1))
 
 
-def _described(stored: Stored, stream: Stream) -> Stored:
-    """Adds the units, types and positions of the channels."""
+def _kinds(stream: Stream, values: np.ndarray) -> list[str]:
+    """The type of each channel. `values` is (samples, channels), which gives away a counter that has no name."""
     kinds = [kind.casefold() for kind in stream.described("type")]
     if not {"eeg", ""} & set(kinds):  # some connectors write the number format or `ExG` there
         kinds = [""] * len(kinds)
-    # g.tec's Unicorn describes nothing, and sends motion, battery, counter and validity after its eight electrodes.
-    if stream.name.startswith("UN-") and stream.n_channels == 17 and not any(stored.labels):
-        kinds = ["eeg"] * 8 + ["misc"] * 9
+    with np.errstate(all="ignore"):
+        counts = (np.diff(values[:1024].astype(float), axis=0) == 1).mean(axis=0) > 0.9
+    if not any(map(canonical_name, stream.labels)):
+        # After its eight electrodes, g.tec's Unicorn sends motion, battery, counter and validity, or else a trigger.
+        if stream.n_channels == 17 and counts[15]:
+            return ["eeg"] * 8 + ["misc"] * 9
+        if stream.n_channels == 9 and stream.name.startswith("UnicornRecorder"):
+            return ["eeg"] * 8 + ["stim"]
+    return ["misc" if is_counter else kind for kind, is_counter in zip(kinds, counts, strict=True)]
+
+
+def _described(stored: Stored, stream: Stream, values: np.ndarray) -> Stored:
+    """Adds the units, types and positions of the channels."""
     points = zip(*(map(number_in, stream.described(f"location/{axis}")) for axis in "XYZ"), strict=True)
     return dataclasses.replace(
         stored,
-        kinds=tuple(kinds),
+        kinds=tuple(_kinds(stream, values)),
         units=tuple(_POWERS_OF_TEN.get(unit, unit) or None for unit in stream.described("unit", "units")),
         positions={label: point for label, point in zip(stored.labels, points, strict=True) if label},
     )

@@ -168,7 +168,7 @@ def _losses(lag: np.ndarray, period: float, window: int) -> list[int]:
     behind = minimum_filter1d(lag, window, mode="nearest", origin=(window - 1) // 2)
     # A loss shows only if it exceeds the usual scatter. A steady clock has none, and shows every lost sample.
     tolerance = max(0.6 * period, 1.25 * float(np.quantile(lag - ahead, 0.9)))
-    found = []
+    found: list[int] = []
     for index in (np.flatnonzero((np.diff(ahead) > tolerance) & (ahead[1:] - behind[:-1] > tolerance)) + 1).tolist():
         # One early stamp, or a late one at the very end, is no loss.
         before, after = lag[max(index - window, found[-1] if found else 0) : index], lag[index : index + window]
@@ -189,7 +189,10 @@ def _knots(stamps: np.ndarray, period: float) -> tuple[np.ndarray, np.ndarray]:
         max(round(len(stamps) * period / _KNOT_SECONDS), 2 if len(stamps) * period > _WINDOW else 1), len(stamps)
     )
     middles = np.array([part.mean() for part in np.array_split(indices, count)])
-    levels = np.array([np.median(part) for part in np.array_split(lag, count)])
+    # A congested link delays most samples, so the earliest show the clock. The usual delay is put back, as in pyxdf.
+    parts = np.array_split(lag, count)
+    levels = np.array([np.quantile(part, 0.05) for part in parts])
+    levels += np.median([np.median(part) for part in parts] - levels)
     slopes = np.diff(levels) / np.diff(middles) if count > 1 else np.zeros(1)
     first, last = levels[0] - slopes[0] * middles[0], levels[-1] + slopes[-1] * (indices[-1] - middles[-1])
     places = np.array([0, *middles, indices[-1]])

@@ -146,7 +146,11 @@ def chunked():
     return TIMES + jitter(300, 0.003).repeat(10)
 
 
-@pytest.mark.parametrize("stamps", [stalled, unstamped, stray, chunked])
+def congested():
+    return TIMES + ((TIMES > 710) & (TIMES < 720)) * np.abs(np.sin(TIMES * 3)) * 0.04
+
+
+@pytest.mark.parametrize("stamps", [stalled, unstamped, stray, chunked, congested])
 def test_faults_of_the_stamps_alone_cost_no_samples(read, stamps):
     recording = read(eeg(stamps()), markers())
     assert (recording.sfreq, recording.n_samples, recording.gaps) == (RATE, 3000, ())
@@ -213,6 +217,19 @@ def test_other_streams_are_left_out_by_name(read):
     recording = read(motion, eeg(), eeg(TIMES[:0], SIGNAL[:, :0], name="Spare"))
     assert recording.channels == NAMES
     assert says(recording, "'Head' (Accelerometer, 9 channels at 100 Hz), 'Spare' (EEG, 0 samples)")
+
+
+@pytest.mark.parametrize(("rows", "counter", "kept"), [(4, 0, slice(1, 4)), (17, 15, slice(8))])
+def test_a_nameless_counter_and_the_unicorn_s_sensors_are_no_eeg(read, rows, counter, kept):
+    signal = noise(rows, 3000)
+    signal[counter] = np.arange(3000) % 256
+    np.testing.assert_allclose(read(eeg(signal=signal, names=())).data, signal[kept], atol=1e-4)
+
+
+def test_the_unicorn_recorder_s_last_channel_is_its_trigger(read):
+    signal = np.vstack([noise(8, 3000), np.arange(3000) == 400])
+    recording = read(eeg(signal=signal, names=(), name="UnicornRecorderLSLStream"))
+    assert (len(recording.channels), recording.events) == (8, ((4, 0, "1"),))
 
 
 def test_channels_choose_among_several_amplifiers(read):
