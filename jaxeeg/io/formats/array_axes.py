@@ -67,22 +67,22 @@ def _likeliest(array: np.ndarray, orders: Sequence[Order]) -> Order:
     orders = [order for order in orders if order[CHANNELS] == channel]
     if len(orders) == 1:
         return orders[0]
-    # EEG is smooth in time, and unrelated from one trial to the next.
-    roughness = {axis: _roughness(array, axis) for axis in range(3) if axis != channel}
+    # EEG is smooth in time, and unrelated from one trial to the next. Mains hum can look unrelated at one lag only.
     for order in orders:
-        if roughness[order[SAMPLES]] < 0.5 and 0.75 < roughness[order[TRIALS]] < 1.25:
+        is_unrelated = all(0.75 < _roughness(array, order[TRIALS], lag) < 1.25 for lag in (1, 2))
+        if is_unrelated and _roughness(array, order[SAMPLES], 1) < 0.5:
             return order
     if channel == 1 and shape[2] >= _LONG_TRIAL:  # the usual order, even with more trials than samples
         return 0, 1, 2
     return max(orders, key=lambda order: (shape[order[SAMPLES]], order[SAMPLES]))
 
 
-def _roughness(array: np.ndarray, axis: int) -> float:
-    """Near 0 where neighbours along the axis are alike, and 1 where they are unrelated or nothing varies."""
+def _roughness(array: np.ndarray, axis: int, lag: int) -> float:
+    """Near 0 where values `lag` apart along the axis are alike, and 1 where they are unrelated or nothing varies."""
     lines = np.moveaxis(array, axis, 0)[:_PROBE, :32, :32].astype(float)
     if len(lines) < 8:
         return 1.0
     with np.errstate(all="ignore"):
-        ratios = (np.diff(lines, axis=0) ** 2).mean(axis=0) / lines.var(axis=0) / 2
+        ratios = ((lines[lag:] - lines[:-lag]) ** 2).mean(axis=0) / lines.var(axis=0) / 2
     ratios = ratios[ratios > 0]
     return float(np.median(ratios)) if ratios.size else 1.0

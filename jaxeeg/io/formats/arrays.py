@@ -64,26 +64,15 @@ def stored_from_variables(path: Path, load: Callable[[], Mapping[str, Any]], opt
     lists = [texts for value in _matching(found, _NAMES) if (texts := _texts(value))]
     lists = [*filter(_is_montage, lists), *(texts for texts in lists if len(set(texts)) == len(texts))]
     labels = lists[0] if lists else None
-    names = labels or options.channels
-    columns = _label_columns(found, name)
-    array = np.atleast_2d(np.squeeze(found[name]))
-    if array.ndim == 2 and not _is_one_channel(found[name], names, columns):
-        shape, assumed = (1, *array.shape), ""
-        order: Order = (0, 1, 2) if channels_first(path, array.shape, len(names) if names else None) else (0, 2, 1)
-    else:
-        clues = _clues(found, names, columns)
-        stated = next(filter(None, (stated_order(" ".join(_texts(value))) for value in _matching(found, _AXES))), None)
-        if array.ndim == 2:
-            array, clues = array[:, None], [Clue(CHANNELS, 1), *clues]
-            stated = stated and ((0, 1, 2) if stated[TRIALS] < stated[SAMPLES] else (2, 1, 0))
-        shape, (order, assumed) = array.shape, order_of(path, name, array, stated, clues)
+    sfreq, columns = _rate(path, found), _label_columns(found, name)
+    times = _times(found, sfreq or options.sfreq)
+    shape, order, assumed = _layout(path, found, name, labels or options.channels, columns, times)
 
     def arrange() -> np.ndarray:
         """A view of the signal as (trials, channels, samples)."""
         return dict(_leaves(recently_loaded(load)))[name].reshape(shape).transpose(order)
 
     count, rows, length = arrange().shape
-    sfreq = _rate(path, found)
     unit = next((units for value in _matching(found, _UNIT) if (units := _texts(value))), [None])
 
     def read_rows(chosen: Sequence[int], start: int, stop: int) -> np.ndarray:
@@ -107,11 +96,44 @@ def stored_from_variables(path: Path, load: Callable[[], Mapping[str, Any]], opt
     if sfreq is None and options.sfreq is not None:
         stored = dataclasses.replace(stored, rates=(options.sfreq,) * rows)
     if count > 1:
-        warning = assumed or f"The array {name!r} was read as {count} trials of {rows} channels by {length} samples."
-        times = next((times for times in _times(found) if times.size == length), None)
+        warnings = [assumed or f"The array {name!r} was read as {count} trials of {rows} channels by {length} samples."]
         columns = {key: column for key, column in columns.items() if len(column) == count}
-        stored = _with_trials(dataclasses.replace(stored, warnings=(warning,)), count, columns, times)
+        unused = [key for key in _class_names(found) if key != name and _texts(found[key]) != labels]
+        if unused and not columns:
+            problem = f"{listed(unused)} is no plain vector of {count} numbers or texts"
+            warnings.append(f"The trials have no labels: {problem}. Save one as `y`.")
+        own = next((vector for vector in times if vector.size == length), None)
+        stored = _with_trials(dataclasses.replace(stored, warnings=tuple(warnings)), count, columns, own)
     return with_trigger_events(stored)
+
+
+def _layout(
+    path: Path,
+    found: Mapping[str, Any],
+    name: str,
+    names: Sequence[str] | None,
+    columns: Columns,
+    times: Sequence[np.ndarray],
+) -> tuple[tuple[int, ...], Order, str]:
+    """The signal's shape with three axes, their order, and a warning if that is an assumption."""
+    array = np.atleast_2d(np.squeeze(found[name]))
+    if array.ndim == 2 and not _is_one_channel(found[name], names, columns):
+        first = channels_first(path, array.shape, len(names) if names else None)
+        return (1, *array.shape), (0, 1, 2) if first else (0, 2, 1), ""
+    counts = [(role, scalar(value)) for role, pattern in _COUNTS.items() for value in _matching(found, pattern)]
+    clues = [
+        *([Clue(CHANNELS, len(names))] if names else []),
+        *(Clue(role, int(count)) for role, count in counts if count.is_integer()),
+        *(Clue(TRIALS, len(column)) for column in columns.values() if repeats(column)),
+        *(Clue(SAMPLES, vector.size) for vector in times),
+        # Values that do not recur might as well number the channels.
+        *(Clue(TRIALS, len(column)) for column in columns.values() if names),
+    ]
+    stated = next(filter(None, (stated_order(" ".join(_texts(value))) for value in _matching(found, _AXES))), None)
+    if array.ndim == 2:
+        array, clues = array[:, None], [Clue(CHANNELS, 1), *clues]
+        stated = stated and ((0, 1, 2) if stated[TRIALS] < stated[SAMPLES] else (2, 1, 0))
+    return array.shape, *order_of(path, name, array, stated, clues)
 
 
 def _with_trials(stored: Stored, count: int, columns: Columns, times: np.ndarray | None) -> Stored:
@@ -179,15 +201,20 @@ def _signal_name(path: Path, found: Mapping[str, Any]) -> str:
     return (named or rivals)[0]
 
 
+def _class_names(found: Mapping[str, Any]) -> list[str]:
+    return sorted(name for name in found if _is(name, _CLASSES))
+
+
 def _label_columns(found: Mapping[str, Any], signal: str) -> Columns:
     """The variables that might give a class for each trial. One as long as a continuous signal does not."""
     sides = set(found[signal].shape)
     if np.squeeze(found[signal]).ndim < 3:
         sides = {side for side in sides if side <= limits.MAX_CHANNELS}
     columns: Columns = {}
-    for name, value in sorted(found.items()):
+    for name in _class_names(found):
+        value = found[name]
         shape = (len(value),) if isinstance(value, list) else getattr(value, "shape", ())
-        if _is(name, _CLASSES) and name != signal and sides & set(shape) and math.prod(shape) <= limits.MAX_EVENTS:
+        if name != signal and sides & set(shape) and math.prod(shape) <= limits.MAX_EVENTS:
             columns |= {} if is_object(value) or _is_montage(_texts(value)) else columns_of(name, value)
     return columns
 
@@ -207,20 +234,12 @@ def _is_one_channel(array: np.ndarray, names: Sequence[str] | None, columns: Col
     return is_labelled or (array.ndim == 3 and (bool(names) or array.shape[1] == 1))
 
 
-def _times(found: Mapping[str, Any]) -> list[np.ndarray]:
-    return [value for value in _matching(found, _TIME) if step_of(value) > 0]
-
-
-def _clues(found: Mapping[str, Any], names: Sequence[str] | None, columns: Columns) -> list[Clue]:
-    counts = [(role, scalar(value)) for role, pattern in _COUNTS.items() for value in _matching(found, pattern)]
-    return [
-        *([Clue(CHANNELS, len(names))] if names else []),
-        *(Clue(role, int(count)) for role, count in counts if count.is_integer()),
-        *(Clue(TRIALS, len(column)) for column in columns.values() if repeats(column)),
-        *(Clue(SAMPLES, times.size) for times in _times(found)),
-        # Values that do not recur might as well number the channels.
-        *(Clue(TRIALS, len(column)) for column in columns.values() if names),
-    ]
+def _times(found: Mapping[str, Any], sfreq: float | None) -> list[np.ndarray]:
+    """The vectors that could time a trial's samples: in seconds, milliseconds or samples. Others may be its onsets."""
+    steps = [(value, step_of(value)) for value in _matching(found, _TIME)]
+    if not sfreq:
+        return [value for value, step in steps if step > 0]
+    return [value for value, step in steps if any(abs(step * sfreq / unit - 1) < 0.1 for unit in (1, 1000, sfreq))]
 
 
 def _rate(path: Path, found: Mapping[str, Any]) -> float | None:

@@ -85,8 +85,8 @@ def test_other_variables_tell_samples_from_trials(tmp_path, suffix, axes, clue):
     assert recording.warnings == ("The array 'data' was read as 90 trials of 3 channels by 70 samples.",)
 
 
-def test_uneven_times_are_not_those_of_the_samples(tmp_path):
-    onsets = np.random.default_rng(0).uniform(1, 9, 90).cumsum()
+@pytest.mark.parametrize("onsets", [np.arange(90) * 4.0, np.random.default_rng(0).uniform(0.1, 1.9, 90).cumsum()])
+def test_the_onsets_of_trials_are_not_the_times_of_samples(tmp_path, onsets):
     recording = read_file(save(tmp_path / "a.npz", data=MANY, times=onsets), GIVEN)
     assert len(recording.events) == 90
     assert "was assumed to hold 90 trials" in recording.warnings[0]
@@ -100,6 +100,12 @@ def test_without_a_clue_time_is_the_smooth_axis_and_a_warning_says_so(tmp_path, 
     np.testing.assert_allclose(recording.data, end_to_end(smooth), atol=1e-3)
     assert "assumed to hold 90 trials of 3 channels by 70 samples" in recording.warnings[0]
     assert "dimord" in recording.warnings[0]
+
+
+def test_drift_across_trials_and_hum_within_them_do_not_swap_the_axes(tmp_path):
+    raw = MANY + 500 * np.sin(2 * np.pi * np.arange(70) * 60 / 250) + 100 * np.arange(90)[:, None, None]
+    np.save(tmp_path / "a.npy", raw)
+    np.testing.assert_allclose(read_file(tmp_path / "a.npy", GIVEN).data, end_to_end(raw), atol=1e-2)
 
 
 def test_as_many_trials_as_channels_is_an_assumption(tmp_path):
@@ -135,10 +141,11 @@ def test_a_label_vector_names_the_trials_from_time_zero(tmp_path, suffix, name, 
     np.testing.assert_allclose([event[:2] for event in recording.events], [(0.7 * n + 0.2, 0.5) for n in range(90)])
 
 
-def test_ratings_are_no_classes(tmp_path):
-    recording = read_file(save(tmp_path / "a.mat", data=MANY, labels=noise(90, 2)), GIVEN)
+@pytest.mark.parametrize(("labels", "cause"), [(noise(90, 2), "column 1 of labels"), (CODES[1:], "labels is no plain")])
+def test_ratings_and_too_few_labels_are_no_classes(tmp_path, labels, cause):
+    recording = read_file(save(tmp_path / "a.mat", data=MANY, labels=labels), GIVEN)
     assert {event.name for event in recording.events} == {"trial"}
-    assert "The trials have no labels: column 1 of labels" in recording.warnings[1]
+    assert f"The trials have no labels: {cause}" in recording.warnings[1]
 
 
 def test_the_trials_of_one_channel_are_not_channels(tmp_path):
