@@ -28,7 +28,7 @@ from jaxeeg.job_memory import workers_that_fit
 from jaxeeg.memory import keep_freed_memory
 from jaxeeg.progress import log, progress
 
-REVISION = 2  # raise it when reading or preprocessing gives other samples, so that `prepare` redoes old work
+REVISION = 3  # raise it when reading or preprocessing gives other results, so that `prepare` redoes old work
 # Runs know their data by its keys, so a key must outlast a revision that leaves its recording as it was.
 _KEY_REVISION = 1
 _SHARD_SOURCE_BYTES = 1 << 30

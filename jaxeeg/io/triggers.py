@@ -86,7 +86,7 @@ def _runs_of(stored: Stored, row: int) -> _Runs | None:
         starts.append(start + changes)
         codes.append(rounded[changes])
         last, count = rounded[-1], count + len(changes)
-        moves += np.count_nonzero(np.diff(values))
+        moves += int(np.count_nonzero(np.diff(values)))
         undecided |= bool((np.abs(values - rounded) > 0.4).any())
         levels.update(np.unique(codes[-1]).tolist())
         if count > limits.MAX_EVENTS or len(levels) > _MAX_CODES:

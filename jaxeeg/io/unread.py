@@ -38,7 +38,12 @@ _REASONS = {
         (".pkl .pickle .p .pt .pth .joblib", "pickled, and so never loaded; save its arrays as NPZ"),
         (".h5 .hdf5 .hdf .nc .zarr .parquet .feather .arff", "not a format that is read; save it as NPZ or CSV"),
         (".xlsx .xlsm .xls .ods", "a workbook, but no manifest with a `path` column; save a signal as CSV"),
-        (".fdt .vmrk .amrk .eeg .head .dap .rs3 .dpa .dpo .21e .pnt", "part of a recording whose main file is missing"),
+        (
+            ".fdt .vmrk .amrk .eeg .head .dap .rs3 .dpa .dpo .cef .ceo .evt .seg .21e .pnt",
+            "part of a recording whose main file is missing, or events in a form that is not read",
+        ),
+        (".nev .lbl .rml", "events in a form that is not read; save them as NAME_events.csv"),
+        (".asc", "text, which is often not EEG; if it is a table of samples, list it in a manifest"),
         (".part .partial .crdownload .download .filepart", "a download that did not finish"),
         (".fif", "by its name, neither raw data nor epochs, or a later part of a recording that is missing"),
     )

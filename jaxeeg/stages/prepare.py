@@ -24,6 +24,10 @@ from jaxeeg.stages.config import StoreConfig
 from jaxeeg.stages.given import Given
 from jaxeeg.stages.team import team
 
+_FAULTS = (  # of each earlier revision of reading, and of those before it
+    "signal marked as bad counts as good, windows may cross seams, and events may drift at an uneven rate",
+    "files of some formats may be missing, or have wrong channels or events",
+)
 _LISTED = 10
 
 
@@ -128,11 +132,9 @@ def _reported(store: Store, strict: bool) -> Store:
     _warn_each([f"Skipped: {reason}" for reason in reasons], "unreadable files")
     if store.table.revision < REVISION:
         log.warning(
-            "%s was prepared by an earlier jaxeeg, and is used as it is: signal marked as bad counts as good, windows "
-            "may cross seams, events may drift at an uneven rate, and some files may be missing or misread. Once the "
-            "runs on it are finished, renew it with `jaxeeg prepare %s --out %s` and the options that it was made "
-            "with.",
-            *(store.path, store.source, store.path),
+            "%s was prepared by an earlier jaxeeg, and is used as it is: %s. Once the runs on it are finished, renew "
+            "it with `jaxeeg prepare %s --out %s` and the options that it was made with.",
+            *(store.path, "; ".join(_FAULTS[store.table.revision - 1 :]), store.source, store.path),
         )
     _warn_each(store.warnings, "warnings")
     totals = store.totals

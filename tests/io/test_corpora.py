@@ -9,13 +9,10 @@ from jaxeeg.errors import InputError
 from jaxeeg.io.corpora import corpus_names, tasks_of
 from jaxeeg.io.options import ReadOptions
 from jaxeeg.io.sources import discover, read, read_entry
-from tests import miniatures
-from tests.miniatures import containers
+from tests.miniatures import WRITERS, containers
 from tests.miniatures.clinical import HBN_PEOPLE
 from tests.miniatures.signals import frequency_of, noise
-from tests.miniatures.sleep import write_sleep_edf
 
-WRITERS = {**miniatures.WRITERS, "sleep-edf": write_sleep_edf}
 PLAIN = ReadOptions()
 # corpus, release, recordings, people, channels, rates
 RELEASES = [

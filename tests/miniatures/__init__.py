@@ -13,6 +13,7 @@ from tests.miniatures.open_corpora import (
     write_ssvep_exoskeleton,
 )
 from tests.miniatures.seed_series import write_seed, write_seed_fra, write_seed_ger, write_seed_iv, write_seed_v
+from tests.miniatures.sleep import write_sleep_edf
 from tests.miniatures.tuh import write_tuab, write_tuev
 
 WRITERS = {
@@ -34,4 +35,5 @@ WRITERS = {
     "tdbrain": write_tdbrain,
     "predct": write_predct,
     "bci-iv-2a": write_bci_iv_2a,
+    "sleep-edf": write_sleep_edf,
 }

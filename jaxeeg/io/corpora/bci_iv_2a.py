@@ -118,7 +118,6 @@ def _open(entry: Entry, options: ReadOptions) -> Stored:
         marks=tuple(mark for mark in stored.marks if mark.name != _REJECTED),
         labels=ROWS,  # 17 rows share the label "EEG"
         gaps=tuple(_between_runs(stored, event.onset) for event in events if event.name == _NEW_RUN),
-        warnings=tuple(warning for warning in stored.warnings if "not unique" not in warning),
     )
     return _with_true_labels(stored, [Path(name) for name in entry.companions if name.lower().endswith(".mat")])
 
