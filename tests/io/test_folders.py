@@ -45,7 +45,7 @@ def listed(folder):
 )
 def test_a_file_that_is_not_read_is_named_with_its_reason(tmp_path, name, reason):
     recording_at(tmp_path / "day.edf")
-    write_text(tmp_path / name, "1\n2\n")
+    write_text(tmp_path / name, "a,b\n1,2\n")
     recordings, skipped = listed(tmp_path)
     assert recordings == ["day.edf"]
     assert list(skipped) == [name]
