@@ -65,8 +65,11 @@ def find_board(path: Path, table: np.ndarray, n_names: int) -> Board | None:
 
 
 def _counts_packets(values: np.ndarray) -> bool:
-    """Some boards count in twos, and some give all samples of a packet one number."""
-    return bool((values == np.rint(values)).all() and np.isin(np.diff(values), (0, 1, 2)).mean() > 0.7)
+    """Some boards count in twos, and some give all samples of a packet one number. Many packets may be lost."""
+    values = values[np.isfinite(values)]
+    return len(values) > 1 and bool(
+        (values == np.rint(values)).all() and np.isin(np.diff(values), (0, 1, 2)).mean() > 0.4
+    )
 
 
 def _has_six_decimals(table: np.ndarray) -> bool:

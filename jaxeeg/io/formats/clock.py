@@ -59,10 +59,13 @@ def read_clock(
     steps *= unit
     usual, wait = usual * unit, wait * unit
 
-    breaks = _find_breaks(steps, usual)
+    head = steps[:_SAMPLE]
+    is_steady = np.mean(head < 0.45 * usual) < 0.0002 + 1.5 / len(head)
+    breaks = _losses(steps, usual) if is_steady else _long_breaks(steps, usual)
     # Where stamps repeat or come in bursts, only the stretch from the first tick to the last is timed exactly.
     ticking = np.abs(steps) > wait / 4
-    low, high = int(ticking.argmax()) + 1, len(steps) - int(ticking[::-1].argmax())
+    # A burst is stamped when its last sample has been taken.
+    low, high = int(ticking.argmax()) + (not wait), len(steps) - int(ticking[::-1].argmax()) - bool(wait)
     low, high = (0, len(steps)) if ticking.all() or low >= high else (low, high)
     inner = breaks[(breaks >= low) & (breaks < high)]
     span = float(steps[low:high].sum(dtype=float) - steps[inner].sum(dtype=float))
@@ -74,21 +77,19 @@ def read_clock(
     # Two rates can be told apart once they drift by more than the timestamps scatter.
     precision = (2 * _scatter(steps, breaks) * math.sqrt(len(breaks) + 1) + 0.001) / span
     sfreq = stated or (given if given and abs(measured / given - 1) < 0.01 + doubt else None)
-    nominal = min(rates, key=lambda rate: abs(math.log(rate / measured)), default=None)
-    if nominal and not sfreq:  # samples that are lost unseen make the timestamps give too low a rate
-        if 0.7 < measured / nominal < 1.05 + doubt:
-            sfreq = float(given if given and abs(given / nominal - 1) < 0.03 else nominal)
-        else:
-            warnings.append(
-                f"The timestamps give {measured:.4g} Hz, which was used, though this device has {nominal} Hz."
-            )
+    if not sfreq and (rates or not is_steady):
+        sfreq = _rate_despite_losses(measured, doubt, rates, given, warnings)
     if sfreq and abs(measured / sfreq - 1) > 0.02 + doubt:
-        source = "The file states" if stated else "This device has"
+        source = "The file states" if stated else "--sfreq gives" if sfreq == given else "This device has"
         warnings.append(f"{source} {sfreq:g} Hz, which was used, but its timestamps give {measured:.4g} Hz.")
     elif sfreq and (drift := abs(measured / sfreq - 1) * span) > max(precision * span, _NOTABLE_DRIFT):
         warnings.append(
             f"{DRIFT}: they give {measured:.7g} Hz, and it is read at {sfreq:g} Hz. Onsets in an event file or a "
             f"manifest that follow them are off by up to {drift:.2g} s. Marker columns are not affected."
+        )
+    if not sfreq and not is_steady and doubt > 0.02:
+        warnings.append(
+            "The timestamps are too few or too coarse to give the rate exactly. If it is off, pass --sfreq."
         )
     sfreq = sfreq or _rounded(measured, doubt, precision)
     if stated and measured < limits.MIN_SFREQ:
@@ -128,8 +129,9 @@ def _wait_between_bursts(first: float, steps: np.ndarray, unit: float | None, ra
     """The usual step from one burst of samples to the next, in the unit of `steps`; 0 if they do not come in bursts."""
     steps = np.maximum(steps, 0)
     if unit is None:
-        third_longest = np.partition(steps, -min(3, len(steps)))[-min(3, len(steps))]
-        unit = _guess_unit(first, float(np.minimum(steps, third_longest).mean(dtype=float)), rate, []) or 1e-3
+        rank = min(max(len(steps) // 100, 3), 10, len(steps))  # the few longest steps may be pauses
+        mean = float(np.minimum(steps, np.partition(steps, -rank)[-rank]).mean(dtype=float))
+        unit = _guess_unit(first, mean, rate, []) or 1e-3
     for _ in range(8):
         is_long = steps > 1.5 * steps.mean(dtype=float)
         waits, inside = steps[is_long], steps[~is_long]
@@ -139,8 +141,9 @@ def _wait_between_bursts(first: float, steps: np.ndarray, unit: float | None, ra
         if len(waits) >= 3 and burst * unit < _LONGEST_BURST and wait * unit <= _LONGEST_WAIT:
             # Lost samples make long steps too, but the short ones then have the right length.
             is_hasty = rate is not None and inside.mean(dtype=float) * unit * rate < 0.8
-            return float(waits[waits < 1.9 * wait].mean(dtype=float)) if burst < wait or is_hasty else 0.0
-        steps = inside  # those were pauses
+            if burst < wait or is_hasty:
+                return float(waits[waits < 1.9 * wait].mean(dtype=float))
+        steps = inside  # those were pauses or losses
     return 0.0
 
 
@@ -160,14 +163,43 @@ def _guess_unit(first: float, step: float, rate: float | None, warnings: list[st
     return unit
 
 
-def _find_breaks(steps: np.ndarray, usual: float) -> np.ndarray:
-    """The indices of the steps at which the recording was interrupted."""
+def _rate_despite_losses(
+    measured: float, doubt: float, rates: Sequence[float], given: float | None, warnings: list[str]
+) -> float | None:
+    """Stamps of arrival hide short losses, and so give too low a rate. None if the measured one is to be used."""
+    nominal = min(rates or _COMMON_RATES, key=lambda rate: abs(math.log(rate / measured)))
+    if abs(measured / nominal - 1) < 0.01 + doubt:
+        return float(nominal) if rates else None
+    for rate in (given, *(rate for rate in rates if rate > measured)):
+        if rate and 0.55 < measured / rate < 1.03:
+            return float(rate)
+    if rates and abs(measured / nominal - 1) < 0.05:
+        return float(nominal)
+    warnings.append(f"The timestamps give the unusual rate of {measured:.4g} Hz. If samples were lost, pass --sfreq.")
+    return None
+
+
+def _losses(steps: np.ndarray, usual: float) -> np.ndarray:
+    """The indices of the steps of a steady clock at which samples are missing, be it only one."""
+    is_late = steps > 1.55 * usual
     head = steps[:_SAMPLE]
-    if np.mean(head < 0.45 * usual) < 0.0002 + 1.5 / len(head):  # a steady clock shows every lost sample
-        late = np.flatnonzero(steps > 1.55 * usual)
-        # One late stamp is followed by an early one.
-        late = late[steps[np.minimum(late + 1, len(steps) - 1)] >= 0.45 * usual]
-        return np.union1d(late, np.flatnonzero(steps < -_SHORTEST_UNSTEADY_GAP))
+    pace = float(head[(head > 0) & ~is_late[:_SAMPLE]].mean(dtype=float))
+
+    def lasts(index: int) -> bool:
+        # After a late stamp the clock catches up, at once or by degrees. After a loss it stays ahead.
+        excess = float(steps[index]) - pace
+        following = steps[index + 1 : index + 1 + int(min(16 * excess / pace, 512))]
+        following = np.where((following > 1.55 * usual) | (following < -excess - pace), pace, following)
+        regained = np.cumsum(pace - following)[len(following) // 2 :]
+        return not regained.size or bool(regained.mean() < excess / 2)
+
+    late = np.array([index for index in np.flatnonzero(is_late).tolist() if lasts(index)], int)
+    return np.union1d(late, np.flatnonzero(steps < -_SHORTEST_UNSTEADY_GAP))
+
+
+def _long_breaks(steps: np.ndarray, usual: float) -> np.ndarray:
+    """The indices of the steps of an unsteady clock at which the recording was interrupted."""
+    head = steps[:_SAMPLE]
     threshold = max(_SHORTEST_UNSTEADY_GAP, 1.9 * usual)
     jumps = np.flatnonzero((steps > threshold) | (steps < -threshold))
     mean = max(float(np.clip(head, -threshold, threshold).mean(dtype=float)), 1 / limits.MAX_SFREQ)

@@ -13,7 +13,7 @@ from jaxeeg.io.cells import SPACES, parse_number, split_lines
 from jaxeeg.io.formats.text_layout import MISSING, Layout, is_comment, is_number, plainly
 
 _TIME_OF_DAY = re.compile(r"(?:(.*?)[ T])?(\d+):(\d\d):(\d\d(?:[.,]\d+)?) ?([AP]M)?(Z|[+-]\d\d:?\d\d)?", re.IGNORECASE)
-_ISO_TIME = re.compile(r"(\d{4}-\d\d-\d\d[ T])?\d\d:\d\d:\d\d(\.\d+)?")
+_ISO_TIME = re.compile(r"(?:\d{4}-\d\d-\d\d[ T])?\d\d:\d\d:\d\d(?:\.\d+)?")
 _DAY = 86400
 
 
@@ -32,9 +32,9 @@ def parse_block(path: Path, lines: list[str], first_line: int, layout: Layout) -
     return _parse_plain(path, lines, first_line, layout) or _parse_tolerantly(path, lines, first_line, layout)
 
 
-def parse_numbers(path: Path, cells: Sequence[str], lines: Sequence[int], name: str, decimal: str | None) -> np.ndarray:
+def parse_numbers(path: Path, cells: Sequence[str], lines: Sequence[int], name: str, layout: Layout) -> np.ndarray:
     """(cells,) float64, with NaN for missing values. `lines` has the line number of each cell."""
-    if decimal != ",":
+    if layout.decimal != "," and layout.thousands != ".":
         try:
             return np.array(cells, float)
         except ValueError:
@@ -43,7 +43,7 @@ def parse_numbers(path: Path, cells: Sequence[str], lines: Sequence[int], name: 
     for index, cell in enumerate(cells):
         try:
             missing = cell.casefold() in MISSING or cell.casefold().lstrip("+-") == "inf"
-            values[index] = np.nan if missing else parse_number(plainly(cell), decimal)
+            values[index] = np.nan if missing else parse_number(plainly(cell), layout.decimal, layout.thousands)
         except ValueError as error:
             raise InputError(f"{path}, line {lines[index]}: {cell[:40]!r} in {name} {error}.") from None
     return values
@@ -54,7 +54,7 @@ def _parse_plain(path: Path, lines: list[str], first_line: int, layout: Layout) 
     separator, device, time = None if layout.separator == SPACES else layout.separator, layout.device, layout.time
     widths = {line.count(separator) + 1 if separator else len(line.split()) for line in lines}
     is_even = min(widths) >= len(layout.labels) if device.is_ragged else widths == {len(layout.labels)}
-    if not is_even or not lines[0].strip() or device.dates_events:
+    if not is_even or not lines[0].strip() or device.dates_events or layout.thousands == ".":
         return None
     if layout.decimal == ",":
         text = "\n".join(lines)
@@ -73,7 +73,8 @@ def _parse_plain(path: Path, lines: list[str], first_line: int, layout: Layout) 
     if device.is_sparse and np.isnan(signal).all(axis=1).any():
         return None
     if time is not None and dated:
-        stamps = [cells[time] for cells in split_lines(lines, layout.separator)]
+        cells = np.loadtxt(lines, object, delimiter=separator, usecols=time, comments=None, quotechar='"', ndmin=1)
+        stamps = [cell.strip() for cell in cells]
         return Block(signal, _parse_dates(path, stamps, range(first_line, first_line + len(lines))), codes, dated)
     return Block(signal, None if time is None else times[:, 0], codes)
 
@@ -110,10 +111,10 @@ def _parse_tolerantly(path: Path, lines: list[str], first_line: int, layout: Lay
     signal, codes = np.empty((len(rows), len(layout.signals))), np.zeros((len(rows), len(layout.markers)))
     for place, column in enumerate(layout.signals):
         name = f"column {layout.labels[column] or column + 1}"
-        signal[:, place] = parse_numbers(path, columns[column], numbers, name, layout.decimal)
+        signal[:, place] = parse_numbers(path, columns[column], numbers, name, layout)
     for place, column in enumerate(layout.markers):
         for sample, cell in enumerate(columns[column]):
-            if isinstance(mark := _marker(cell, layout), str):
+            if isinstance(mark := _marker(cell, layout) if cell else 0.0, str):
                 words.append((column, sample, mark))
             elif mark:
                 codes[sample, place] = mark
@@ -124,7 +125,7 @@ def _parse_tolerantly(path: Path, lines: list[str], first_line: int, layout: Lay
     stamps = columns[layout.time]
     if any(":" in stamp for stamp in stamps[:10]):
         return block._replace(times=_parse_dates(path, stamps, numbers), dated=True)
-    return block._replace(times=parse_numbers(path, stamps, numbers, "the time column", layout.decimal))
+    return block._replace(times=parse_numbers(path, stamps, numbers, "the time column", layout))
 
 
 def _marker(cell: str, layout: Layout) -> str | float:

@@ -36,6 +36,7 @@ class Device(NamedTuple):
     rates: tuple[float, ...] = ()  # that the device can have
     is_ragged: bool = False  # lines may have further cells, or be cut short
     is_sparse: bool = False  # other sensors have lines of their own
+    restarts: bool = False  # the first column counts to 200 or more, and is 0 again after a pause
     dates_events: bool = False  # the last three columns list the events' codes, times and durations
     warnings: tuple[str, ...] = ()
 
@@ -52,7 +53,7 @@ def exg_labels(count: int) -> list[str]:
 
 def _openbci(top: Top) -> Device | None:
     """Without a header: a counter, the EEG, and what the board's mode and the GUI's version add."""
-    widths = {len(cells) for cells in top.rows}
+    widths = {len(cells) for cells in top.rows} - {1}
     is_card = widths in ({9, 12}, {17, 20}) and not top.header and is_counter(top.table[0])
     if not is_card and not re.search(r"^\W*(OpenBCI Raw|OBCI )", top.preamble, re.MULTILINE | re.IGNORECASE):
         return None
@@ -73,12 +74,14 @@ def _openbci(top: Top) -> Device | None:
         labels[clocks[0]] = "Timestamp"
         if numbers == count + 2:  # the Cyton's marker mode
             labels[count + 1] = "Marker"
-    return Device(labels, rates=(250,) if is_card or "OBCI " in top.preamble else (), is_ragged=True)
+    return Device(
+        labels, rates=(250,) if is_card or "OBCI " in top.preamble else (), is_ragged=True, restarts=not clocks
+    )
 
 
 def _brainflow(top: Top) -> Device | None:
     # pandas puts the row numbers first.
-    for skip in (0, 1) if len(top.table) and (np.diff(top.table[0]) == 1).all() else (0,):
+    for skip in (1, 0) if len(top.table) and (np.diff(top.table[0]) == 1).all() else (0,):
         if board := find_board(top.path, top.table[skip:], top.n_names):
             labels = ["Other"] * (len(top.table) - skip)
             labels[board.eeg.start : board.eeg.stop] = exg_labels(len(board.eeg))

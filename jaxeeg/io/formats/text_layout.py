@@ -1,5 +1,6 @@
 """Reads the top of a signal table: its preamble, its header, and what each column holds."""
 
+import contextlib
 import re
 import unicodedata
 from collections import Counter
@@ -11,7 +12,15 @@ import numpy as np
 
 from jaxeeg.errors import InputError, listed
 from jaxeeg.io import limits
-from jaxeeg.io.cells import SEPARATORS, SPACES, find_decimal_mark, separator_hint, split_lines
+from jaxeeg.io.cells import (
+    SEPARATORS,
+    SPACES,
+    find_decimal_mark,
+    find_thousands_mark,
+    parse_number,
+    separator_hint,
+    split_lines,
+)
 from jaxeeg.io.channels import canonical_name, is_not_eeg, is_trigger, may_be_trigger, split_unit
 from jaxeeg.io.formats.text_columns import counts_evenly, is_clock, is_unix_time
 from jaxeeg.io.formats.text_devices import Device, Top, find_device
@@ -46,6 +55,7 @@ _TIME_LABEL = re.compile(
 class Layout:
     separator: str
     decimal: str | None
+    thousands: str | None
     first_line: int  # index of the first line of samples
     labels: tuple[str, ...]  # one per column; "" without a header
     units: tuple[str | None, ...]
@@ -135,9 +145,16 @@ def find_layout(path: Path, lines: Sequence[str], *, whole: bool, n_names: int) 
         raise InputError(
             f"{path} lists entries such as {body[0][0][:40]!r}, so it is not a signal table. Leave it out."
         )
+    # A spreadsheet leaves the point in timestamps that are too long for it, so the signal has the first word.
+    columns = [[row[column] for row in body if column < len(row)] for column in signals[:200]]
+    decimal = find_decimal_mark((cell for cells in columns for cell in cells), SPACES)
+    decimal = decimal or find_decimal_mark((cell for index in samples[:100] for cell in rows[index][:200]), separator)
+    if thousands := _thousands_mark(columns):
+        decimal = "." if thousands == "," else ","
     return Layout(
         separator=separator,
-        decimal=find_decimal_mark((cell for index in samples[:100] for cell in rows[index][:200]), separator),
+        decimal=decimal,
+        thousands=thousands,
         first_line=samples[0],
         labels=tuple(labels),
         units=tuple(
@@ -146,7 +163,7 @@ def find_layout(path: Path, lines: Sequence[str], *, whole: bool, n_names: int) 
         ),
         signals=tuple(signals),
         markers=() if device.dates_events else tuple(markers),
-        time=time,
+        time=0 if device.restarts else time,
         time_unit=time_unit or (_TIME_UNITS.get(units[time].casefold()) if units and time is not None else None),
         time_is_guessed=time_is_guessed,
         device=device,
@@ -181,9 +198,11 @@ def _find_separator(lines: Sequence[str]) -> str:
 
 
 def _holds_samples(cells: Sequence[str], numbers: int, usual: int) -> bool:
+    if numbers >= usual:
+        return True
     words = [cell for cell in cells if not is_number(cell) and cell.casefold() not in MISSING]
     words = [cell for cell in words if not _DATE_OR_TIME.fullmatch(cell)]
-    return numbers >= usual or numbers > len(words) or (not words and any(map(_DATE_OR_TIME.fullmatch, cells)))
+    return numbers > len(words) or (not words and any(map(_DATE_OR_TIME.fullmatch, cells)))
 
 
 def _numbers_columns(cells: Sequence[str]) -> bool:
@@ -239,7 +258,23 @@ def _column(body: Sequence[Sequence[str]], column: int) -> np.ndarray:
     cells = [cells[column] if column < len(cells) else "" for cells in body]
     if len(values := _floats(cells)):
         return values
-    return np.array([next(iter(_floats([plainly(cell).replace("−", "-")])), np.nan) for cell in cells])
+    values = np.full(len(cells), np.nan)
+    for row, cell in enumerate(cells):
+        with contextlib.suppress(ValueError):
+            values[row] = parse_number(plainly(cell), "," if "," in cell else ".")
+    return values
+
+
+def _thousands_mark(columns: Sequence[Sequence[str]]) -> str | None:
+    """As in `1,234.5`, or as in `1.234` among whole numbers such as `987`."""
+    for mark in ".,":
+        marked = (cell for cells in columns for cell in cells if mark in cell)
+        if all(re.fullmatch(rf"[+−-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+([.,]\d+)?", cell) for cell in marked):
+            for cells in (cells for cells in columns if any(mark in cell for cell in cells)):
+                hundreds = sum(re.fullmatch(r"[+−-]?[1-9]\d\d", cell) is not None for cell in cells)
+                if hundreds >= 10 or find_thousands_mark(cells) == mark:
+                    return mark
+    return None
 
 
 def _table(body: Sequence[Sequence[str]], width: int) -> np.ndarray:

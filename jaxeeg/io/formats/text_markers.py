@@ -45,7 +45,7 @@ class MarkerColumn:
         starts, codes = np.concatenate(self._starts), np.concatenate(self._codes)
         lengths = np.diff(starts, append=self.length)
         if _are_noted(lengths, codes, sfreq):
-            limits.check_events(self.path, np.count_nonzero(codes))
+            limits.check_events(self.path, int(np.count_nonzero(codes)))
             found = zip(*(values[codes != 0].tolist() for values in (starts, lengths, codes)), strict=True)
             runs = [(start, length, f"{code:.15g}") for start, length, code in found]
         else:

@@ -11,6 +11,7 @@ MUSE_EEG = "/muse/eeg"
 _MUSE_LINE = re.compile(r"\s*([\d.]+), ?(/[^,]*|[\w-]+/[^,]*)(?:,(.*))?")
 _SPACED = re.compile(r"-?\d+(,\d+)?(, (-?\d+(,\d+)?|\d+:[\d:.,]+))+\s*")
 _INNER_COMMA = re.compile(r"(?<=\d),(?=\d)")
+_CELL_UNIT = re.compile(r"(?<=\d) ?(?:m?s|[uµμ]V)(?=\"?(?:[,;\t]|$))")
 _SUMMARY = re.compile(
     r'[\s,;"|]*((?:grand |sub)?totals?|sum(?:me|a)?|somme|gesamt|mean|average|avg|median|min|max|std|st?dev|count)\b',
     re.IGNORECASE,
@@ -29,6 +30,8 @@ def find_repair(lines: Sequence[str]) -> Repair | None:
         return lambda line: line.strip("[], ")  # printed lists
     if all(map(_SPACED.fullmatch, sample)) and _INNER_COMMA.search(sample[0]):
         return functools.partial(_INNER_COMMA.sub, ".")  # a space tells a separator from a decimal comma
+    if all(map(_CELL_UNIT.search, sample)):
+        return functools.partial(_CELL_UNIT.sub, "")
     for digits in range(2, 10):
         # Only decimals are padded with zeros, so they show that every other comma is a decimal mark.
         number = rf"(-?(?:0|[1-9]\d*)),(\d{{{digits}}})\b"

@@ -143,7 +143,15 @@ def _clock(
     path: Path, layout: Layout, stamps: _Timestamps, stops: list[tuple[int, float]], length: int, given: float | None
 ) -> Clock:
     rates, warnings = layout.device.rates, []
-    if layout.time is not None:
+    if layout.device.restarts:
+        steps, timed = stamps.take_steps(), {sample for sample, _ in stops}
+        # A packet that was lost is numbered 0 too, and the count then goes on where it was.
+        is_zero, goes_on = stamps.first + steps.cumsum() == 0, np.append(np.isin(steps[1:], (1, 2)), False)
+        restarts = np.flatnonzero(is_zero & goes_on & (steps < -2) & (steps > -190)) + 1
+        stops = sorted(
+            [*stops, *((sample, 0.0) for sample in restarts.tolist() if sample not in timed)], key=lambda stop: stop[0]
+        )
+    elif layout.time is not None:
         unit = 1.0 if stamps.dated else layout.time_unit
         steps = stamps.take_steps()
         # A column that only looks like a clock may hold the start of each trial, and so overrules nobody.
@@ -203,7 +211,7 @@ def _open_sideways(
                 continue
             label = "" if is_number(cells[0]) or (cells[0] and cells[0].casefold() in MISSING) else cells.pop(0)
             cells = cells if cells[-1] else cells[:-1]
-            values = parse_numbers(path, cells, [number] * len(cells), label or "the row", layout.decimal)
+            values = parse_numbers(path, cells, [number] * len(cells), label or "the row", layout)
             if length and len(values) != length:
                 raise InputError(
                     f"{path}, line {number} has {len(values):,} samples where the lines above have {length:,}. "
