@@ -158,8 +158,7 @@ def _note_ods_cell(details: Details, cell: ElementTree.Element, places: Iterator
         details.merged += [(place, place[0] + span - 1) for place in spanned]
         places = iter(spanned)
     if cell.get(f"{_CALC}value-type") == "error" or (kind is None and not len(cell)):
-        # LibreOffice has errors of its own, such as Err:502.
-        details.errors |= dict.fromkeys(places, UNCALCULATED if not shown else shown if "#" in shown else "#VALUE!")
+        details.errors |= dict.fromkeys(places, shown or UNCALCULATED)
     elif kind == "float" and (match := _SHOWN_NUMBER.fullmatch(shown)):
         found = Format(match[1], len(match[2]) if re.fullmatch(r"0\d+", match[2]) else 1, match[3])
         if found != ("", 1, ""):

@@ -26,6 +26,7 @@ class Layout(NamedTuple):
     rows: Iterable[tuple[int, list[str]]]  # each with its line, and with a cell for each name
     separator: str = ""
     sheet: str | None = None
+    typed: frozenset[str] = frozenset()  # of a sheet, as in `Sheet`
     warnings: tuple[str, ...] = ()
 
 
@@ -127,7 +128,9 @@ def _in_workbook(path: Path, choices: Choices) -> Layout:
             ]
             if found:
                 return _in_sheet(path, *_only_sheet(path, found, required[0]), required[0])
-    sheet = max(sheets, key=lambda sheet: (sheet.is_visible, len(sheet.rows)), default=Sheet("", True, [], [], ()))
+    if not choices[0] and (tables := [s for s in sheets if s.is_visible and len(s.rows) > 1 and len(s.rows[0]) > 1]):
+        sheets = [_chosen(path, tables, "a table")]
+    sheet = max(sheets, key=lambda sheet: (sheet.is_visible, len(sheet.rows)), default=Sheet("", True, []))
     top = _likeliest_header(path, sheet.rows[:_HEAD_LINES])
     if choices[0]:
         raise _lacking(path, choices[0], f"row {top + 1} of sheet {sheet.name!r}", sheet.rows[top])
@@ -155,14 +158,19 @@ def _only_sheet(path: Path, found: Sequence[tuple[Sheet, int]], key: str) -> tup
         cells = [fold(cells[column]) for cells in sheet.rows[: top + _HEAD_LINES]]
         return any(cells[top + 1 :]) and headings.isdisjoint(cells)
 
-    found = [(sheet, top) for sheet, top in found if is_data(sheet, top)] or found
-    found = [(sheet, top) for sheet, top in found if fold(sheet.name) in _CHOSEN_SHEETS] or found
-    if len(found) > 1:
+    sheets = [sheet for sheet, top in found if is_data(sheet, top)] or [sheet for sheet, _ in found]
+    chosen = _chosen(path, sheets, f"a column {key!r}")
+    return next(pair for pair in found if pair[0] is chosen)
+
+
+def _chosen(path: Path, sheets: Sequence[Sheet], shared: str) -> Sheet:
+    sheets = [sheet for sheet in sheets if fold(sheet.name) in _CHOSEN_SHEETS] or sheets
+    if len(sheets) > 1:
         raise InputError(
-            f"{path} has a column {key!r} on the sheets {listed(repr(sheet.name) for sheet, _ in found)}. Put all rows "
-            f"on one sheet, or choose a sheet by hiding the others or by naming it {' or '.join(_CHOSEN_SHEETS)}."
+            f"{path} has {shared} on the sheets {listed(repr(sheet.name) for sheet in sheets)}. Put all rows on one "
+            f"sheet, or choose a sheet by hiding the others or by naming it {' or '.join(_CHOSEN_SHEETS)}."
         )
-    return found[0]
+    return sheets[0]
 
 
 def _in_sheet(path: Path, sheet: Sheet, top: int, key: str) -> Layout:
@@ -174,4 +182,5 @@ def _in_sheet(path: Path, sheet: Sheet, top: int, key: str) -> Layout:
             f"{listed(hidden)}. Delete them to leave them out.",
         )
     names = [fold(name) for name in sheet.rows[top]]
-    return Layout(names, key, top + 1, enumerate(sheet.rows[top + 1 :], top + 2), sheet=sheet.name, warnings=warnings)
+    rows = enumerate(sheet.rows[top + 1 :], top + 2)
+    return Layout(names, key, top + 1, rows, sheet=sheet.name, typed=sheet.typed, warnings=warnings)

@@ -58,6 +58,7 @@ class Table:
     lines: Sequence[int] = field(repr=False)  # of each row, counted from 1
     separator: str = ""
     sheet: str | None = None
+    typed: frozenset[str] = field(default=frozenset(), repr=False)  # the cells of a sheet that are text
     scales: Mapping[str, float] = field(default_factory=dict)  # from a row of units
     warnings: tuple[str, ...] = ()
 
@@ -91,8 +92,9 @@ class Table:
         text, scale = row[column], self.scales.get(column, 1.0)
         if (match := _WITH_UNIT.fullmatch(text)) and (own := asides.scale_of(match[2], column)):
             text, scale = match[1], own
+        marks = (self._decimal, self._thousands(column)) if self._is_typed(row[column]) else (".", None)
         try:
-            return scaled(parse_number(text, self._decimal, self._thousands(column)), scale)
+            return scaled(parse_number(text, *marks), scale)
         except ValueError as error:
             self.check_calculated(row.index, column)
             cause = str(error)
@@ -118,16 +120,16 @@ class Table:
     @functools.cached_property
     def _decimal(self) -> str | None:
         """The file's decimal mark, if the numbers in its first rows settle it."""
-        if self.sheet is not None:
-            return "."
-        return find_decimal_mark(
-            (cell for cells in self.cells.values() for cell in cells[:_VOTING_ROWS]), self.separator
-        )
+        first = (cell for cells in self.cells.values() for cell in cells[:_VOTING_ROWS])
+        return find_decimal_mark(filter(self._is_typed, first), self.separator)
+
+    def _is_typed(self, cell: str) -> bool:
+        """A sheet's own numbers leave no doubt, and say nothing about those that were typed as text."""
+        return self.sheet is None or cell in self.typed or not cell.isascii()  # which tidying may have changed
 
     def _thousands(self, column: str) -> str | None:
         if column not in self._thousands_marks:
-            is_text = self.sheet is None  # a sheet's own numbers say nothing about those that were typed as text
-            self._thousands_marks[column] = find_thousands_mark(self.cells[column]) if is_text else None
+            self._thousands_marks[column] = find_thousands_mark(list(filter(self._is_typed, self.cells[column])))
         return self._thousands_marks[column]
 
     @functools.cached_property
@@ -180,7 +182,7 @@ def _without_asides(table: Table, layout: Layout) -> Table:
             warnings += (f"{_place(table.path, layout.sheet, table.lines[last])} was left out, as a row of totals.",)
     cells = {name: list(itertools.compress(column, kept)) for name, column in table.cells.items()}
     lines = list(itertools.compress(table.lines, kept))
-    return Table(table.path, cells, lines, layout.separator, layout.sheet, scales or {}, warnings)
+    return Table(table.path, cells, lines, layout.separator, layout.sheet, layout.typed, scales or {}, warnings)
 
 
 def _tidied(column: str, cells: Set[str]) -> dict[str, str]:

@@ -3,12 +3,13 @@
 import contextlib
 import re
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from jaxeeg.errors import InputError
 from jaxeeg.io import limits
+from jaxeeg.io.cells import ERRORS
 from jaxeeg.io.folders import head_of
 from jaxeeg.io.quiet import blaming
 from jaxeeg.io.sheet_details import Details, Format, read_details
@@ -29,8 +30,9 @@ class Sheet(NamedTuple):
     name: str
     is_visible: bool
     rows: list[list[str]]  # from A1, and all of one length
-    hidden: list[range]  # of rows, from 0
-    warnings: tuple[str, ...]
+    hidden: Sequence[range] = ()  # of rows, from 0
+    typed: frozenset[str] = frozenset()  # the cells that are text in the workbook too, trimmed
+    warnings: tuple[str, ...] = ()
 
 
 def is_workbook(path: Path) -> bool:
@@ -89,8 +91,10 @@ def _sheets(path: Path) -> Iterator[Sheet]:
                 continue
             sheet, own = book.get_sheet_by_name(about.name), details.get(about.name, Details())
             own.merged += [(first, last[0]) for first, last in sheet.merged_cell_ranges or ()]
-            if rows := _texts(sheet.to_python(skip_empty_area=False), own):
-                yield Sheet(about.name, about.visible == SheetVisibleEnum.Visible, rows, own.hidden, tuple(warnings))
+            values, is_visible = sheet.to_python(skip_empty_area=False), about.visible == SheetVisibleEnum.Visible
+            typed = frozenset(value.strip() for row in values for value in row if isinstance(value, str))
+            if rows := _texts(values, own):
+                yield Sheet(about.name, is_visible, rows, own.hidden, typed, tuple(warnings))
 
 
 def _checked_details(path: Path) -> dict[str, Details]:
@@ -119,7 +123,7 @@ def _texts(values: list[list[Any]], details: Details) -> list[list[str]]:
         for cells in rows:
             cells.extend([""] * (details.width - len(cells)))
     for (row, column), error in details.errors.items():
-        rows[row][column] = error
+        rows[row][column] = error if error in ERRORS else "#ERROR!"  # a newer one, or one in another language
     # A cell that is merged downwards holds for each of its rows. One that is merged sideways is a title.
     for (row, column), last in details.merged:
         if row < len(rows) and column < len(rows[row]):

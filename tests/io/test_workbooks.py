@@ -12,6 +12,7 @@ from jaxeeg.io.options import ReadOptions
 from jaxeeg.io.recording import Trial
 from jaxeeg.io.rows import read_rows
 from jaxeeg.io.sources import discover
+from jaxeeg.io.tables import read_table
 
 HEADER = ["Path", "Subject", "Label", "Onset"]
 ROWS = [HEADER, ["a.edf", 7, 1, 1.234], ["a.edf", 7, 2, 30], ["b.edf", 12, 1, 0]]
@@ -73,6 +74,8 @@ def test_two_sheets_need_a_choice(path):
     book = book_of(Old=[HEADER, ["b.edf", 1, 1, 1]], New=ROWS)
     with pytest.raises(InputError, match=r"labels\.xlsx.*sheets 'Old', 'New'.*hiding"):
         listing_of(book, path)
+    with pytest.raises(InputError, match="a table on the sheets 'Old', 'New'"):
+        read_table(path)
     book["Old"].sheet_state = "hidden"
     assert entries_of(listing_of(book, path)) == READ
 
@@ -105,6 +108,19 @@ def test_a_cell_reads_as_it_is_meant(path, value, style, text):
     book = book_of(Data=[["path", "subject"], ["a.edf", value]])
     book["Data"]["B2"].number_format = style
     assert listing_of(book, path).entries[0].subject == text
+
+
+@pytest.mark.parametrize(
+    ("cells", "numbers"),
+    [
+        (["45,125", "0,5", 1.234], [45.125, 0.5, 1.234]),
+        (["2.400", "1.230,25", 1.234], [2400, 1230.25, 1.234]),
+        (["2,400", "1,230.25", 1.234], [2400, 1230.25, 1.234]),
+    ],
+)
+def test_numbers_typed_as_text_settle_their_own_marks(path, cells, numbers):
+    book_of(Data=[["onset"], *([cell] for cell in cells)]).save(path)
+    assert read_table(path).numbers("onset", [""]) == numbers
 
 
 def test_an_event_table_may_be_a_workbook_whose_format_gives_the_unit(path):
@@ -194,9 +210,9 @@ def test_an_opendocument_sheet_reads_alike(path):
     listing = discover(path, ReadOptions())
     assert entries_of(listing) == [("a.edf", "007", (Trial(1.234, None, "x"), Trial(9, None, "y")))]
     assert "read all the same: 5." in listing.warnings[0]
-    rows[2][3] = ods_cell("#REF!", more='office:string-value="" calcext:value-type="error"')
+    rows[2][3] = ods_cell("#BEZUG!", more='office:string-value="" calcext:value-type="error"')
     write_ods(path, rows)
-    with pytest.raises(InputError, match="sheet 'Data', row 4: the label is the spreadsheet error '#REF!'"):
+    with pytest.raises(InputError, match="sheet 'Data', row 4: the label is the spreadsheet error '#ERROR!'"):
         discover(path, ReadOptions())
 
 
