@@ -1,6 +1,7 @@
 """Turns the lines of a signal table into numbers, times and markers."""
 
 import contextlib
+import itertools
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -91,7 +92,7 @@ def _parse_tolerantly(path: Path, lines: list[str], first_line: int, layout: Lay
             # A copy of an SD card keeps the board's clock, in ms, at each stop and start.
             stops.append((len(rows), int(cells[0]) / 1000 if cells[0].isdecimal() and not any(cells[1:]) else np.nan))
             continue
-        filled = any(cells[column] for column in layout.signals if column < len(cells))
+        filled = any(cells[last_signal : last_signal + 1]) or any(cells[at] for at in layout.signals if at < len(cells))
         if (any(cells[width:]) and not device.is_ragged) or (filled and len(cells) <= last_signal):
             raise InputError(
                 f"{path}, line {number} has {len(cells)} cells where {width} are expected: "
@@ -113,8 +114,8 @@ def _parse_tolerantly(path: Path, lines: list[str], first_line: int, layout: Lay
         name = f"column {layout.labels[column] or column + 1}"
         signal[:, place] = parse_numbers(path, columns[column], numbers, name, layout)
     for place, column in enumerate(layout.markers):
-        for sample, cell in enumerate(columns[column]):
-            if isinstance(mark := _marker(cell, layout) if cell else 0.0, str):
+        for sample in itertools.compress(itertools.count(), columns[column]):
+            if isinstance(mark := _marker(columns[column][sample], layout), str):
                 words.append((column, sample, mark))
             elif mark:
                 codes[sample, place] = mark
