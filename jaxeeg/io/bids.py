@@ -117,8 +117,8 @@ def sidecars_of(path: Path, folders: Folders) -> list[Path]:
 def _index(folder: Path, folders: Folders) -> dict[tuple[str, str | None], list[tuple[dict[str, str], str]]]:
     """A folder's sidecars by kind and subject, each with its entities."""
     index = defaultdict(list)
-    for lower, name in folders.names(folder).items():
-        kind = lower.rpartition("_")[2]
+    for name in folders.members(folder):
+        kind = name.lower().rpartition("_")[2]
         entities = entities_of(name)
         if kind in _SIDECARS and len(entities) == name.count("_") and not name.startswith("."):
             entities.pop("space", None)

@@ -4,17 +4,19 @@ import bisect
 import dataclasses
 import functools
 import math
+import os
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TypeVar
 
-from jaxeeg.errors import InputError
+from jaxeeg.errors import InputError, listed
 from jaxeeg.io import bids
 from jaxeeg.io.annotations import clinical, hypnograms
 from jaxeeg.io.annotations.contract import Annotations, Reader, Target
 from jaxeeg.io.annotations.kinds import is_event_table, reader_of
 from jaxeeg.io.annotations.pairing import named_after
+from jaxeeg.io.annotations.table import read_event_table
 from jaxeeg.io.corrections import warned
 from jaxeeg.io.marks import annotated
 from jaxeeg.io.options import ReadOptions
@@ -41,15 +43,23 @@ def with_events(stored: Stored, entry: Entry, options: ReadOptions) -> Stored:
         return stored  # assembling it will ask for the rate
     events: list[Event] = []
     is_renamed = False
+    sources: list[Path] = []
     for path, (given, warnings) in _read_all(readers, Target(stored, sfreq)):
         table = annotated(dataclasses.replace(stored, events=(), marks=()), given, sfreq)
-        events += _new(table.events, events, sfreq)
+        added = _new(table.events, events, sfreq)
+        events += added
+        sources += [path] if added and readers[path] is read_event_table else []
         is_renamed |= bool(table.events) and is_event_table(path) and bids.is_recording(Path(entry.path))
         # A table that repeats the file's mark on one channel often omits the channel.
         marks = [mark for mark in table.marks if mark.rows]
         marks += _new([m for m in table.marks if not m.rows], [m for m in stored.marks if m.rows], sfreq)
         stored = dataclasses.replace(table, events=stored.events, marks=(*stored.marks, *marks))
         stored = functools.reduce(warned, warnings, stored)
+    # One of them may be a log on another clock, or a second person's opinion.
+    if len(sources) > 1 and not all(map(is_event_table, sources)):
+        shared = len(os.path.commonprefix([path.name for path in sources]))  # noqa: RUF071 (names, not paths)
+        names = listed(f"*{path.name[shared:]}" for path in sources)
+        stored = warned(stored, f"The events of several tables were joined: {names}. Move away any that is not meant.")
     # In BIDS the table renames the file's own triggers, so keeping both would count every trial twice.
     if not is_renamed:
         events += _new(stored.events, events, sfreq)

@@ -1,6 +1,9 @@
 """Walking a source, and looking at each of its folders and shared tables only once."""
 
+import fnmatch
+import functools
 import os
+import time
 from collections.abc import Callable, Hashable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar
@@ -10,6 +13,7 @@ T = TypeVar("T")
 UNLISTABLE = "the folder cannot be listed"
 HIDDEN = "hidden; rename it, or give it as the source"
 _SYSTEM_FOLDERS = frozenset({"__MACOSX", "__pycache__", "$RECYCLE.BIN", "System Volume Information"})
+_CLOCK_TICK = 2  # seconds, on the coarsest file systems
 
 
 class Folders:
@@ -26,21 +30,40 @@ class Folders:
             self._answers[key] = compute(*arguments)
         return self._answers[key]
 
+    def members(self, folder: Path) -> list[str]:
+        """The sorted names in a folder. Empty if it cannot be listed."""
+        return self.once(_members_of, folder)
+
     def names(self, folder: Path) -> dict[str, str]:
-        """What a folder holds, from lower-case name to name. Empty if it cannot be listed."""
-        return self.once(_names_in, folder)
+        """What a folder holds, from lower-case name to name."""
+        return self.once(self._by_lower_case, folder)
 
     def find(self, folder: Path, name: str) -> Path | None:
         """The member of `folder` with this name, in any letter case."""
         found = self.names(folder).get(name.lower())
         return None if found is None else folder / found
 
+    def _by_lower_case(self, folder: Path) -> dict[str, str]:
+        return {name.lower(): name for name in self.members(folder)}
 
-def _names_in(folder: Path) -> dict[str, str]:
+
+def _members_of(folder: Path) -> list[str]:
     try:
-        return {name.lower(): name for name in sorted(os.listdir(folder))}  # noqa: PTH208
+        return sorted(os.listdir(folder))  # noqa: PTH208
     except OSError:
-        return {}
+        return []
+
+
+def names_like(folder: Path, pattern: str) -> tuple[str, ...]:
+    """For readers, which have no `Folders`. The answer is remembered until the folder changes."""
+    changed = folder.stat().st_mtime
+    is_settled = abs(time.time() - changed) > _CLOCK_TICK  # until then, another change could get the same time
+    return (_names_like if is_settled else _names_like.__wrapped__)(folder, pattern, changed)
+
+
+@functools.lru_cache(16)
+def _names_like(folder: Path, pattern: str, changed: float) -> tuple[str, ...]:
+    return tuple(fnmatch.filter(_members_of(folder), pattern))
 
 
 def walk(root: Path, *, is_leaf: Callable[[Path], bool], on_skip: Callable[[Path, str], None]) -> Iterator[Path]:

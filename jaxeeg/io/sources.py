@@ -22,6 +22,7 @@ from jaxeeg.io.options import ReadOptions
 from jaxeeg.io.recording import Entry, Recording
 from jaxeeg.io.search import is_expected, search_folder
 from jaxeeg.io.sidecars import with_sidecars
+from jaxeeg.io.workbooks import WORKBOOK_SUFFIXES
 
 _NAMED = 3
 
@@ -59,7 +60,8 @@ def discover(source: Path, options: ReadOptions) -> Listing:
         raise InputError(f"{source} does not exist. Give a recording, a folder of recordings or a manifest.")
     skipped: list[tuple[str, str]] = []
     warnings: list[str] = []
-    if manifest.is_manifest(source):
+    # No workbook is read as a signal, so let the manifest's reader say what is wrong with one.
+    if manifest.is_manifest(source) or (source.suffix.lower() in WORKBOOK_SUFFIXES and source.is_file()):
         found, warnings = manifest.read_manifest(source, folders, options.corpus)
     elif source.is_dir() and not is_recording_folder(source):
         found, skipped = search_folder(source, folders, options.corpus)

@@ -57,6 +57,11 @@ def is_container(folder: Path) -> bool:
     return _CONTAINERS.fullmatch(folder.name) is not None
 
 
+def is_foreign_recording(path: Path) -> bool:
+    """Whether it is in the format of an EEG program that is not read."""
+    return any(path.suffix.lower() in suffixes.split() for suffixes in _OTHER_PROGRAMS.values())
+
+
 def reason_not_read(path: Path) -> str | None:
     """For a file that is neither a recording nor a part of one. None if nobody would take it for either."""
     name, suffix = path.name.lower(), suffix_of(path)

@@ -216,3 +216,41 @@ def test_annotations_saved_by_mne(tmp_path, name, date, first_sample):
 def test_signals_and_manifests_are_no_event_files(tmp_path, name, heading):
     row = ",".join(map(str, np.arange(heading.count(",") + 1)))
     assert not is_event_file(write_text(tmp_path / name, f"{heading}\n{row}\n"))
+
+
+@pytest.mark.parametrize(
+    ("heading", "step"), [("time,E1,label", 0.5), ("onset,duration,EXG Channel 0,label", 1), ("time,left,label", 0.01)]
+)
+def test_samples_with_labels_are_no_event_file_whatever_their_name(tmp_path, heading, step):
+    rows = (",".join([f"{n * step:g}", *"1" * heading.count(",")]) for n in range(9))
+    assert not is_event_file(write_text(tmp_path / "a_annotations.csv", "\n".join([heading, *rows])))
+
+
+def test_a_channel_that_begins_with_zeros_is_no_hypnogram(tmp_path):
+    assert not is_event_file(write_text(tmp_path / "a.txt", "0\n" * 3000 + "12.5\n-30.25\n" * 100))
+
+
+def test_stages_saved_by_numpy_are_whole_numbers(tmp_path):
+    np.savetxt(tmp_path / "a_hypnogram.txt", [0, 2, 5])
+    assert [event.name for event in read(night_at(tmp_path / "a.edf")).events] == ["0", "2", "5"]
+
+
+@pytest.mark.parametrize(
+    ("owners", "bystanders"),
+    [
+        ({"a_1.edf": "a_events_1.csv", "a_2.edf": "a_events2.csv"}, ["a.edf"]),
+        ({"a.edf": "a.edf_events.csv"}, ["a.rec"]),
+        ({"a_eeg.edf": "a_eeg_events.csv", "a.edf": "a_events.csv"}, []),
+        ({"a_base.edf": "a_base.csv"}, ["a.edf"]),
+        ({"a.edf": "a_events.csv", "A.edf": "A_events.csv"}, []),
+    ],
+)
+def test_an_event_file_goes_to_the_recording_with_the_best_claim(tmp_path, owners, bystanders):
+    for name in (*owners, *bystanders):
+        night_at(tmp_path / name)
+    if len(list(tmp_path.iterdir())) < len(owners):
+        pytest.skip("the file system ignores letter case")
+    for name, labels in owners.items():
+        write_text(tmp_path / labels, f"onset,duration,label\n1,2,{name}\n")
+    found = {name: [event.name for event in read(tmp_path / name).events] for name in (*owners, *bystanders)}
+    assert found == {name: [name] for name in owners} | {name: [] for name in bystanders}

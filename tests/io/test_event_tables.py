@@ -127,3 +127,53 @@ def test_a_doubtful_table_is_refused(tmp_path, text, message):
     write_text(tmp_path / "a_events.csv", text)
     with pytest.raises(InputError, match=rf"a_events\.csv.*{message}"):
         read(recording_at(tmp_path / "a.edf", datetime.datetime(1989, 4, 24, 0, 0, 10)))
+
+
+def test_minutes_and_seconds_are_not_taken_for_hours(tmp_path):
+    write_text(tmp_path / "a_events.csv", "time,label\n00:30.25,a\n")
+    with pytest.raises(InputError, match=r"a_events\.csv.*00:30\.25"):
+        read(recording_at(tmp_path / "a.edf"))
+
+
+@pytest.mark.parametrize(
+    ("files", "events", "warning"),
+    [
+        ({"a_events.csv": "time,label\n1989-04-24T16:13:02+02:00,a\n"}, [(2, 0, "a")], "time zone was ignored"),
+        ({"a_events.csv": "onset,offset,label\n2,-50,a\n"}, [(2, 0, "a")], "does not fit as the events' end"),
+        (
+            {"a_events.csv": "onset,label\n2,a\n", "a_markers.csv": "time,label\n3,b\n"},
+            [(2, 0, "a"), (3, 0, "b")],
+            "several tables were joined: *events.csv, *markers.csv",
+        ),
+        ({"a_labels.csv": "subject,onset,label\n1,2,a\n2,3,b\n"}, [], "more than one subject"),
+    ],
+)
+def test_what_was_assumed_or_left_out_is_said(tmp_path, files, events, warning):
+    for name, text in files.items():
+        write_text(tmp_path / name, text)
+    recording = read(recording_at(tmp_path / "a.edf"))
+    assert list(recording.events) == events
+    assert warning in " ".join(recording.warnings)
+
+
+def test_remarks_do_not_replace_a_constant_kind(tmp_path):
+    rows = [("rest", "blinked"), ("rest", "door opened")]
+    assert names_in(run_with(tmp_path, rows, headings=("trial_type", "comment"))) == ["rest", "rest"]
+
+
+def test_a_row_without_a_name_takes_its_code(tmp_path):
+    rows = [("go", 1), ("n/a", 2), ("stop", 3), ("go", 4), ("go", 5)]
+    assert names_in(run_with(tmp_path, rows)) == ["go", "2", "stop", "go", "go"]
+
+
+def test_a_label_for_each_sample_gives_stretches(tmp_path):
+    write_rows(tmp_path / "a_labels.csv", [("sample", "label"), *((n, "ab"[n >= 200]) for n in range(500))])
+    assert read(recording_at(tmp_path / "a.edf")).events == ((0, 2, "a"), (2, 3, "b"))
+
+
+def test_times_that_may_follow_the_signal_s_clock_are_refused(tmp_path):
+    samples = ((f"{5 + n / 100:.2f}", value) for n, value in enumerate(noise(0, 1, 3000)[0]))
+    write_rows(tmp_path / "a.csv", [("time", "Cz"), *samples])
+    write_text(tmp_path / "a_events.csv", "time,label\n7,a\n")
+    with pytest.raises(InputError, match=r"follow the clock in a\.csv, which starts at 5\."):
+        read(tmp_path / "a.csv")

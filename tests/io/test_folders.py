@@ -1,10 +1,12 @@
 """Every file in a folder that could be a recording is read, or named with the reason why it is not."""
 
 import json
+import os
 
 import pytest
 
 from jaxeeg.errors import InputError
+from jaxeeg.io.folders import names_like
 from jaxeeg.io.options import ReadOptions
 from jaxeeg.io.sources import discover, read
 from tests.miniatures.containers import write_brainvision, write_edf, write_text
@@ -121,3 +123,14 @@ def test_a_table_that_bids_does_not_know_is_a_recording_only_by_its_name_or_amon
     assert recordings == [tables[1]]
     assert "a table in a BIDS data set" in skipped[tables[0]]
     assert listed(tmp_path / "sourcedata")[0] == ["raw.tsv"]
+
+
+def test_a_folder_is_listed_again_only_when_it_changed(tmp_path, monkeypatch):
+    (tmp_path / "a.fdt").touch()
+    os.utime(tmp_path, (0, 0))
+    assert names_like(tmp_path, "*.fdt") == ("a.fdt",)
+    with monkeypatch.context() as patch:
+        patch.delattr(os, "listdir")
+        assert names_like(tmp_path, "*.fdt") == ("a.fdt",)
+    (tmp_path / "b.fdt").touch()
+    assert names_like(tmp_path, "*.fdt") == ("a.fdt", "b.fdt")

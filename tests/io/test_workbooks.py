@@ -239,7 +239,7 @@ def test_a_damaged_workbook_is_named(path, spoil):
     path.write_bytes(spoil(path.read_bytes()))
     assert not is_manifest(path)
     with pytest.raises(InputError, match=r"labels\.xlsx cannot be read as a workbook.*damaged"):
-        read_rows(path, one_of=["path"])
+        discover(path, ReadOptions())
 
 
 def test_a_password_is_named(path):
@@ -248,7 +248,7 @@ def test_a_password_is_named(path):
         entry = "<manifest:file-entry><manifest:encryption-data></manifest:encryption-data></manifest:file-entry>"
         archive.writestr("META-INF/manifest.xml", entry)
     with pytest.raises(InputError, match=r"labels\.ods is protected by a password"):
-        read_rows(path.with_suffix(".ods"), one_of=["path"])
+        discover(path.with_suffix(".ods"), ReadOptions())
 
 
 def test_a_workbook_that_unpacks_too_far_is_refused_unopened(path, monkeypatch):

@@ -19,7 +19,7 @@ _DAY = 86400
 _UNIX_EPOCH = datetime(1970, 1, 1)
 _NO_DATE = (date(1985, 1, 1), _UNIX_EPOCH.date())  # what EDF and MNE write for a date that is unknown or withheld
 _DATED = re.compile(r"\d{4}-\d\d-\d\d([ T].*)?")
-_CLOCK = re.compile(r"(\d{1,2})[:.]([0-5]\d)[:.]([0-5]\d(?:[.,]\d+)?)")
+_CLOCK = re.compile(r"(\d{1,2})([:.])([0-5]\d)\2([0-5]\d(?:[.,]\d+)?)")  # 01:30.25 has no hours
 
 
 def read_edf(path: Path, target: Target) -> Annotations:
@@ -112,7 +112,7 @@ def seconds_of(cell: str) -> float:
     """`hh:mm:ss` in seconds."""
     if (match := _CLOCK.fullmatch(cell)) is None:
         raise ValueError(f"{cell!r} is not a time like 01:02:03")
-    return int(match[1]) * 3600 + int(match[2]) * 60 + float(match[3].replace(",", "."))
+    return int(match[1]) * 3600 + int(match[3]) * 60 + float(match[4].replace(",", "."))
 
 
 def from_first_sample(path: Path, cells: Sequence[str], target: Target) -> tuple[list[float], tuple[str, ...]]:
@@ -128,7 +128,8 @@ def from_first_sample(path: Path, cells: Sequence[str], target: Target) -> tuple
                 f"{path} gives times such as {cells[0]}, but {name} starts at {start or 'an unknown time'}. "
                 "Give onsets in seconds from the first sample."
             )
-        return seconds, ()
+        zoned = f"The event file's time zone was ignored: its times were set against the start of {name}, {start}."
+        return seconds, (zoned,) if datetime.fromisoformat(cells[0]).tzinfo else ()
     elapsed = list(map(seconds_of, cells))
     readings = {"time since the first sample": elapsed}
     if start and (begin := (start - datetime.combine(start, time())).total_seconds()):

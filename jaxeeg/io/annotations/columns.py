@@ -13,10 +13,11 @@ from jaxeeg.io.asides import scale_of
 _SAMPLES = ("sample", "samples")
 # The first filled one of these names an event. Headings are compared without spaces and punctuation.
 NAMES = ("trialtype", "label", "description", "event", "eventtype", "name", "type", "value", "marker", "code")
+REMARKS = ("text", "comment", "note")
 OTHER_NAMES = (
     *("condition", "class", "annotation", "stage", "sleepstage", "eventname", "eventlabel", "labels", "events"),
     *("category", "state", "trigger", "eventcode", "eventvalue", "eventid", "markername", "triggercode", "stimtype"),
-    *("annotationtype", "stimulus", "task", "text", "comment", "note"),
+    *("annotationtype", "stimulus", "task", *REMARKS),
 )
 # Groups of synonyms, the least doubtful first.
 _ONSETS = (
@@ -29,6 +30,7 @@ _DURATIONS = ("duration", "durations|dur|eventduration")
 _ENDS = ("(event)?(end|stop|finish)(s|time|sample)?|t(ime)?(end|stop)|to|until", "offset(time)?")
 _BRACKETED = re.compile(r"(.+?)_?[(\[](?:in_)?(.*)[)\]]")
 _APPENDED = re.compile(r"(.+?)[_/,.-]+(?:in_)?([a-z]+)")
+_OWNERS = re.compile("(subject|participant|patient|record(ing)?)(id|name)?")
 _FILES = re.compile("(file)?path|file(name)?")
 
 
@@ -93,8 +95,27 @@ def are_of_events(headings: Sequence[str]) -> bool:
         return False
     is_all_known = set(headings) <= {*timing_headings(headings), *name_headings(headings, (*NAMES, *OTHER_NAMES[:9]))}
     has_span = _matching(headings, _DURATIONS + _ENDS[:1]) or _matching(headings, _ONSETS[:1])
-    has_electrode = any(re.fullmatch(r"(eeg|ch|channel|fp|af|[fcpot]{1,2})(\d+|z)|eeg.*", bare(h)) for h in headings)
-    return bool(has_span and not has_electrode) or (is_all_known and "value" not in map(bare, headings))
+    return bool(has_span and not has_electrode(headings)) or (is_all_known and "value" not in map(bare, headings))
+
+
+def has_electrode(headings: Sequence[str]) -> bool:
+    return any(re.fullmatch(r"(e|ch|channel|fp|af|[fcpot]{1,2})(\d+|z)|e[ex]g.*", bare(h)) for h in headings)
+
+
+def other_headings(headings: Sequence[str]) -> list[str]:
+    """Those that give neither a time nor a name."""
+    known = {*timing_headings(headings), *name_headings(headings)}
+    return [heading for heading in headings if heading not in known]
+
+
+def owner_headings(headings: Sequence[str]) -> list[str]:
+    """Those that say whose events these are."""
+    return [heading for heading in headings if _OWNERS.fullmatch(bare(heading))]
+
+
+def is_clock(heading: str) -> bool:
+    """Whether a table of samples might have this column too, and count it from anywhere."""
+    return bare(heading) in ("time", "times", "timestamp", "timestamps", "seconds")
 
 
 def timing_of(path: Path, headings: Sequence[str]) -> Timing:

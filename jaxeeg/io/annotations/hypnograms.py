@@ -16,7 +16,7 @@ from jaxeeg.io.stored import Note
 from jaxeeg.io.text import read_text
 
 XML_ROOTS = ("PSGAnnotation", "CMPStudyConfig")
-_STAGE = r"-?\d(?:\.0+)?|[wrm?u]|[ns][0-4]|wake?|awake|n?rem[1-4]?|mt|art|uns(?:cored)?|sleep[ _]stage[ _]\S+"
+_STAGE = r"-?\d(?:\.0+(?:e\+00)?)?|[wrm?u]|[ns][0-4]|wake?|awake|n?rem[1-4]?|mt|art|uns(?:cored)?|sleep[ _]stage[ _]\S+"
 _LINE = re.compile(rf'(?:"?(?P<epoch>\d+)"?[\s,;]+)?"?(?P<stage>{_STAGE})"?[,;]*', re.IGNORECASE)
 _HEADING = re.compile(r"(?P<numbered>\W*epoch\w*\W+|[,;\t])?\W*\w*[ _]?(stage|hypno|scor|label)\w*\W*", re.IGNORECASE)
 _STAGE_EVENT = re.compile(r"sleep[ _]stage.*|sleep-(s\d|rem)|(sro:)?stage ?\d ?sleep.*|n[123]", re.IGNORECASE)
@@ -43,7 +43,7 @@ def stages_in(text: str) -> list[str]:
     first = 0 if rows[0]["epoch"] == "0" else 1
     is_numbered = heading and heading["numbered"]
     is_in_order = all(row["epoch"] == (str(at) if is_numbered else None) for at, row in enumerate(rows, first))
-    return [row["stage"] for row in rows] if is_in_order else []
+    return [re.sub(r"\.0.*", "", row["stage"]) for row in rows] if is_in_order else []
 
 
 def read_stage_list(path: Path, target: Target) -> Annotations:

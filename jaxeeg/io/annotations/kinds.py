@@ -3,8 +3,11 @@
 import re
 from pathlib import Path
 
+import numpy as np
+
 from jaxeeg.io.annotations import clinical, clocks, columns, hypnograms, table
 from jaxeeg.io.annotations.contract import Reader
+from jaxeeg.io.cells import fold
 from jaxeeg.io.folders import head_of
 from jaxeeg.io.formats import edf
 from jaxeeg.io.formats.names import is_note
@@ -16,6 +19,8 @@ OTHER_WORDS = r"eve|event|labels?|markers?|triggers?|stages?|staging|scoring|sei
 _SURE = re.compile(rf"(?!.*(?:with|and|no)[_ -]\w+$)(?:.*[_ .-])?(?:{SURE_WORDS})")
 _LABELS = re.compile(rf".+[_ .-](?:{SURE_WORDS}|{OTHER_WORDS})")
 _EVENT_TABLE = re.compile(r".+[_.-]events\.[ct]sv", re.IGNORECASE)
+_STAGE_LIST_BYTES = 2**16
+_LONGEST_SAMPLE = 0.05  # seconds
 _BY_SUFFIX: dict[str, Reader] = {
     **dict.fromkeys((".seizures", ".seizure", ".st"), clinical.read_wfdb),
     **dict.fromkeys((".tse", ".tse_bi", ".csv_bi"), clinical.read_temple),
@@ -68,9 +73,22 @@ def _text_reader(path: Path) -> Reader | None:
         return table.read_event_table
     if clinical.TEMPLE_TITLE.match(head):
         return clinical.read_temple
-    if hypnograms.stages_in(head) or path.suffix.lower() in (".hyp", ".eannot"):
+    # A single channel may begin with zeros.
+    is_list = hypnograms.stages_in(head) and hypnograms.stages_in(table.head_text(path, _STAGE_LIST_BYTES))
+    if is_list or path.suffix.lower() in (".hyp", ".eannot"):
         return hypnograms.read_stage_list
     headings = table.headings_in(head)
     if columns.lists_files(headings or re.split("[\t;,]", head.partition("\n")[0].lower())):  # a manifest
         return None
-    return table.read_event_table if columns.are_of_events(headings) or _SURE.fullmatch(path.stem.lower()) else None
+    is_likely = columns.are_of_events(headings) or _SURE.fullmatch(path.stem.lower())
+    return table.read_event_table if is_likely and not _holds_samples(head, headings) else None
+
+
+def _holds_samples(head: str, headings: list[str]) -> bool:
+    """Whether a table has channels beside its labels: electrodes, or other columns in rows that tick like a clock."""
+    first = [fold(cell.strip(' "')) for cell in re.split("[\t;,]", head.partition("\n")[0])]
+    if columns.has_electrode(headings or first):
+        return True
+    steps = np.diff(table.clock_in(head))
+    is_dense = len(steps) >= 2 and 0 < steps.min() <= steps.max() <= _LONGEST_SAMPLE
+    return bool(is_dense and columns.other_headings(headings))

@@ -1,6 +1,5 @@
 """Which column of an event table names its events."""
 
-import fnmatch
 import functools
 import itertools
 from collections.abc import Sequence
@@ -10,7 +9,7 @@ from typing import NamedTuple
 from jaxeeg.errors import InputError, listed
 from jaxeeg.io import bids
 from jaxeeg.io.annotations import columns
-from jaxeeg.io.folders import Folders
+from jaxeeg.io.folders import names_like
 from jaxeeg.io.marks import is_bad, is_seam
 from jaxeeg.io.rows import Row, read_rows
 
@@ -42,10 +41,14 @@ def names_of(path: Path, rows: Sequence[Row]) -> tuple[list[str], tuple[str, ...
         return [UNNAMED] * len(rows), ()
     first, *rest = (*usual, *others)
     coded = [heading for heading in rest if not _is_measure([row.value(heading) for row in rows])]
-    order = [first, *(heading for heading in coded if heading in usual)]
+    # A row without a name takes its code, even from a column in which no code repeats.
+    whole = [heading for heading in rest if all(cell.isdigit() for row in rows if (cell := row.value(heading)))]
+    order = [first, *(heading for heading in usual[1:] if heading in coded + whole)]
     warnings: tuple[str, ...] = ()
     if columns.bare(first) in _KINDS:
-        if better := next((other for other in rest if _tells_apart(path, rows, first, other)), None):
+        finer = [other for other in rest if columns.bare(other) not in columns.REMARKS]
+        finer.sort(key=lambda other: other != "value")
+        if better := next((other for other in finer if _tells_apart(path, rows, first, other)), None):
             order.insert(0, better)
             warnings = (f"`{first}` is the same for all events, so they are named by `{better}`.",)
         elif "value" in coded and _is_finer(_pairs(rows, first, "value")):
@@ -123,7 +126,7 @@ def _siblings(path: Path) -> list[Path]:
 
 
 def _sample(folder: Path, pattern: str, count: int) -> list[Path]:
-    names = sorted(fnmatch.filter(Folders().names(folder).values(), pattern))
+    names = names_like(folder, pattern)
     return [folder / name for name in names[:: max(len(names) // count, 1)]]
 
 

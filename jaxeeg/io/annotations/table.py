@@ -1,5 +1,7 @@
 """Event tables, as BIDS prescribes them and as people type them."""
 
+import contextlib
+import itertools
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -11,6 +13,7 @@ from jaxeeg.io.annotations.columns import Column
 from jaxeeg.io.annotations.contract import Annotations, Target
 from jaxeeg.io.annotations.naming import names_of
 from jaxeeg.io.folders import head_of
+from jaxeeg.io.formats.names import TEXT_SUFFIXES
 from jaxeeg.io.marks import is_bad, rows_named
 from jaxeeg.io.rows import Row, read_rows
 from jaxeeg.io.stored import Note
@@ -18,15 +21,16 @@ from jaxeeg.io.text import decode
 from jaxeeg.io.workbooks import is_workbook, read_sheets
 
 _CHANNEL_COLUMNS = ("channel", "channels", "ch_names")
+_DOUBTFUL_ENDS = ("stop", "offset", "to", "until", "finish")
 _HEAD_BYTES, _HEAD_ROWS = 4096, 100
 
 
-def head_text(path: Path) -> str:
+def head_text(path: Path, size: int = _HEAD_BYTES) -> str:
     """The whole lines at the start of a file, well enough decoded to tell its kind."""
-    head = head_of(path, _HEAD_BYTES)
+    head = head_of(path, size)
     text = head.decode("utf-16", "ignore") if head[:2] in (b"\xff\xfe", b"\xfe\xff") else decode(head)
     text = re.sub("\r\n?", "\n", text).replace("\ufeff", "")
-    return text if len(head) < _HEAD_BYTES else text.rpartition("\n")[0]
+    return text if len(head) < size else text.rpartition("\n")[0]
 
 
 def headings_in(head: str) -> list[str]:
@@ -39,6 +43,17 @@ def headings_in(head: str) -> list[str]:
     return next((row for row in timed if columns.name_headings(row)), max(timed, key=len, default=[]))
 
 
+def clock_in(head: str) -> list[float]:
+    """The numbers in a table's column of time, if it has one."""
+    separator = next((mark for mark in "\t;" if mark in head), ",")
+    rows = [[cell.strip(' "') for cell in line.split(separator)] for line in head.strip("\n").split("\n")]
+    for at, row in enumerate(rows):
+        if places := [place for place, cell in enumerate(row) if columns.is_clock(tables.fold(cell))]:
+            with contextlib.suppress(ValueError, IndexError):
+                return [float(below[places[0]].replace(",", ".")) for below in rows[at + 1 :]]
+    return []
+
+
 def read_event_table(path: Path, target: Target) -> Annotations:
     if not (rows := _rows(path)):
         return Annotations([], (f"{path.name} lists no events.",))
@@ -47,9 +62,10 @@ def read_event_table(path: Path, target: Target) -> Annotations:
     onsets = [
         _by_sample(row, timing.onset, target.sfreq) if at is None else at for row, at in zip(rows, onsets, strict=True)
     ]
-    durations = _durations(rows, timing, onsets, target)
+    _check_origin(rows, timing.onset, target)
+    durations, end_warnings = _durations_if_any(rows, timing, onsets, target)
     names, name_warnings = names_of(path, rows)
-    warnings = (*rows[0].table.warnings, *clock_warnings, *name_warnings)
+    warnings = (*rows[0].table.warnings, *clock_warnings, *end_warnings, *name_warnings)
     if untimed := [row.line for row, onset in zip(rows, onsets, strict=True) if onset is None]:
         warnings += (f"{path.name}: the events on these lines have no onset, and were left out: {listed(untimed)}.",)
     if (pace := _pace(rows, target.sfreq)) != 1:
@@ -66,7 +82,29 @@ def read_event_table(path: Path, target: Target) -> Annotations:
             "onsets in seconds from the first sample, or call the column 'onset (ms)' or 'onset (samples)' if it "
             "counts milliseconds or samples."
         )
-    return Annotations(notes, warnings)
+    return Annotations(_as_stretches(notes, target.sfreq), warnings)
+
+
+def _check_origin(rows: Sequence[Row], onset: Column, target: Target) -> None:
+    """A table of samples may have a clock that starts anywhere, and the events may be on that clock."""
+    signal = target.stored.path
+    if not (columns.is_clock(onset.heading) and signal.suffix.lower() in TEXT_SUFFIXES):
+        return
+    own, given = clock_in(head_text(signal)), clock_in(head_text(rows[0].path))
+    if len(own) > 2 and given and abs(own[0]) > own[2] - own[0] and min(given) >= own[0]:
+        raise InputError(
+            f"{rows[0].path}: {onset.heading!r} may count from the first sample, or follow the clock in {signal.name}, "
+            f"which starts at {own[0]:.15g}. Give seconds from the first sample, and call the column 'onset'."
+        )
+
+
+def _as_stretches(notes: Sequence[Note], sfreq: float) -> Sequence[Note]:
+    """A label for every sample is one event for as long as it stays the same."""
+    steps = (later.onset - earlier.onset for earlier, later in itertools.pairwise(notes))
+    if len(notes) < sfreq or any(note.duration for note in notes) or not all(0 < at * sfreq < 1.5 for at in steps):
+        return notes
+    runs = (list(run) for _, run in itertools.groupby(notes, key=lambda note: (note.name, note.rows)))
+    return [run[0]._replace(duration=len(run) / sfreq) for run in runs]
 
 
 def _rows(path: Path) -> list[Row]:
@@ -75,7 +113,15 @@ def _rows(path: Path) -> list[Row]:
     headings = headings_in(head)
     if sheets and columns.lists_files(headings):
         raise InputError(f"{path} lists files, as a manifest does. Give it as the source, or remove that column.")
-    return read_rows(path, one_of=("onset", *columns.onset_headings(headings)[:1], "sample"))
+    rows = read_rows(path, one_of=("onset", *columns.onset_headings(headings)[:1], "sample"))
+    # NAME_events.csv says whose it is, whatever its columns hold.
+    for heading in () if path.stem.lower()[1:].endswith("events") else columns.owner_headings(headings):
+        if len(owners := sorted({row.value(heading) for row in rows} - {""})) > 1:
+            raise InputError(
+                f"{path} has events of more than one {heading}: {listed(owners, 3)}. Add a `path` column, and give it "
+                "as the source."
+            )
+    return rows
 
 
 def _times(rows: Sequence[Row], column: Column, target: Target) -> tuple[list[float | None], tuple[str, ...]]:
@@ -102,6 +148,18 @@ def _by_sample(row: Row, onset: Column, sfreq: float) -> float | None:
     if any(row.cells.get(column) for column in (onset.heading, "sample")):
         return None  # BIDS allows n/a for an event whose time is unknown
     raise row.error("the onset is empty. Fill it in, in seconds, or remove the row.")
+
+
+def _durations_if_any(
+    rows: Sequence[Row], timing: columns.Timing, onsets: Sequence[float | None], target: Target
+) -> tuple[list[float], tuple[str, ...]]:
+    """Beside a plain onset, `stop` may be a kind of trial, and `offset` is FieldTrip's place of the trigger."""
+    try:
+        return _durations(rows, timing, onsets, target), ()
+    except InputError:
+        if not (timing.end and timing.end.heading in _DOUBTFUL_ENDS and timing.onset.heading in ("onset", "sample")):
+            raise
+        return [0.0] * len(rows), (f"`{timing.end.heading}` does not fit as the events' end, so they have no length.",)
 
 
 def _durations(

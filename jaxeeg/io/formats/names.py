@@ -32,8 +32,8 @@ _FIF_CONTINUATION = re.compile(r"(.*)-\d+(\.fif(\.gz)?)", re.IGNORECASE)
 
 def suffix_of(path: Path) -> str:
     """The suffix that tells the format, in lower case: `.csv` for `a.CSV.gz`."""
-    inner = Path(path.stem).suffix.lower()
-    return inner if path.suffix.lower() == ".gz" and inner in _PACKABLE else path.suffix.lower()
+    outer = path.suffix.lower()
+    return inner if outer == ".gz" and (inner := Path(path.stem).suffix.lower()) in _PACKABLE else outer
 
 
 def is_note(path: Path) -> bool:

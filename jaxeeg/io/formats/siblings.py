@@ -1,8 +1,8 @@
 """Finding the files that belong to a recording."""
 
-import os
 from pathlib import Path, PureWindowsPath
 
+from jaxeeg.io.folders import names_like
 from jaxeeg.io.formats.mat import load_variables
 from jaxeeg.io.formats.names import beside
 
@@ -31,7 +31,7 @@ def eeglab_companions(path: Path) -> list[Path]:
         return own
     if path.stat().st_size > _EEGLAB_HEADER_BYTES:
         return []
-    if not (siblings(path, ".dat") or any(name.lower().endswith(".fdt") for name in os.listdir(path.parent))):  # noqa: PTH208
+    if not (siblings(path, ".dat") or names_like(path.parent, "*.[fF][dD][tT]")):
         return []
     variables = load_variables(path, ["EEG", "data"])
     struct = variables.get("EEG", variables)
