@@ -37,9 +37,7 @@ def named_after(path: Path, folders: Folders) -> list[Path]:
                 members.discard(path.name)
             # A file named after the whole stem displaces one of its kind that is named after a part.
             taken = {None, *(folders.once(reader_of, file) for file in found if file.parent == folder)}
-            files = (
-                file for file in map(folder.joinpath, sorted(members)) if folders.once(reader_of, file) not in taken
-            )
+            files = (folder / name for name in sorted(members) if folders.once(reader_of, folder / name) not in taken)
             found += [file for file in files if _belongs(file, path, folders)]
     nameless = folders.once(_by_recording, home, folders).get("")
     if nameless and not bids.is_recording(path) and folders.once(_recordings_in, home, folders) == [path]:
