@@ -36,6 +36,10 @@ def listed(items: Iterable[object], limit: int = 8) -> str:
     return ", ".join(words[:limit]) + rest
 
 
+def install_the_extra(extra: str) -> str:
+    return f'Install the `{extra}` extra (`pip install ".[{extra}]"` in the jaxeeg checkout)'
+
+
 def counted(count: int, one: str, many: str = "") -> str:
     return f"{count:,} {one if count == 1 else many or one + 's'}"
 

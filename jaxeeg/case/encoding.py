@@ -15,11 +15,11 @@ import safetensors.numpy
 from jaxeeg import files
 from jaxeeg.case.descriptions import SHIPPED, DescriptionSet
 from jaxeeg.case.settings import DEFAULT_ENCODER
-from jaxeeg.errors import InputError, listed
+from jaxeeg.errors import InputError, install_the_extra, listed
 from jaxeeg.progress import log
 
 FORMAT_VERSION = 1
-INSTALL_THE_EXTRA = 'Install the `text` extra (`pip install ".[text]"` in the jaxeeg checkout)'
+INSTALL_THE_EXTRA = install_the_extra("text")
 
 
 @dataclass(frozen=True)

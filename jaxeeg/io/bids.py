@@ -27,6 +27,11 @@ def is_recording(path: Path) -> bool:
     return _RECORDING.fullmatch(stem_of(path.name)) is not None
 
 
+def starts_with_entity(path: Path) -> bool:
+    """Whether a sidecar is named as BIDS names them."""
+    return path.name.startswith(("sub-", "task-"))
+
+
 def entities_of(name: str) -> dict[str, str]:
     """The `key-value` parts of a file name."""
     parts = (part.partition("-") for part in stem_of(name).split("_"))

@@ -21,7 +21,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+ZIP, COMPOUND = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"  # how workbooks start
 _WESTERN = "jaxeeg.western"
 # Western text has single accented letters, or two; other scripts give runs, or pairs with signs in them.
 _NOT_WESTERN = re.compile(rb"[\x80-\xff]{4}|[\x81-\x83\x86-\x90][\x40-\xff]|[\xb1-\xbe][\xa1-\xff]|\W[\xc0-\xff]{3}")
@@ -42,6 +42,11 @@ codecs.register_error(_WESTERN, _as_western)
 def decode(content: bytes) -> str:
     """UTF-8, with Windows-1252 for the bytes that are not."""
     return content.decode("utf-8", errors=_WESTERN)
+
+
+def decode_field(field: bytes) -> str:
+    """A binary header's text, which ends at the first NUL."""
+    return decode(field.split(b"\0")[0]).strip()
 
 
 def unpacked_head(path: Path, size: int = 4096) -> bytes:
@@ -133,7 +138,7 @@ def _open_bytes(path: Path, limit: int) -> Iterator[IO[bytes]]:
 
 
 def _encoding(path: Path, content: bytes) -> str:
-    if content.startswith(_WORKBOOKS):
+    if content.startswith((ZIP, COMPOUND)):
         raise InputError(f"{path} is a spreadsheet workbook or an archive, not text. Save it as CSV.")
     if wide := _wide_encoding(content[:4096]):
         return wide

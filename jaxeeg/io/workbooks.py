@@ -13,9 +13,9 @@ from jaxeeg.io.cells import ERRORS
 from jaxeeg.io.folders import head_of
 from jaxeeg.io.quiet import blaming
 from jaxeeg.io.sheet_details import Details, Format, read_details
+from jaxeeg.io.text import COMPOUND, ZIP
 
 WORKBOOK_SUFFIXES = (".xlsx", ".xlsm", ".xls", ".ods")
-ZIP, COMPOUND = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 
 _GLANCE_BYTES, _GLANCE_PARTS = 2**20, 16
 # In an .xls file: the record of a constant error, and that of a formula whose result is one.

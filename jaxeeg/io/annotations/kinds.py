@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from jaxeeg.io import bids
 from jaxeeg.io.annotations import clinical, clocks, columns, hypnograms, table
 from jaxeeg.io.annotations.contract import Reader
 from jaxeeg.io.cells import fold
@@ -64,7 +65,7 @@ def _edf_reader(path: Path) -> Reader | None:
 
 
 def _text_reader(path: Path) -> Reader | None:
-    if is_event_table(path) and path.name.startswith(("sub-", "task-")):
+    if is_event_table(path) and bids.starts_with_entity(path):
         return table.read_event_table
     head = table.head_text(path)
     if head.startswith(clocks.MNE_TITLE):

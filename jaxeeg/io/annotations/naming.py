@@ -32,9 +32,10 @@ def names_of(path: Path, rows: Sequence[Row]) -> tuple[list[str], tuple[str, ...
     """A name for each row, and warnings."""
     headings = rows[0].columns
     usual, others = (columns.name_headings(headings, names) for names in (columns.NAMES, columns.OTHER_NAMES))
-    unknown = [heading for heading in headings if heading not in columns.timing_headings(headings)]
+    timing = columns.timing_headings(headings)
+    unknown = [heading for heading in headings if heading not in timing]
     # BIDS allows events without names. Anywhere else, the names are in a column that goes by another word.
-    if unknown and not usual + others and not _is_bids(path):
+    if unknown and not usual + others and not bids.starts_with_entity(path):
         raise InputError(f"{path}: none of {listed(unknown)} is known to name the events. Call that column 'label'.")
     usual, others = ([h for h in group if any(row.value(h) for row in rows)] for group in (usual, others))
     if not usual + others:
@@ -69,10 +70,6 @@ def _name(row: Row, first: str, order: Sequence[str]) -> str:
 
 def _is_mark(name: str) -> bool:
     return is_bad(name) or is_seam(name)
-
-
-def _is_bids(path: Path) -> bool:
-    return path.name.startswith(("sub-", "task-"))
 
 
 def _is_measure(cells: Sequence[str]) -> bool:

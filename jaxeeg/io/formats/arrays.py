@@ -139,8 +139,8 @@ def _layout(
 def _with_trials(stored: Stored, count: int, columns: Columns, times: np.ndarray | None) -> Stored:
     """Adds an event for each trial: its class from time zero on, or else `trial` for the whole of it."""
     classes, warnings = classes_of(columns)
-    if math.isnan(stored.sfreq) and step_of(times) < _LONGEST_STEP:
-        stored = dataclasses.replace(stored, rates=(float(f"{1 / step_of(times):.6g}"),) * len(stored.rates))
+    if math.isnan(stored.sfreq) and (step := step_of(times)) < _LONGEST_STEP:
+        stored = dataclasses.replace(stored, rates=(float(f"{1 / step:.6g}"),) * len(stored.rates))
     if not stored.sfreq > 0:
         return stored  # assembling it will ask for the rate
     starts = range(0, stored.n_samples + 1, stored.n_samples // count)

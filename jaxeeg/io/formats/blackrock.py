@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxeeg.errors import InputError
 from jaxeeg.io import limits
-from jaxeeg.io.formats.lazy import gaps_between, read_frames, read_values, stretches_on_clock
+from jaxeeg.io.formats.lazy import end_of, gaps_between, read_frames, read_values, stretches_on_clock
 from jaxeeg.io.options import ReadOptions
 from jaxeeg.io.stored import Stored
 from jaxeeg.io.text import decode
@@ -48,7 +48,7 @@ def open_nsx(path: Path, options: ReadOptions) -> Stored:
     ticks, first_bytes, lengths = np.array(packets).T
     onsets = (ticks - ticks[0]) * sfreq / ticks_per_second
     stretches = stretches_on_clock(onsets, lengths, np.ones(len(packets), bool))
-    end = stretches[-1][0] + stretches[-1][2]
+    end = end_of(stretches)
     limits.check_timing(path, sfreq, end)
     digital, analog = channels["digital"].astype(float), channels["analog"].astype(float)
     gains = np.diff(analog) / np.diff(digital)  # (rows, 1)

@@ -95,7 +95,7 @@ class _Records:
 
 def open_edf(path: Path, options: ReadOptions) -> Stored:
     header, fields = _read_header(path)
-    labels = [_text(field) for field in fields["label"]]
+    labels = _labels(fields)
     notes = _annotation_signals(labels)
     signals = [signal for signal in range(len(labels)) if signal not in notes]
     if not signals:
@@ -143,7 +143,7 @@ def open_edf(path: Path, options: ReadOptions) -> Stored:
 def read_annotation_file(path: Path) -> tuple[list[Event], datetime | None]:
     """The annotations of an EDF+ or BDF+ file, in seconds from the start time in its header, and that time."""
     header, fields = _read_header(path)
-    labels = [_text(field) for field in fields["label"]]
+    labels = _labels(fields)
     if not (notes := _annotation_signals(labels)):
         raise InputError(f"{path} has no 'EDF Annotations' signal. Use an EDF+ file that holds annotations.")
     return _annotations(_layout(path, header, fields, labels, [])[0], notes)[1], _header_time(header)
@@ -152,7 +152,7 @@ def read_annotation_file(path: Path) -> tuple[list[Event], datetime | None]:
 def start_time(path: Path) -> datetime | None:
     """The time of the first sample, which EDF+ may put a fraction of a second after the time in the header."""
     header, fields = _read_header(path)
-    labels = [_text(field) for field in fields["label"]]
+    labels = _labels(fields)
     time, notes = _header_time(header), _annotation_signals(labels)
     if time is None or len(notes) in (0, len(labels)):
         return time
@@ -163,10 +163,14 @@ def start_time(path: Path) -> datetime | None:
 def has_only_annotations(path: Path) -> bool:
     """Whether this is an EDF+ or BDF+ file without signals, such as a hypnogram."""
     try:
-        labels = [_text(field) for field in _read_header(path)[1]["label"]]
+        labels = _labels(_read_header(path)[1])
     except (InputError, OSError):
         return False
     return len(_annotation_signals(labels)) == len(labels)
+
+
+def _labels(fields: dict[str, list[bytes]]) -> list[str]:
+    return [_text(field) for field in fields["label"]]
 
 
 def _annotation_signals(labels: Sequence[str]) -> list[int]:

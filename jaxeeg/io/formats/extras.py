@@ -4,7 +4,7 @@ import importlib
 from pathlib import Path
 from types import ModuleType
 
-from jaxeeg.errors import InputError
+from jaxeeg.errors import InputError, install_the_extra
 
 
 def import_extra(path: Path, package: str, extra: str) -> ModuleType:
@@ -12,7 +12,4 @@ def import_extra(path: Path, package: str, extra: str) -> ModuleType:
     try:
         return importlib.import_module(package)
     except ImportError as error:
-        raise InputError(
-            f'{path} needs the package {package}. Install the `{extra}` extra (`pip install ".[{extra}]"` in the '
-            "jaxeeg checkout)."
-        ) from error
+        raise InputError(f"{path} needs the package {package}. {install_the_extra(extra)}.") from error

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxeeg.errors import InputError
+from jaxeeg.errors import InputError, install_the_extra
 from jaxeeg.io.formats.array_axes import CHANNELS, stated_order
 from jaxeeg.io.formats.mat import Struct, column, is_object, load_object, scalar, word
 from jaxeeg.io.formats.trials import Columns, classes_of, columns_of, first_sample, step_of, trial_events
@@ -91,7 +91,7 @@ def _trialinfo(path: Path, name: str, data: Struct, count: int) -> tuple[Columns
         try:
             table = load_object(path, [name, "trialinfo"] if name else ["trialinfo"])
         except ImportError:
-            return {}, [f'{problem}. Install the `matlab` extra (`pip install ".[matlab]"` in the jaxeeg checkout).']
+            return {}, [f"{problem}. {install_the_extra('matlab')}."]
         except Exception:  # the signal is of use without it
             return {}, [f"{problem} that cannot be read. Save it as a matrix or a cell array."]
         columns = {f"trialinfo.{key}": [word(cell) for cell in cells] for key, cells in table.items()}

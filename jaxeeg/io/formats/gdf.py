@@ -18,7 +18,7 @@ from jaxeeg.io.formats.gdf_codes import Entry, with_gdf_events
 from jaxeeg.io.formats.lazy import BLOCK_BYTES, read_values
 from jaxeeg.io.options import ReadOptions
 from jaxeeg.io.stored import Stored
-from jaxeeg.io.text import decode
+from jaxeeg.io.text import decode_field
 from jaxeeg.io.triggers import with_trigger_events
 
 _UNITS = {4256: "V", 4274: "mV", 4275: "uV", 4276: "nV"}
@@ -93,10 +93,12 @@ def open_gdf(path: Path, options: ReadOptions) -> Stored:
         return signal
 
     codes = [0] * count if old else field(102, "<u2")
-    units = (_UNITS.get(code, _text(unit)) for code, unit in zip(codes, field(96, "S8" if old else "S6"), strict=True))
+    units = (
+        _UNITS.get(code, decode_field(unit)) for code, unit in zip(codes, field(96, "S8" if old else "S6"), strict=True)
+    )
     stored = Stored(
         path=path,
-        labels=_numbered([_text(label) for label in field(0, "S16")]),
+        labels=_numbered([decode_field(label) for label in field(0, "S16")]),
         units=tuple(units),
         kinds=tuple("" if length else "misc" for length in lengths),
         rates=tuple(round(length / seconds, 9) or sfreq for length in lengths),
@@ -104,10 +106,6 @@ def open_gdf(path: Path, options: ReadOptions) -> Stored:
         read_rows=read_rows,
     )
     return with_trigger_events(with_gdf_events(stored, entries, {} if old else _descriptions(tags)))
-
-
-def _text(field: bytes) -> str:
-    return decode(field.split(b"\0")[0]).strip()
 
 
 def _numbered(labels: Sequence[str]) -> tuple[str, ...]:
@@ -132,7 +130,7 @@ def _descriptions(tags: bytes) -> dict[int, str]:
     while at < len(tags) and tags[at]:
         end = at + 4 + int.from_bytes(tags[at + 1 : at + 4], "little")
         if tags[at] == _DESCRIPTIONS:
-            return dict(enumerate(map(_text, tags[at + 4 : end].strip(b"\0").split(b"\0")), 1))
+            return dict(enumerate(map(decode_field, tags[at + 4 : end].strip(b"\0").split(b"\0")), 1))
         at = end
     return {}
 

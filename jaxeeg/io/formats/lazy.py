@@ -88,8 +88,14 @@ def stretches_on_clock(onsets: np.ndarray, lengths: np.ndarray, breaks: np.ndarr
     for first, following in zip(firsts, [*firsts[1:], len(lengths)], strict=True):
         shift = max(shift, end - round(onsets[first]))
         stretches.append((round(onsets[first]) + shift, edges[first], edges[following] - edges[first]))
-        end = stretches[-1][0] + stretches[-1][2]
+        end = end_of(stretches)
     return stretches
+
+
+def end_of(stretches: Sequence[tuple[int, int, int]]) -> int:
+    """The length on the clock, with the gaps."""
+    onset, _, length = stretches[-1]
+    return onset + length
 
 
 def gaps_between(stretches: Sequence[tuple[int, int, int]]) -> tuple[tuple[int, int], ...]:

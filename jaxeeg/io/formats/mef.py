@@ -13,7 +13,7 @@ import numpy as np
 from jaxeeg.errors import InputError
 from jaxeeg.io import limits
 from jaxeeg.io.formats.extras import import_extra
-from jaxeeg.io.formats.lazy import gaps_between, read_stretches, recently_loaded, stretches_on_clock
+from jaxeeg.io.formats.lazy import end_of, gaps_between, read_stretches, recently_loaded, stretches_on_clock
 from jaxeeg.io.marks import annotated
 from jaxeeg.io.options import ReadOptions
 from jaxeeg.io.quiet import quietly
@@ -62,7 +62,7 @@ def open_mef(path: Path, options: ReadOptions) -> Stored:
         units=tuple(decode(facts[name]["units_description"]) for name in labels),
         kinds=("",) * len(labels),
         rates=tuple(rates),
-        n_samples=max(own[-1][0] + own[-1][2] for own in fastest),
+        n_samples=max(map(end_of, fastest)),
         read_rows=read_rows,
         gaps=gaps_between(fastest[0]),
     )

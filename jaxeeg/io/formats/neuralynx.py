@@ -12,11 +12,11 @@ from jaxeeg.errors import InputError
 from jaxeeg.io import limits
 from jaxeeg.io.folders import head_of
 from jaxeeg.io.formats.bare_samples import whole_frames
-from jaxeeg.io.formats.lazy import gaps_between, read_stretches, read_values, stretches_on_clock
+from jaxeeg.io.formats.lazy import end_of, gaps_between, read_stretches, read_values, stretches_on_clock
 from jaxeeg.io.marks import annotated
 from jaxeeg.io.options import ReadOptions
 from jaxeeg.io.stored import Note, Stored
-from jaxeeg.io.text import decode
+from jaxeeg.io.text import decode, decode_field
 
 _HEADER_BYTES = 2**14
 _RECORD = np.dtype([("time", "<u8"), ("channel", "<u4"), ("rate", "<u4"), ("valid", "<u4"), ("samples", "<i2", 512)])
@@ -64,7 +64,7 @@ def open_neuralynx(path: Path, options: ReadOptions) -> Stored:
     limits.check_channel_count(path, len(files))
     channels = [_channel(file) for file in files]
     sfreq, origin = channels[0].sfreq, channels[0].origin
-    n_samples = max(onset + length for onset, _, length in (channel.stretches[-1] for channel in channels))
+    n_samples = max(end_of(channel.stretches) for channel in channels)
 
     def read_rows(rows: Sequence[int], start: int, stop: int) -> np.ndarray:
         chosen = (channels[row] for row in rows)
@@ -121,7 +121,7 @@ def _events(path: Path, origin: int) -> Iterator[Note]:
     if path.stat().st_size > _HEADER_BYTES:
         whole_frames(path, _EVENT.size, _HEADER_BYTES)
     for time, port, content in _EVENT.iter_unpack(path.read_bytes()[_HEADER_BYTES:]):
-        text = decode(content.split(b"\0")[0]).strip()
+        text = decode_field(content)
         if text.startswith("TTL Input") and port:
             yield Note((time - origin) / 1e6, 0.0, str(port))
         elif not text.startswith(("TTL Input", "Starting Recording", "Stopping Recording")):

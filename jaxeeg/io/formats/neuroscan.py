@@ -14,7 +14,7 @@ from jaxeeg.io.formats.neuroscan_table import Table, find_table
 from jaxeeg.io.marks import annotated
 from jaxeeg.io.options import ReadOptions
 from jaxeeg.io.stored import Note, RowReader, Stored
-from jaxeeg.io.text import decode
+from jaxeeg.io.text import decode_field
 
 _SETUP_BYTES = 900
 _ELECTRODE = np.dtype(
@@ -69,7 +69,7 @@ def open_cnt(path: Path, options: ReadOptions) -> Stored:
     def read_rows(rows: Sequence[int], first: int, stop: int) -> np.ndarray:
         return (read_counts(rows, first, stop) - baselines[list(rows), None]) * gains[list(rows), None]
 
-    labels = tuple(decode(label.split(b"\0")[0]).strip() for label in electrodes["label"].tolist())
+    labels = tuple(map(decode_field, electrodes["label"].tolist()))
     stored = Stored(
         path=path,
         labels=labels,

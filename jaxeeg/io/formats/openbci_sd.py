@@ -10,7 +10,7 @@ import numpy as np
 from jaxeeg.errors import InputError
 from jaxeeg.io.folders import head_of
 from jaxeeg.io.formats.clock import paused
-from jaxeeg.io.formats.lazy import gaps_between, read_stretches
+from jaxeeg.io.formats.lazy import end_of, gaps_between, read_stretches
 from jaxeeg.io.formats.spool import Spool
 from jaxeeg.io.formats.text_devices import exg_labels
 from jaxeeg.io.options import ReadOptions
@@ -52,7 +52,7 @@ def open_openbci_sd(path: Path, options: ReadOptions) -> Stored:
     stored = from_reader(
         path,
         lambda rows, start, stop: read_stretches(spool.read, stretches, rows, start, stop),
-        (spool.width, stretches[-1][0] + stretches[-1][2]),
+        (spool.width, end_of(stretches)),
         sfreq=sfreq,
         labels=exg_labels(spool.width),
         unit="uV",

@@ -59,12 +59,12 @@ class MarkerColumn:
             runs = [(round(onset * sfreq), round(duration * sfreq), name) for onset, duration, name in line.events]
         firsts = [first for _, first, _ in stretches]
 
-        def seconds(sample: int) -> float:
+        def place(sample: int) -> int:
             onset, first, _ = stretches[bisect.bisect_right(firsts, sample) - 1]
             return onset + sample - first
 
         return [
-            Note(seconds(at) / sfreq, (seconds(at + length - 1) + 1 - seconds(at)) / sfreq if length > 1 else 0.0, name)
+            Note(place(at) / sfreq, (place(at + length - 1) + 1 - place(at)) / sfreq if length > 1 else 0.0, name)
             for at, length, name in (*self._words, *runs)
         ]
 

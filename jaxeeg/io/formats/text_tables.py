@@ -14,7 +14,7 @@ from jaxeeg.io.cells import split_lines
 from jaxeeg.io.channels import canonical_name, is_not_eeg
 from jaxeeg.io.corrections import warned
 from jaxeeg.io.formats.clock import Clock, assumed_rate, paused, read_clock
-from jaxeeg.io.formats.lazy import gaps_between, read_stretches
+from jaxeeg.io.formats.lazy import end_of, gaps_between, read_stretches
 from jaxeeg.io.formats.openbci_sd import is_openbci_sd, open_openbci_sd
 from jaxeeg.io.formats.spool import Spool
 from jaxeeg.io.formats.text_cells import parse_block, parse_numbers
@@ -122,7 +122,7 @@ def _open_upright(
     stored = from_reader(
         path,
         lambda rows, start, stop: read_stretches(read_stored, stretches, rows, start, stop),
-        (len(layout.labels), stretches[-1][0] + stretches[-1][2]),
+        (len(layout.labels), end_of(stretches)),
         sfreq=sfreq,
         labels=layout.labels,
         unit=None,
@@ -235,7 +235,7 @@ def _open_sideways(
     stored = from_reader(
         path,
         lambda rows, start, stop: read_stretches(read_stored, stretches, rows, start, stop),
-        (len(labels), stretches[-1][0] + stretches[-1][2]),
+        (len(labels), end_of(stretches)),
         sfreq=sfreq or options.sfreq,
         labels=labels,
         unit=layout.units[0],

@@ -12,7 +12,7 @@ import numpy as np
 from jaxeeg.errors import InputError, counted, listed
 from jaxeeg.io import limits
 from jaxeeg.io.channels import canonical_name, is_not_eeg, is_trigger
-from jaxeeg.io.formats.lazy import gaps_between, read_stretches, recently_loaded
+from jaxeeg.io.formats.lazy import end_of, gaps_between, read_stretches, recently_loaded
 from jaxeeg.io.formats.xdf_clock import Timeline, read_timeline
 from jaxeeg.io.formats.xdf_streams import Samples, Stream, decode, number_in, read_streams, text_of
 from jaxeeg.io.marks import annotated, is_bad, is_seam
@@ -53,7 +53,7 @@ def open_xdf(path: Path, options: ReadOptions) -> Stored:
     stored = from_reader(
         path,
         functools.partial(read_stretches, read_stored, timeline.stretches),
-        (eeg.n_channels, timeline.stretches[-1][0] + timeline.stretches[-1][2]),
+        (eeg.n_channels, end_of(timeline.stretches)),
         sfreq=timeline.sfreq,
         labels=eeg.labels,
         unit=None,
@@ -234,8 +234,8 @@ def _holds_codes(stream: Stream, label: str, values: np.ndarray) -> bool:
     distinct = set(values.tolist())
     if stream.n_channels == 1:
         return len(distinct) <= _MAX_CODES or bool((values % 1 == 0).all() and _MARKERS.search(stream.kind))
-    numbers = np.array([number_in(str(value), 0.0) for value in distinct])
-    is_number = all(not np.isnan(number_in(str(value))) for value in distinct)
+    numbers = np.array([number_in(str(value)) for value in distinct])
+    is_number = not np.isnan(numbers).any()
     unique = len(distinct) == len(values)
     return not (
         is_number and ((unique and len(values) > 12) or ((numbers % 1).any() and 2 * len(distinct) > len(values)))

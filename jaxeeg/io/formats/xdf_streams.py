@@ -15,7 +15,7 @@ from xml.etree import ElementTree
 import numpy as np
 
 from jaxeeg.errors import InputError
-from jaxeeg.io import limits
+from jaxeeg.io import gzip_size, limits
 from jaxeeg.io.quiet import quietly
 
 _MAGIC = b"XDF:"
@@ -139,7 +139,7 @@ def _samples(stream: Stream, stamps: np.ndarray, values: np.ndarray | list[list[
 
 def _content(path: Path) -> bytes:
     with path.open("rb") as file:
-        packed = file.read(2) == b"\x1f\x8b"
+        packed = file.read(2) == gzip_size.MAGIC
     if packed:
         limits.check_gzip(path, limits.MAX_LOADED_BYTES)
     else:

@@ -74,10 +74,9 @@ def scored(outcomes: Sequence[Outcome], scheme: Scheme) -> dict[str, Any]:
     }
 
 
-def per_pooling(outcomes: Mapping[Pooling, Sequence[Outcome]], scheme: Scheme) -> list[dict[str, Any]]:
+def per_pooling(results: Mapping[Pooling, dict[str, Any]]) -> list[dict[str, Any]]:
     """The main scores of the same windows under each way of pooling them."""
     keys = (*TOP, "top1_ignoring_eyes", "interval")
-    results = {pooling: scored(own, scheme) for pooling, own in outcomes.items()}
     return [{"pooling": pooling, **{key: result[key] for key in keys}} for pooling, result in results.items()]
 
 

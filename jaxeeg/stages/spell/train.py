@@ -94,7 +94,8 @@ def train(recipe: str | os.PathLike[str] | None = None, *, out: str | os.PathLik
                 traces += [trace_of(number, seed, int(characters[number]), crops, rows, predicted) for number in whole]
             result: dict[str, Any] = dict.fromkeys(TOP)
             if outcomes := pooled[scheme.pooling]:
-                result = {**scored(outcomes, scheme), "per_pooling": per_pooling(pooled, scheme)}
+                scores = {pooling: scored(own, scheme) for pooling, own in pooled.items()}
+                result = {**scores[scheme.pooling], "per_pooling": per_pooling(scores)}
                 result.update(time_course(traces, scheme, config.preprocessing.sfreq))
             shifts.warn()
             result["pretraining_overlap"] = results.overlap_by_start(examples, tested_by)
