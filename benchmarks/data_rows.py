@@ -22,10 +22,10 @@ def write_store(folder: Path, files: int, seconds: int = 600, channels: int = 19
 
 def read_windows(folder: Path, lap: Lap, steps: int = 1000, threads: int = 1) -> None:
     """From the memory map to the host's batch, with the store in the page cache."""
-    from jaxeeg.data.mixture import Mixture, corpus_shares, pools_of
     from jaxeeg.data.pipeline import prefetched
+    from jaxeeg.data.pretraining.mixture import Mixture, corpus_shares, pools_of
     from jaxeeg.data.settings import Masking
-    from jaxeeg.data.store import open_store
+    from jaxeeg.data.store.reading import open_store
 
     pools = pools_of(open_store(folder / "store").records)
     shares = corpus_shares(pools, {}, 1)

@@ -18,7 +18,7 @@ from common import report, write_noise
 
 from jaxeeg.errors import InputError
 from jaxeeg.io.options import ReadOptions
-from jaxeeg.io.sources import discover, read
+from jaxeeg.io.sources.listing import discover, read
 
 SIZES = (10_000, 100_000, 1_000_000)
 HEADER = ("path", "subject", "session", "label", "onset", "duration", "split", "site")

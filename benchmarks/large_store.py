@@ -23,9 +23,9 @@ import numpy as np
 from common import memory_mib, report, write_noise
 
 import jaxeeg
-from jaxeeg.data.mixture import Mixture, corpus_shares, pools_of
+from jaxeeg.data.pretraining.mixture import Mixture, corpus_shares, pools_of
 from jaxeeg.data.settings import Masking
-from jaxeeg.data.store import open_store
+from jaxeeg.data.store.reading import open_store
 from jaxeeg.data.windows import StoredWindows
 
 BATCH, SFREQ, SECONDS = 64, 200, 120
@@ -110,14 +110,14 @@ def verifying(store: Path) -> dict[str, float]:
 
 def opening(store: Path) -> dict[str, float]:
     """Everything that `pretrain` does with its data before it compiles."""
-    from jaxeeg.stages.card import Card
-    from jaxeeg.stages.identity import data_identity
-    from jaxeeg.stages.prepare import distinct_records, open_data
-    from jaxeeg.stages.pretrain.config import pretrain_config
-    from jaxeeg.stages.pretrain.course import Pretraining
-    from jaxeeg.stages.pretrain.run import pretraining_learner
-    from jaxeeg.stages.seen import checkpoint_record
-    from jaxeeg.training import hosts
+    from jaxeeg.jobs.prepare import distinct_records, open_data
+    from jaxeeg.jobs.pretrain.config import pretrain_config
+    from jaxeeg.jobs.pretrain.run import pretraining_learner
+    from jaxeeg.jobs.pretrain.task import Pretraining
+    from jaxeeg.runs.card import Card
+    from jaxeeg.runs.identity import data_identity
+    from jaxeeg.runs.seen import checkpoint_record
+    from jaxeeg.training.devices import hosts
 
     hosts.start()
     learner = pretraining_learner(pretrain_config(None, {"data": store.parent / "source", "model": "tiny"}))

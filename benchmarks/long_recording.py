@@ -13,9 +13,9 @@ import numpy as np
 from common import report, start_jaxeeg
 
 import jaxeeg
-from jaxeeg.data.filters import Resampler
+from jaxeeg.data.preprocessing.filters import Resampler
 from jaxeeg.data.settings import Preprocessing
-from jaxeeg.data.store import open_store
+from jaxeeg.data.store.reading import open_store
 from jaxeeg.io.corpora.montages import names
 
 THIRTY_TWO = names(

@@ -14,8 +14,8 @@ import numpy as np
 from common import report
 
 from jaxeeg.data.simulate import write_edf
-from jaxeeg.stages.pretrain.dry_run import dry_run
-from jaxeeg.training.collectives import bytes_by_kind
+from jaxeeg.jobs.pretrain.dry_run import dry_run
+from jaxeeg.training.devices.collectives import bytes_by_kind
 
 if __name__ == "__main__":
     model, hardware, *counts = sys.argv[1:]

@@ -16,7 +16,7 @@ from pathlib import Path
 from common import memory_mib, report, start_jaxeeg
 
 from jaxeeg.data.simulate import CAPS, simulate_corpus
-from jaxeeg.files import read_log
+from jaxeeg.system.files import read_log
 
 
 def main() -> None:

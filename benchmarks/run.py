@@ -15,7 +15,7 @@ import psutil
 from harness import CORES, Figures, SideFailed, measure
 from tables import markdown
 
-from jaxeeg import files
+from jaxeeg.system import files
 
 FORMAT = 1
 MODULES = ("tsp_rows", "classifier_rows", "data_rows", "selection_rows", "command_rows", "scaling")

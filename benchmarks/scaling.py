@@ -16,11 +16,11 @@ BATCH = 32
 def pretraining_step(folder: Path, lap: Lap, windows: int, **_: int) -> None:
     import numpy as np
 
-    from jaxeeg.data.store import open_store
-    from jaxeeg.stages.pretrain.config import pretrain_config
-    from jaxeeg.stages.pretrain.course import Pretraining
-    from jaxeeg.stages.pretrain.run import pretraining_learner
-    from jaxeeg.training import hosts
+    from jaxeeg.data.store.reading import open_store
+    from jaxeeg.jobs.pretrain.config import pretrain_config
+    from jaxeeg.jobs.pretrain.run import pretraining_learner
+    from jaxeeg.jobs.pretrain.task import Pretraining
+    from jaxeeg.training.devices import hosts
     from jaxeeg.training.optimizer import Rates
 
     hosts.start()

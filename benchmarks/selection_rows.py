@@ -12,7 +12,7 @@ def write_ideals(folder: Path) -> None:
     """Also our scores, which the loop must repeat."""
     import numpy as np
 
-    from jaxeeg.models.mices import HANDS, SelectionSettings, ideal_covariances, score_windows
+    from jaxeeg.methods.mices.selection import HANDS, SelectionSettings, ideal_covariances, score_windows
 
     ideals = ideal_covariances(SelectionSettings(), list(HANDS), SFREQ)
     scored = score_windows(trials(WINDOWS, CHANNELS, SFREQ)[0], SFREQ, ideals, SelectionSettings())
@@ -22,7 +22,7 @@ def write_ideals(folder: Path) -> None:
 def ours(folder: Path, lap: Lap) -> None:
     import numpy as np
 
-    from jaxeeg.models.mices import SelectionSettings, score_windows
+    from jaxeeg.methods.mices.selection import SelectionSettings, score_windows
 
     signal, ideals = trials(WINDOWS, CHANNELS, SFREQ)[0], np.load(folder / "ideals.npz")["ideals"]
     while True:

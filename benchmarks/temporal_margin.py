@@ -11,18 +11,18 @@ import numpy as np
 
 from jaxeeg.batch import Batch
 from jaxeeg.data.settings import HALF_SECONDS
+from jaxeeg.jobs.prepare import distinct_records, open_data
+from jaxeeg.jobs.pretrain.config import pretrain_config
+from jaxeeg.jobs.pretrain.run import pretraining_learner
+from jaxeeg.jobs.pretrain.task import Pretraining
 from jaxeeg.models.contract import Mode
 from jaxeeg.models.tsp.descriptors import SIZES
 from jaxeeg.models.tsp.pretrainer import Pretrainer
 from jaxeeg.models.tsp.sites import SITES
+from jaxeeg.objectives.tsp import Forward, Mask, TSPObjective
 from jaxeeg.report.verdict import mean
-from jaxeeg.stages.prepare import distinct_records, open_data
-from jaxeeg.stages.pretrain.config import pretrain_config
-from jaxeeg.stages.pretrain.course import Pretraining
-from jaxeeg.stages.pretrain.run import pretraining_learner
 from jaxeeg.training.checkpoints import Checkpoints
 from jaxeeg.training.step import State
-from jaxeeg.training.tsp_objective import Forward, Mask, TSPObjective
 
 LEFT_OUT = {"nothing": (0, 0), "the waveform's first second": (0, 1), "its other four seconds": (1, HALF_SECONDS)}
 

@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch_descriptors import SIZES, WIDTH, Describer, site_weights
 
-from jaxeeg.data.store import Record
+from jaxeeg.data.store.records import Record
 from jaxeeg.models.tsp.settings import BINS, FRAME, FRAMES, HOP, SAMPLES, TARGET_WIDTH, TSPSettings
 
 WAVES = 24

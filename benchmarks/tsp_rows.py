@@ -24,8 +24,8 @@ PEAK_SIZE = 2048
 
 
 def write_stores(model: str, folder: Path) -> None:
-    from jaxeeg.data.prepare import prepare_store
     from jaxeeg.data.simulate import CAPS, simulate_corpus
+    from jaxeeg.data.store.writing import prepare_store
     from jaxeeg.models.tsp.sites import SITES
 
     (folder / "sites.json").write_text(json.dumps(list(SITES.values())))  # so that the peer need not import JAX
@@ -42,7 +42,7 @@ def write_stores(model: str, folder: Path) -> None:
 
 
 def configured(model: str, data: list[Path], precision: str | None = None) -> Any:
-    from jaxeeg.stages.pretrain.config import pretrain_config
+    from jaxeeg.jobs.pretrain.config import pretrain_config
 
     settings = {"model": model, "data": list(map(str, data)), "batch_size": BATCH[model], "validation": {"share": 0}}
     return pretrain_config(None, {**settings, "steps": 100_000, **({"precision": precision} if precision else {})})
@@ -50,7 +50,7 @@ def configured(model: str, data: list[Path], precision: str | None = None) -> An
 
 def opened(model: str, precision: str | None, folder: Path) -> tuple[Any, list[Any]]:
     """The settings, and the recordings."""
-    from jaxeeg.data.store import open_store
+    from jaxeeg.data.store.reading import open_store
 
     stores = sorted((folder / "stores").iterdir())
     return configured(model, stores, precision), [record for store in stores for record in open_store(store).records]
@@ -60,9 +60,9 @@ def ours(model: str, precision: str | None, folder: Path, lap: Lap) -> None:
     import jax
     import jax.numpy as jnp
 
-    from jaxeeg.stages.pretrain.course import Pretraining
-    from jaxeeg.stages.pretrain.run import pretraining_learner
-    from jaxeeg.training import hosts
+    from jaxeeg.jobs.pretrain.run import pretraining_learner
+    from jaxeeg.jobs.pretrain.task import Pretraining
+    from jaxeeg.training.devices import hosts
     from jaxeeg.training.loop import train
 
     hosts.start()
@@ -139,7 +139,7 @@ def pytorch(model: str, precision: str | None, folder: Path, lap: Lap, *, blocks
 
 def draws(config: Any, records: list[Any]) -> Any:
     """The windows and visible counts of our steps, in order."""
-    from jaxeeg.data.mixture import Mixture, corpus_shares, pools_of
+    from jaxeeg.data.pretraining.mixture import Mixture, corpus_shares, pools_of
 
     pools = pools_of(records)
     mixture = Mixture(

@@ -11,11 +11,11 @@ import typer
 
 import jaxeeg
 from jaxeeg.cli import app
+from jaxeeg.inference.model import Model
+from jaxeeg.inference.trained import MODELS, settings_class
+from jaxeeg.jobs.finetune.config import FinetuneConfig
+from jaxeeg.jobs.pretrain.config import PretrainConfig
 from jaxeeg.settings import Settings
-from jaxeeg.stages.finetune.config import FinetuneConfig
-from jaxeeg.stages.member import MODELS, settings_class
-from jaxeeg.stages.model import Model
-from jaxeeg.stages.pretrain.config import PretrainConfig
 
 INTRODUCTION = """# Settings
 

@@ -20,28 +20,28 @@ __all__ = [
 
 # Imported on first use, so that reading a file or asking for help does not wait for JAX.
 _HOMES = {
-    "EEGClassifier": "stages.estimators",
-    "Embedder": "stages.estimators",
+    "EEGClassifier": "estimators",
+    "Embedder": "estimators",
     "InputError": "errors",
-    "MICES": "stages.select.sampler",
-    "evaluate": "stages.evaluate",
-    "finetune": "stages.finetune.run",
-    "load": "stages.model",
-    "prepare": "stages.prepare",
-    "pretrain": "stages.pretrain.run",
-    "read": "io.sources",
+    "MICES": "methods.mices.sampler",
+    "evaluate": "jobs.evaluate",
+    "finetune": "jobs.finetune.run",
+    "load": "inference.model",
+    "prepare": "jobs.prepare",
+    "pretrain": "jobs.pretrain.run",
+    "read": "io.sources.listing",
 }
 
 if TYPE_CHECKING:
     from jaxeeg.errors import InputError
-    from jaxeeg.io.sources import read
-    from jaxeeg.stages.estimators import EEGClassifier, Embedder
-    from jaxeeg.stages.evaluate import evaluate
-    from jaxeeg.stages.finetune.run import finetune
-    from jaxeeg.stages.model import load
-    from jaxeeg.stages.prepare import prepare
-    from jaxeeg.stages.pretrain.run import pretrain
-    from jaxeeg.stages.select.sampler import MICES
+    from jaxeeg.estimators import EEGClassifier, Embedder
+    from jaxeeg.inference.model import load
+    from jaxeeg.io.sources.listing import read
+    from jaxeeg.jobs.evaluate import evaluate
+    from jaxeeg.jobs.finetune.run import finetune
+    from jaxeeg.jobs.prepare import prepare
+    from jaxeeg.jobs.pretrain.run import pretrain
+    from jaxeeg.methods.mices.sampler import MICES
 
 
 def __getattr__(name: str) -> Any:

@@ -15,17 +15,17 @@ import numpy as np
 import typer
 from matplotlib.figure import Figure
 
-from jaxeeg import files
 from jaxeeg.cli import options, terminal
+from jaxeeg.config import recipes
 from jaxeeg.errors import InputError, RunError
+from jaxeeg.evaluation import metrics
+from jaxeeg.evaluation.results import confusion_by_person
+from jaxeeg.jobs.study.config import StudyConfig
+from jaxeeg.jobs.study.run import Study
+from jaxeeg.jobs.study.scores import Scores
 from jaxeeg.report.page import COLOURS, GREY, MISSING, add_legend, figure_block, new_figure
 from jaxeeg.report.study import difference_text, markdown_table, paired_table
-from jaxeeg.stages import recipes
-from jaxeeg.stages.results import confusion_by_person
-from jaxeeg.stages.study.config import StudyConfig
-from jaxeeg.stages.study.run import Study
-from jaxeeg.stages.study.scores import Scores
-from jaxeeg.training import metrics
+from jaxeeg.system import files
 
 STUDY = Path(__file__).with_name("ablation.toml")
 MEASURE = "balanced_accuracy"

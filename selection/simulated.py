@@ -11,7 +11,7 @@ import scipy.stats
 from jaxeeg import MICES
 from jaxeeg.cli.terminal import table
 from jaxeeg.data.simulate import Head
-from jaxeeg.models.mices import MOTOR_STRIP
+from jaxeeg.methods.mices.selection import MOTOR_STRIP
 
 SFREQ = 160
 CLASSES = np.array(["left_hand", "right_hand"])

@@ -11,11 +11,11 @@ from typing import Any
 
 import jaxeeg
 from jaxeeg.cli import terminal
-from jaxeeg.report.selection import SCORE_HEADER, score_rows
-from jaxeeg.stages import recipes
-from jaxeeg.stages.results import confusion_by_person
-from jaxeeg.stages.select.run import select
-from jaxeeg.training import metrics
+from jaxeeg.config import recipes
+from jaxeeg.evaluation import metrics
+from jaxeeg.evaluation.results import confusion_by_person
+from jaxeeg.methods.mices.report import SCORE_HEADER, score_rows
+from jaxeeg.methods.mices.run import select
 
 SCORES = ("frobenius", "cosine")
 

@@ -1,21 +1,23 @@
 """Small recordings and stores for tests of everything past reading."""
 
+import json
 import os
 import subprocess
 import sys
 
 import numpy as np
 
-from jaxeeg.data.prepare import prepare_store
 from jaxeeg.data.settings import Preprocessing
 from jaxeeg.data.simulate import write_edf
-from jaxeeg.data.store import open_store
-from jaxeeg.io.electrodes import positions_of
+from jaxeeg.data.store.reading import open_store
+from jaxeeg.data.store.writing import prepare_store
+from jaxeeg.io.channels.electrodes import positions_of
 from jaxeeg.io.options import ReadOptions
 from jaxeeg.io.recording import Event, Recording
 
 CHANNELS = ("C3", "C4", "O1", "O2")
 MINUTE_TSP = {"width": 16, "encoder_layers": 1, "decoder_layers": 1, "heads": 2}
+QUICK = {"batch_size": 16, "epochs": 12, "report": False}
 # On networks this small, optimising the machine code would take most of a command's time.
 UNOPTIMISED = {"XLA_FLAGS": f"{os.environ.get('XLA_FLAGS', '')} --xla_backend_optimization_level=0".strip()}
 
@@ -69,3 +71,7 @@ def command(*arguments, **options):
     """Runs the command line in a process of its own."""
     line = [sys.executable, "-m", "jaxeeg", *map(str, arguments)]
     return subprocess.run(line, capture_output=True, text=True, timeout=900, check=False, **options)
+
+
+def result_of(run):
+    return json.loads((run / "result.json").read_text())

@@ -99,7 +99,7 @@ def main() -> None:
 
 def _is_in_cache(filename: object) -> bool:
     """Also if it is a folder above the cache, which could not be made."""
-    from jaxeeg.files import cache_folder
+    from jaxeeg.system.files import cache_folder
 
     path, cache = Path(str(filename)), cache_folder()
     return path.is_relative_to(cache) or cache.is_relative_to(path)
@@ -114,7 +114,7 @@ def _leave(message: str, status: int) -> None:
     if message:
         typer.echo(message, err=True)
     if _is_one_of_several():
-        from jaxeeg.training import hosts
+        from jaxeeg.training.devices import hosts
 
         hosts.abandon(status)
     sys.exit(status)

@@ -27,7 +27,7 @@ def inspect(
     strict: Annotated[bool, Option("--strict", help="Exit 2 if any file is unreadable, not only if all are.")] = False,
 ) -> None:
     """Show what jaxeeg reads from recordings, and what it would skip."""
-    from jaxeeg.stages.inspect import inspect
+    from jaxeeg.jobs.inspect import inspect
 
     summaries = inspect(paths, options.reading(corpus, sfreq, channels, unit, montage))
     recordings = [recording for summary in summaries for recording in summary["recordings"]]
@@ -130,7 +130,7 @@ def prepare(
     assignments: Set = None,
 ) -> None:
     """Filter and resample recordings once, into a store to train from."""
-    from jaxeeg.stages.prepare import prepare
+    from jaxeeg.jobs.prepare import prepare
 
     chosen = options.settings(assignments, strict=strict, read=options.reading(corpus, sfreq, channels, unit, montage))
     say(prepare(source, out, recipe=recipe, workers=workers, shard=options.part(shard), **chosen))
@@ -146,7 +146,7 @@ def download(
     """Fetch an open corpus, and verify its checksums."""
     import contextlib
 
-    from jaxeeg.io.download import Progress, download
+    from jaxeeg.io.corpora.download import Progress, download
 
     with contextlib.ExitStack() as stack:
         bars: list[Advance] = []
@@ -192,10 +192,10 @@ def describe(
     montage: Montage = None,
 ) -> None:
     """Write electrode descriptions and their vectors for CASE."""
-    from jaxeeg.case.settings import DescribeConfig
-    from jaxeeg.stages import recipes
-    from jaxeeg.stages.describe import describe
-    from jaxeeg.stages.inspect import channels_of
+    from jaxeeg.config import recipes
+    from jaxeeg.jobs.inspect import channels_of
+    from jaxeeg.methods.case.describe import describe
+    from jaxeeg.methods.case.settings import DescribeConfig
 
     wanted = options.names(electrodes) or []
     for source in data or ():

@@ -35,8 +35,8 @@ def evaluate(
     assignments: Set = None,
 ) -> None:
     """Score fine-tuned models on labelled data sets, and compare them."""
-    from jaxeeg.stages.evaluate import evaluate
-    from jaxeeg.training.hosts import is_leader
+    from jaxeeg.jobs.evaluate import evaluate
+    from jaxeeg.training.devices.hosts import is_leader
 
     read = options.reading(corpus, sfreq, channels, unit, montage)
     chosen = options.settings(assignments, task=task, person=person, batch_size=batch_size, strict=strict, read=read)
@@ -72,7 +72,7 @@ def predict(
     strict: Strict = False,
 ) -> None:
     """Classify every window of some recordings."""
-    from jaxeeg.stages.predict import write_predictions
+    from jaxeeg.inference.predict import write_predictions
 
     read = options.reading(corpus, sfreq, channels, unit, montage)
     chosen = options.settings(None, stride=stride, person=person, batch_size=batch_size, strict=strict, read=read)
@@ -95,7 +95,7 @@ def embed(
     strict: Strict = False,
 ) -> None:
     """Write a feature vector for every window of some recordings."""
-    from jaxeeg.stages.predict import write_embeddings
+    from jaxeeg.inference.predict import write_embeddings
 
     read = options.reading(corpus, sfreq, channels, unit, montage)
     chosen = options.settings(None, stride=stride, person=person, batch_size=batch_size, strict=strict, read=read)
@@ -107,7 +107,7 @@ def export(
     run: Run, out: Annotated[str, Option(metavar="DIR", help="The folder for the export.")], person: Person = None
 ) -> None:
     """Write a run's model as safetensors and a config, for sharing."""
-    from jaxeeg.stages.saved import export
+    from jaxeeg.inference.loading import export
 
     say(export(run, out, person))
 
@@ -119,6 +119,6 @@ def report(
     ] = None,
 ) -> None:
     """Write one self-contained HTML page about a run, or comparing several."""
-    from jaxeeg.stages.report import report
+    from jaxeeg.jobs.report import report
 
     say(report(runs, out))

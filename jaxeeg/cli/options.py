@@ -55,7 +55,7 @@ def reading(
 
 def settings(assignments: list[str] | None, **flags: Any) -> dict[str, Any]:
     """Recipe keys from `--set` and from the flags that were given. Flags win."""
-    from jaxeeg.stages import recipes
+    from jaxeeg.config import recipes
 
     given = {key: value for key, value in flags.items() if value is not None and value is not False}
     pairs = [*recipes.parse_assignments(assignments or ()).items(), *given.items()]

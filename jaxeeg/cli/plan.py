@@ -2,8 +2,8 @@
 
 from jaxeeg.cli.terminal import say, table
 from jaxeeg.errors import counted
-from jaxeeg.stages.pretrain.dry_run import UTILIZATION, Plan
-from jaxeeg.training.collectives import KINDS, bytes_by_kind
+from jaxeeg.jobs.pretrain.dry_run import UTILIZATION, Plan
+from jaxeeg.training.devices.collectives import KINDS, bytes_by_kind
 
 
 def print_plan(plan: Plan) -> None:

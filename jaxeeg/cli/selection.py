@@ -30,7 +30,7 @@ def select(
     assignments: Set = None,
 ) -> None:
     """Measure whether selecting motor-imagery windows with MI-CES helps a classifier, beside shuffled labels."""
-    from jaxeeg.stages.select.run import select
+    from jaxeeg.methods.mices.run import select
 
     chosen = options.settings(
         assignments,
@@ -49,7 +49,7 @@ def select(
 
 
 def _print_result(result: dict[str, Any]) -> None:
-    from jaxeeg.report.selection import SCORE_HEADER, outline, score_rows
+    from jaxeeg.methods.mices.report import SCORE_HEADER, outline, score_rows
 
     say(outline(result))
     table(SCORE_HEADER, score_rows(result))

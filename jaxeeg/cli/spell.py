@@ -51,8 +51,8 @@ def simulate(
     codebook: CodebookFile = None,
 ) -> None:
     """Write simulated sessions on the paper's timeline, as EDF+ files."""
-    from jaxeeg.data.speller.simulate import SimulateSettings, simulate_sessions
-    from jaxeeg.stages.recipes import validated
+    from jaxeeg.config.recipes import validated
+    from jaxeeg.methods.speller.data.simulate import SimulateSettings, simulate_sessions
 
     chosen = options.settings(
         None, people=people, sessions=sessions, noise=noise, seed=seed, text=text, paradigm=paradigm, codebook=codebook
@@ -94,8 +94,8 @@ def train(
     assignments: Set = None,
 ) -> None:
     """Train a speller for each person, and score it on each of their sessions left out in turn."""
-    from jaxeeg.stages.spell.train import train
-    from jaxeeg.training.hosts import is_leader
+    from jaxeeg.methods.speller.train import train
+    from jaxeeg.training.devices.hosts import is_leader
 
     chosen = options.settings(
         assignments,
@@ -163,8 +163,8 @@ def decode(
     strict: Strict = False,
 ) -> None:
     """Read recordings as text, with ranked alternatives for each character."""
-    from jaxeeg.data.speller.codebook import written
-    from jaxeeg.stages.spell.decode import decode
+    from jaxeeg.methods.speller.data.codebook import written
+    from jaxeeg.methods.speller.decode import decode
 
     read = options.reading(corpus, sfreq, channels, unit, montage)
     decoded = decode(
@@ -191,8 +191,8 @@ def chart(
     codebook: CodebookFile = None,
 ) -> None:
     """Check a codebook, and list it or draw it as a chart."""
-    from jaxeeg.data.speller.codebook import EYES, load_codebook, written
-    from jaxeeg.stages.spell.chart import write_chart
+    from jaxeeg.methods.speller.chart import write_chart
+    from jaxeeg.methods.speller.data.codebook import EYES, load_codebook, written
 
     book = load_codebook(codebook)
     if out is None:

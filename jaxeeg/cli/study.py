@@ -12,8 +12,8 @@ from jaxeeg.errors import InputError, RunError, listed, unknown_name
 from jaxeeg.progress import log
 
 if TYPE_CHECKING:
-    from jaxeeg.stages.study.jobs import Job
-    from jaxeeg.stages.study.run import Study
+    from jaxeeg.jobs.study.jobs import Job
+    from jaxeeg.jobs.study.run import Study
 
 _PARTS = ("pretrain", "finetune", "table")
 
@@ -39,7 +39,7 @@ def study(
         raise InputError("The table is not made in parts. Leave out --shard.")
     part = options.part(shard)
 
-    from jaxeeg.stages.study.run import Study
+    from jaxeeg.jobs.study.run import Study
 
     chosen = Study(file, out, options.settings(assignments), rows=options.names(rows), datasets=options.names(datasets))
     jobs = chosen.jobs(None if only == "table" else only, part)

@@ -49,7 +49,7 @@ def demo(
     if data and len(data) > 1:
         raise InputError(f"The demo takes one --data, not {listed(map(str, data))}. Give one, or use jaxeeg pretrain.")
 
-    from jaxeeg.stages.demo import demo
+    from jaxeeg.jobs.demo import demo
 
     page = demo(out, data[0] if data else None, options.reading(corpus, sfreq, channels, unit, montage))
     say(f"Report: {page}")
@@ -103,11 +103,11 @@ def pretrain(
     )
     if dry_run or out is None:
         from jaxeeg.cli.plan import print_plan
-        from jaxeeg.stages.pretrain import dry_run as planning
+        from jaxeeg.jobs.pretrain import dry_run as planning
 
         print_plan(planning.dry_run(recipe, hardware, **chosen))
     else:
-        from jaxeeg.stages.pretrain import run
+        from jaxeeg.jobs.pretrain import run
 
         say(run.pretrain(recipe, out=out, **chosen))
 
@@ -147,8 +147,8 @@ def finetune(
     """Train a classifier on labelled recordings, and score it on held-out ones."""
     if model and "/" in model:
         raise InputError(f"--model takes a name, such as eegnet. To start from {model}, give it to --from.")
-    from jaxeeg.stages.finetune.run import finetune
-    from jaxeeg.training.hosts import is_leader
+    from jaxeeg.jobs.finetune.run import finetune
+    from jaxeeg.training.devices.hosts import is_leader
 
     chosen = options.settings(
         assignments,

@@ -11,13 +11,13 @@ import numpy as np
 
 from jaxeeg.data.placing import LeftOut, default_window, place, warn_of_left_out, why_none_is_left
 from jaxeeg.data.settings import Labelling
-from jaxeeg.data.store import Montage, Record
+from jaxeeg.data.store.records import Montage, Record
 from jaxeeg.data.windows import StoredWindows
 from jaxeeg.errors import InputError, listed, unknown_name
 from jaxeeg.io.corpora import tasks_of
+from jaxeeg.io.corpora.task import Task
 from jaxeeg.io.marks import is_bad, is_seam
 from jaxeeg.io.recording import Entry, Trial
-from jaxeeg.io.task import Task
 from jaxeeg.progress import log
 
 UNLABELLED = -1

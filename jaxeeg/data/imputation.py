@@ -6,7 +6,7 @@ costs far more than that channel knew.
 
 import numpy as np
 
-from jaxeeg.data.feed import Feed
+from jaxeeg.data.scaled_windows import Feed
 from jaxeeg.data.windows import chunks, cleaned
 
 Factors = tuple[tuple[float, ...], ...]  # (channels, 1 + factors): each channel's own deviation, then its loadings

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxeeg.data.breaks import Breaks
+from jaxeeg.data.preprocessing.breaks import Breaks
 from jaxeeg.data.settings import Labelling
 from jaxeeg.errors import listed
 from jaxeeg.io.recording import Trial

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxeeg.data.feed import Feed
+from jaxeeg.data.scaled_windows import Feed
 from jaxeeg.settings import Settings
 
 BANDS = ((0, 2), (2, 4), (4, 8), (8, 16), (16, 32), (32, 45), (45, 55), (55, 65), (65, 100))  # Hz

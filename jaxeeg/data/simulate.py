@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxeeg import files
-from jaxeeg.io.channels import canonical_name
+from jaxeeg.io.channels.electrodes import positions_of
+from jaxeeg.io.channels.names import canonical_name
 from jaxeeg.io.corpora.montages import names
-from jaxeeg.io.electrodes import positions_of
 from jaxeeg.io.recording import Event
+from jaxeeg.system import files
 
 CLINICAL = names("Fp1 Fp2 F7 F3 Fz F4 F8 T3 C3 Cz C4 T4 T5 P3 Pz P4 T6 O1 O2")
 

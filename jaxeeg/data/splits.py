@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxeeg import files
 from jaxeeg.data.examples import Examples
 from jaxeeg.errors import InputError, listed, unknown_name
 from jaxeeg.progress import log
+from jaxeeg.system import files
 
 SIDES = ("train", "validation", "test")
 TEST_SHARE = 0.2

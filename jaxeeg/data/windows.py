@@ -5,9 +5,9 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from jaxeeg.data import maps
-from jaxeeg.data.shards import SAMPLE
-from jaxeeg.data.store import Montage, Record
+from jaxeeg.data.store import maps
+from jaxeeg.data.store.records import Montage, Record
+from jaxeeg.data.store.shards import SAMPLE
 
 _CHUNK_VALUES = 2_000_000
 

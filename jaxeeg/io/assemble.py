@@ -8,16 +8,17 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 import numpy as np
 
 from jaxeeg.errors import InputError, listed
-from jaxeeg.io import limits, units
-from jaxeeg.io.channels import bare_label, canonical_names, is_trigger
-from jaxeeg.io.choice import candidate_rows, choose, spelled
+from jaxeeg.io import limits
+from jaxeeg.io.channels import units
+from jaxeeg.io.channels.choice import candidate_rows, choose, spelled
+from jaxeeg.io.channels.montages import Point, is_numbered_cap
+from jaxeeg.io.channels.names import bare_label, canonical_names, is_trigger
+from jaxeeg.io.channels.triggers import with_trigger_events
 from jaxeeg.io.corrections import warned
-from jaxeeg.io.montages import Point, is_numbered_cap
 from jaxeeg.io.options import ReadOptions
 from jaxeeg.io.quiet import blaming
+from jaxeeg.io.raw_file import Stored
 from jaxeeg.io.recording import Event, Mark, Recording
-from jaxeeg.io.stored import Stored
-from jaxeeg.io.triggers import with_trigger_events
 from jaxeeg.io.upsample import upsampled
 
 _PROBES = 5

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Mapping
 
-from jaxeeg.io.stored import Stored
+from jaxeeg.io.raw_file import Stored
 
 
 def warned(stored: Stored, warning: str) -> Stored:

@@ -5,8 +5,8 @@ import math
 import re
 from collections.abc import Iterable, Sequence
 
+from jaxeeg.io.raw_file import Note, Stored
 from jaxeeg.io.recording import Event
-from jaxeeg.io.stored import Note, Stored
 
 _COMMENT = re.compile(r"^comment/", re.IGNORECASE)  # BrainVision's type for what other programs export
 _SEAM = re.compile(r"(bad[ _]|stimulus/)?boundary|edge([ _].*)?|new segment(/.*)?|break cnt", re.IGNORECASE)

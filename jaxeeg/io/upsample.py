@@ -5,7 +5,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from jaxeeg.io.stored import RowReader
+from jaxeeg.io.raw_file import RowReader
 
 _REACH = 16  # input samples on each side of an output sample
 _TAPS = np.arange(1 - _REACH, _REACH + 1)

@@ -21,7 +21,7 @@ from jaxeeg.models.layers.convolution import TCN
 from jaxeeg.models.layers.filters import same_padding
 from jaxeeg.models.layers.front_ends import DepthwiseFrontEnd
 from jaxeeg.models.layers.long_filters import average_steps, mixing_filter
-from jaxeeg.models.layers.noise import Initialiser, dropout
+from jaxeeg.models.layers.random import Initialiser, dropout
 from jaxeeg.settings import Settings
 
 

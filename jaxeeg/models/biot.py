@@ -12,8 +12,8 @@ from jaxeeg.models.contract import Inputs, Mode, Signature
 from jaxeeg.models.layers.attention import FeedForward, position_code, split_heads
 from jaxeeg.models.layers.basic import Dense, DropoutRate, EluHeadNetwork, LayerNorm, require_samples
 from jaxeeg.models.layers.filters import spectrogram
-from jaxeeg.models.layers.noise import Initialiser, dropout
-from jaxeeg.models.layers.products import product
+from jaxeeg.models.layers.matmul import product
+from jaxeeg.models.layers.random import Initialiser, dropout
 from jaxeeg.settings import Settings
 
 SFREQ = 200.0

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from flax import nnx
 from pydantic import PositiveFloat, PositiveInt
 
+from jaxeeg.methods.case.prior import ElectrodePrior
 from jaxeeg.models.contract import Inputs, Mode, Network, Signature
 from jaxeeg.models.layers.basic import (
     KERAS_EPSILON,
@@ -22,8 +23,7 @@ from jaxeeg.models.layers.basic import (
 from jaxeeg.models.layers.convolution import TCN, ShortConv
 from jaxeeg.models.layers.front_ends import DepthwiseFrontEnd
 from jaxeeg.models.layers.long_filters import average_steps, depthwise_filter
-from jaxeeg.models.layers.noise import Initialiser, dropout
-from jaxeeg.models.prior import ElectrodePrior
+from jaxeeg.models.layers.random import Initialiser, dropout
 from jaxeeg.settings import Settings
 
 

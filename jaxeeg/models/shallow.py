@@ -11,7 +11,7 @@ from jaxeeg.models.layers.basic import Dense, DropoutRate, elu, flatten, require
 from jaxeeg.models.layers.filters import pooled_steps
 from jaxeeg.models.layers.front_ends import DenseFrontEnd
 from jaxeeg.models.layers.long_filters import average_steps
-from jaxeeg.models.layers.noise import Initialiser, dropout
+from jaxeeg.models.layers.random import Initialiser, dropout
 from jaxeeg.models.layers.recurrent import GRU
 from jaxeeg.settings import Settings
 

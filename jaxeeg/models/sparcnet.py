@@ -11,7 +11,7 @@ from jaxeeg.models.contract import Inputs, Mode, Signature
 from jaxeeg.models.layers.basic import BatchNorm, Dense, DropoutRate, EluHeadNetwork, elu, require_samples
 from jaxeeg.models.layers.convolution import ShortConv
 from jaxeeg.models.layers.filters import average_pool, max_pool, same_padding
-from jaxeeg.models.layers.noise import Initialiser, dropout
+from jaxeeg.models.layers.random import Initialiser, dropout
 from jaxeeg.settings import Settings
 
 STEM_STRIDE = 4  # of the first convolution and the max pool together

@@ -11,8 +11,8 @@ from jaxeeg.models.contract import Inputs, Mode, Signature
 from jaxeeg.models.layers.attention import TransformerBlock, position_code
 from jaxeeg.models.layers.basic import BatchNorm, Dense, DropoutRate, EluHeadNetwork, require_samples
 from jaxeeg.models.layers.filters import max_pool, spectrogram
-from jaxeeg.models.layers.noise import Initialiser, dropout, zeros
-from jaxeeg.models.layers.products import convolution
+from jaxeeg.models.layers.matmul import convolution
+from jaxeeg.models.layers.random import Initialiser, dropout, zeros
 from jaxeeg.models.layers.recurrent import LSTM
 from jaxeeg.settings import Settings
 

@@ -6,18 +6,11 @@ from pydantic import PositiveInt
 
 from jaxeeg.models.contract import Inputs, Mode, Signature
 from jaxeeg.models.layers.attention import TransformerBlock
-from jaxeeg.models.layers.basic import (
-    BatchNorm,
-    Dense,
-    DropoutRate,
-    EluHeadNetwork,
-    LayerNorm,
-    product,
-    require_samples,
-)
+from jaxeeg.models.layers.basic import BatchNorm, Dense, DropoutRate, EluHeadNetwork, LayerNorm, require_samples
 from jaxeeg.models.layers.convolution import ShortConv
 from jaxeeg.models.layers.filters import average_pool
-from jaxeeg.models.layers.noise import Initialiser, dropout
+from jaxeeg.models.layers.matmul import product
+from jaxeeg.models.layers.random import Initialiser, dropout
 from jaxeeg.settings import Settings
 
 KERNEL = 15

@@ -5,8 +5,8 @@ from pathlib import Path
 from jaxeeg.errors import people
 from jaxeeg.report import scores
 from jaxeeg.report.curves import curves_by_side
+from jaxeeg.report.diagnostics import insight_section
 from jaxeeg.report.folder import Record, read_fits, read_json, read_settings
-from jaxeeg.report.insight import insight_section
 from jaxeeg.report.page import Block, Section, TableBlock, table_block
 
 

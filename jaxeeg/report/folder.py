@@ -5,10 +5,10 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from jaxeeg import files
 from jaxeeg.errors import InputError
-from jaxeeg.files import read_log
 from jaxeeg.settings import NONE, flattened
+from jaxeeg.system import files
+from jaxeeg.system.files import read_log
 
 FORMAT_VERSION = 1  # the newest that these pages understand
 Record = dict[str, Any]

@@ -5,11 +5,11 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from jaxeeg.errors import listed
-from jaxeeg.files import read_log
 from jaxeeg.report.curves import curves_by_name
 from jaxeeg.report.folder import Record, grouped, read_settings
 from jaxeeg.report.page import Block, Score, Section, TableBlock, cell_text, table_block
 from jaxeeg.report.verdict import LOSSES, doubts, mean
+from jaxeeg.system.files import read_log
 
 COLLAPSED_SPREAD = 0.01
 _TRAINED = {name: LOSSES[name].meaning for name in ("spatial", "temporal")}

@@ -14,11 +14,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxeeg import buckets, files, leases
 from jaxeeg.errors import InputError, RunError
 from jaxeeg.progress import log
-from jaxeeg.training import hosts
-from jaxeeg.training.devices import Devices
+from jaxeeg.system import buckets, files, leases
+from jaxeeg.training.devices import hosts
+from jaxeeg.training.devices.mesh import Devices
 from jaxeeg.training.settings import CheckpointSettings
 
 FORMAT_VERSION = 1

@@ -8,7 +8,7 @@ import jax
 import jax.extend.core
 
 from jaxeeg.errors import RunError
-from jaxeeg.training.devices import Devices
+from jaxeeg.training.devices.mesh import Devices
 
 # Makers' dense peak rates in TFLOP/s for one JAX device, by a part of its name: (bfloat16, float32). By default
 # JAX runs float32 products as TF32 on these GPUs, and as bfloat16 on TPUs.

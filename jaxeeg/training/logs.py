@@ -9,9 +9,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from jaxeeg import buckets, files
 from jaxeeg.errors import InputError
-from jaxeeg.training import hosts
+from jaxeeg.system import buckets, files
+from jaxeeg.training.devices import hosts
 
 Line = dict[str, Any]
 _PART_SECONDS = 60.0

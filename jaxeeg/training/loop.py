@@ -11,13 +11,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxeeg import buckets, files
 from jaxeeg.batch import Batch
 from jaxeeg.errors import RunError, Stopped, listed
+from jaxeeg.models.definition import Weights
 from jaxeeg.progress import Advance, log, progress
-from jaxeeg.training import hosts
-from jaxeeg.training.blueprint import Weights
+from jaxeeg.system import buckets, files
 from jaxeeg.training.checkpoints import Checkpoints
+from jaxeeg.training.devices import hosts
 from jaxeeg.training.journal import Journal, Line, Span
 from jaxeeg.training.logs import open_log
 from jaxeeg.training.optimizer import Rates

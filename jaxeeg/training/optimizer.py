@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from jaxeeg.training.blueprint import Weights
+from jaxeeg.models.definition import Weights
 from jaxeeg.training.settings import OptimizerSettings
 
 

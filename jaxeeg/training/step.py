@@ -12,13 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxeeg.batch import Batch
-from jaxeeg.job_memory import workers_that_fit
 from jaxeeg.models.contract import Mode, Network
+from jaxeeg.models.definition import Blueprint, Weights
 from jaxeeg.models.platform import tracing_for
 from jaxeeg.progress import progress
-from jaxeeg.training.blueprint import Blueprint, Weights
+from jaxeeg.system.job_memory import workers_that_fit
 from jaxeeg.training.cost import DoesNotFit, product_flops
-from jaxeeg.training.devices import Devices
+from jaxeeg.training.devices.mesh import Devices
 from jaxeeg.training.optimizer import AdamW, Rates
 
 Measures = dict[str, jax.Array]

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxeeg.training.devices import Devices
+from jaxeeg.training.devices.mesh import Devices
 from jaxeeg.training.step import Measures, State
 
 LIMIT = 4  # enough to bridge the host's pauses; each holds a batch on the devices

@@ -10,11 +10,11 @@ from pathlib import Path
 import numpy as np
 
 import jaxeeg
-from jaxeeg import files
-from jaxeeg.data.store import open_store
-from jaxeeg.files import read_log
+from jaxeeg.data.store.reading import open_store
+from jaxeeg.inference.loading import export
 from jaxeeg.io.recording import Event
-from jaxeeg.stages.saved import export
+from jaxeeg.system import files
+from jaxeeg.system.files import read_log
 from tests.support import write_noise, write_study, write_trials
 
 FIXTURES = Path(__file__).with_name("fixtures")

@@ -13,17 +13,17 @@ import typer
 
 import jaxeeg
 from jaxeeg.cli import app
+from jaxeeg.inference.model import Model
+from jaxeeg.inference.trained import MODELS, settings_class
 from jaxeeg.io.corpora import corpus_names, tasks_of
 from jaxeeg.io.recording import Event, Recording
+from jaxeeg.jobs.evaluate import EvaluateConfig
+from jaxeeg.jobs.finetune.config import FinetuneConfig
+from jaxeeg.jobs.pretrain.config import PRESETS, PretrainConfig
+from jaxeeg.jobs.study.config import StudyConfig
+from jaxeeg.methods.mices.config import SelectConfig
+from jaxeeg.methods.speller.config import SpellConfig
 from jaxeeg.settings import Settings
-from jaxeeg.stages.evaluate import EvaluateConfig
-from jaxeeg.stages.finetune.config import FinetuneConfig
-from jaxeeg.stages.member import MODELS, settings_class
-from jaxeeg.stages.model import Model
-from jaxeeg.stages.pretrain.config import PRESETS, PretrainConfig
-from jaxeeg.stages.select.config import SelectConfig
-from jaxeeg.stages.spell.config import SpellConfig
-from jaxeeg.stages.study.config import StudyConfig
 
 SNAPSHOT = Path(__file__).with_name("surface.txt")
 _RECIPES = {

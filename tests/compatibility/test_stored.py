@@ -8,15 +8,15 @@ import pytest
 
 import jaxeeg
 from jaxeeg.data.settings import Preprocessing
-from jaxeeg.data.store import read_index
+from jaxeeg.data.store.reading import read_index
+from jaxeeg.inference.loading import load_members
+from jaxeeg.inference.trained import MODELS, settings_class
+from jaxeeg.jobs.finetune import config as finetuning
+from jaxeeg.jobs.pretrain import config as pretraining
+from jaxeeg.jobs.report import report
+from jaxeeg.runs import folder as runs
+from jaxeeg.runs.card import Card
 from jaxeeg.settings import Settings
-from jaxeeg.stages import runs
-from jaxeeg.stages.card import Card
-from jaxeeg.stages.finetune import config as finetuning
-from jaxeeg.stages.member import MODELS, settings_class
-from jaxeeg.stages.pretrain import config as pretraining
-from jaxeeg.stages.report import report
-from jaxeeg.stages.saved import load_members
 from tests.compatibility import stored
 
 CLOSE = {"rtol": 1e-3, "atol": 1e-3}  # room for another CPU and another JAX

@@ -9,17 +9,17 @@ import shutil
 import numpy as np
 import pytest
 
-from jaxeeg import files
-from jaxeeg.data import columns, index, records
-from jaxeeg.data.mixture import pools_of
-from jaxeeg.data.store import open_store
+from jaxeeg.data.pretraining.mixture import pools_of
+from jaxeeg.data.store import columns, index, records
+from jaxeeg.data.store.reading import open_store
 from jaxeeg.errors import InputError
-from jaxeeg.stages.card import Card
-from jaxeeg.stages.identity import data_identity
-from jaxeeg.stages.prepare import distinct_records, open_data
-from jaxeeg.stages.pretrain.config import pretrain_config
-from jaxeeg.stages.pretrain.people import split_people, usable_records
-from jaxeeg.stages.seen import checkpoint_record
+from jaxeeg.jobs.prepare import distinct_records, open_data
+from jaxeeg.jobs.pretrain.config import pretrain_config
+from jaxeeg.jobs.pretrain.people import split_people, usable_records
+from jaxeeg.runs.card import Card
+from jaxeeg.runs.identity import data_identity
+from jaxeeg.runs.seen import checkpoint_record
+from jaxeeg.system import files
 from tests.data.test_verify import refuse_writes
 from tests.support import store_of, write_noise
 

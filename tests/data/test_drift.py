@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import jaxeeg
-from jaxeeg.data import preprocess
-from jaxeeg.data.preprocess import Preprocessed
+from jaxeeg.data.preprocessing import preprocess
+from jaxeeg.data.preprocessing.preprocess import Preprocessed
 from jaxeeg.data.settings import Preprocessing
 from tests.io.formats.writers import edf_header
 from tests.miniatures import containers

@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from jaxeeg.data import maps
-from jaxeeg.data.mixture import Mixture, corpus_shares, pools_of
+from jaxeeg.data.pretraining.mixture import Mixture, corpus_shares, pools_of
 from jaxeeg.data.settings import Masking
 from jaxeeg.data.simulate import CLINICAL
-from jaxeeg.data.store import open_store
+from jaxeeg.data.store import maps
+from jaxeeg.data.store.reading import open_store
 from jaxeeg.data.windows import StoredWindows
 from jaxeeg.errors import RunError
 from tests.support import store_of, write_noise

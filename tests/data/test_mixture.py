@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 import scipy.stats
 
-from jaxeeg.data.buffers import Buffers
-from jaxeeg.data.mixture import Mixture, corpus_shares, pools_of
+from jaxeeg.data.pretraining.buffers import Buffers
+from jaxeeg.data.pretraining.mixture import Mixture, corpus_shares, pools_of
+from jaxeeg.data.pretraining.shapes import Shape
 from jaxeeg.data.settings import Masking
-from jaxeeg.data.shapes import Shape
 from jaxeeg.data.simulate import CLINICAL
 from tests.support import store_of, write_noise
 

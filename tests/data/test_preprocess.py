@@ -4,10 +4,10 @@ import scipy.signal
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxeeg.data import faults, preprocess
-from jaxeeg.data.filters import MovingStandardizer
-from jaxeeg.data.preprocess import Preprocessed
-from jaxeeg.data.scales import ScaleGrid, percentile_95, usable_starts
+from jaxeeg.data.preprocessing import faults, preprocess
+from jaxeeg.data.preprocessing.filters import MovingStandardizer
+from jaxeeg.data.preprocessing.preprocess import Preprocessed
+from jaxeeg.data.preprocessing.scales import ScaleGrid, percentile_95, usable_starts
 from jaxeeg.data.settings import Preprocessing
 from jaxeeg.data.windows import cleaned
 from jaxeeg.errors import InputError

@@ -7,12 +7,12 @@ import shutil
 import pytest
 
 import jaxeeg
-from jaxeeg import files
+from jaxeeg.config.shared import StoreConfig
 from jaxeeg.data.settings import Preprocessing
-from jaxeeg.data.store import open_store
+from jaxeeg.data.store.reading import open_store
 from jaxeeg.io.options import ReadOptions
-from jaxeeg.stages.config import StoreConfig
-from jaxeeg.stages.prepare import open_data
+from jaxeeg.jobs.prepare import open_data
+from jaxeeg.system import files
 from tests.compatibility.stored import FIXTURES
 from tests.data.cut import examples_from, raw_of, saved
 from tests.support import store_of
@@ -33,7 +33,7 @@ def source(tmp_path):
 def prepare_as_0_1_0(source, out):
     """With its stamps and keys, and with marks as events."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("jaxeeg.data.prepare.REVISION", 1)
+        patch.setattr("jaxeeg.data.store.writing.REVISION", 1)
         patch.setattr("jaxeeg.io.marks.is_bad", lambda name: False)
         return store_of(source, out)
 

@@ -2,8 +2,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from jaxeeg.data.pretraining.shapes import MOST_SHAPES, Shape, choose_shapes, shape_use, smallest_holding, visible_count
 from jaxeeg.data.settings import Masking
-from jaxeeg.data.shapes import MOST_SHAPES, Shape, choose_shapes, shape_use, smallest_holding, visible_count
 
 # The paper's corpora by channel count, in hours.
 PAPER = {18: 740, 19: 1510, 26: 90, 62: 360}

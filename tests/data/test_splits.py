@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from jaxeeg.data.examples import labelled_examples, settled, shared_montage
-from jaxeeg.data.feed import Feed
+from jaxeeg.data.scaled_windows import Feed
 from jaxeeg.data.settings import Labelling
 from jaxeeg.data.splits import Split, describe_folds, make_folds
 from jaxeeg.data.windows import cleaned, microvolts

@@ -8,12 +8,13 @@ import numpy as np
 import pytest
 
 import jaxeeg
-from jaxeeg.data import prepare
 from jaxeeg.data.settings import Preprocessing
-from jaxeeg.data.store import open_store
+from jaxeeg.data.store import writing
+from jaxeeg.data.store.reading import open_store
 from jaxeeg.errors import InputError
 from jaxeeg.io.options import ReadOptions
 from jaxeeg.io.recording import Event
+from jaxeeg.jobs.prepare import prepare
 from tests.support import store_of, write_noise
 
 
@@ -26,7 +27,7 @@ def source(tmp_path):
 
 @pytest.fixture
 def reads(monkeypatch):
-    names, read_entry = [], prepare.read_entry
+    names, read_entry = [], writing.read_entry
     monkeypatch.setattr(
         prepare, "read_entry", lambda entry, options: names.append(entry.name) or read_entry(entry, options)
     )
@@ -76,19 +77,19 @@ def test_other_settings_redo_everything_and_a_moved_source_nothing(source, reads
 
 
 def test_an_interrupted_prepare_is_refused_until_it_has_resumed(source, reads, monkeypatch, tmp_path):
-    counting = prepare.read_entry
+    counting = writing.read_entry
 
     def interrupt_the_third(entry, options):
         if len(reads) == 2:
             raise KeyboardInterrupt
         return counting(entry, options)
 
-    monkeypatch.setattr(prepare, "read_entry", interrupt_the_third)
+    monkeypatch.setattr(writing, "read_entry", interrupt_the_third)
     with pytest.raises(KeyboardInterrupt):
         store_of(source, tmp_path / "store")
     with pytest.raises(InputError, match="not finished"):
         open_store(tmp_path / "store")
-    monkeypatch.setattr(prepare, "read_entry", counting)
+    monkeypatch.setattr(writing, "read_entry", counting)
     assert len(store_of(source, tmp_path / "store").records) == len(reads) == 4
 
 
@@ -150,13 +151,13 @@ def test_a_newer_format_and_a_folder_of_other_files_are_refused(source):
     with pytest.raises(InputError, match="Upgrade jaxeeg"):
         open_store(index.parent)
     with pytest.raises(InputError, match="is not a store"):
-        prepare.prepare_store(source, source, ReadOptions(), Preprocessing())
+        writing.prepare_store(source, source, ReadOptions(), Preprocessing())
 
 
 def test_reading_and_preparing_import_no_jax_and_the_pipeline_starts_no_backend(source, tmp_path):
     script = """
 import sys, jaxeeg
-from jaxeeg.stages.inspect import inspect
+from jaxeeg.jobs.inspect import inspect
 from pathlib import Path
 inspect([Path(sys.argv[1])], {}); jaxeeg.prepare(*sys.argv[1:])
 assert "jax" not in sys.modules

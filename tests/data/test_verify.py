@@ -8,10 +8,10 @@ import zlib
 
 import pytest
 
-from jaxeeg import files
-from jaxeeg.data import verify
-from jaxeeg.data.shards import Seal
-from jaxeeg.data.verify import Team, damaged_shards
+from jaxeeg.data.store import verify
+from jaxeeg.data.store.shards import Seal
+from jaxeeg.data.store.verify import Team, damaged_shards
+from jaxeeg.system import files
 
 NAMES = [f"{number:02d}" for number in range(10)]
 SEALS = {name: Seal(2, zlib.crc32(name.encode()), mtime_ns=1) for name in NAMES}

@@ -9,7 +9,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxeeg.models.platform import Platform, tracing_for
 from jaxeeg.models.registry import NETWORKS
-from jaxeeg.training.collectives import transfers
+from jaxeeg.training.devices.collectives import transfers
 from tests.models.support import assert_close, build, quick_jit, tiny_samples, train_pass, windows
 from tests.support import MINUTE_TSP
 

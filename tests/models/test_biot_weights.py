@@ -5,7 +5,7 @@ from flax import nnx
 
 from jaxeeg.errors import InputError
 from jaxeeg.models.contract import Mode
-from jaxeeg.training.biot_weights import TOKEN_CHANNELS, biot_projection, load_biot
+from jaxeeg.models.pretrained.biot import TOKEN_CHANNELS, biot_projection, load_biot
 from tests.models.checkpoint_files import biot_tensors, save, state_dict
 from tests.models.support import arrays, assert_close, build, quick_jit, windows
 

@@ -15,7 +15,7 @@ from flax import nnx
 
 from jaxeeg.errors import InputError
 from jaxeeg.models.contract import Constant, Mode, Network
-from jaxeeg.models.layers import cpu_products
+from jaxeeg.models.layers import cpu_matmul
 from jaxeeg.models.registry import NETWORKS, registered
 from tests.models.support import arrays, assert_close, build, builder, quick_jit, tiny_samples, train_pass, windows
 
@@ -111,7 +111,7 @@ def test_silence_stays_finite(name, absent):
 
 @every_network
 def test_bfloat16_reaches_the_products_and_leaves_float32_results(name, monkeypatch):
-    monkeypatch.setattr(cpu_products, "cpu_multiplies_bfloat16", lambda: True)
+    monkeypatch.setattr(cpu_matmul, "cpu_multiplies_bfloat16", lambda: True)
     forward = jax.jit(lambda network, inputs: (network(inputs, Mode(KEY, jnp.bfloat16)), arrays(network)))
     traced = forward.trace(shared(name), windows(tiny_samples(name)))
     assert re.search(r"dot_general.*: \(tensor<\w+bf16>, tensor<\w+bf16>\)", traced.lower().as_text())

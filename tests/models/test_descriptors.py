@@ -7,9 +7,9 @@ import pytest
 import scipy.signal
 from flax import nnx
 
-from jaxeeg.io.electrodes import positions_of
+from jaxeeg.io.channels.electrodes import positions_of
 from jaxeeg.models.contract import Inputs, Mode, Signature
-from jaxeeg.models.layers.noise import Initialiser
+from jaxeeg.models.layers.random import Initialiser
 from jaxeeg.models.tsp import descriptors
 from jaxeeg.models.tsp.classifier import TSPClassifier
 from jaxeeg.models.tsp.descriptors import BANDS, SHRINKAGE, SIZES, Channels, Descriptors

@@ -9,10 +9,10 @@ import pytest
 from flax import nnx
 
 from jaxeeg.models.contract import Inputs, Mode
-from jaxeeg.models.layers import filters, long_filters, wide_products
+from jaxeeg.models.layers import filters, long_filters, wide_matmul
 from jaxeeg.models.layers.attention import Attention, split_heads
 from jaxeeg.models.layers.convolution import ShortConv
-from jaxeeg.models.layers.noise import Initialiser, dropout
+from jaxeeg.models.layers.random import Initialiser, dropout
 from jaxeeg.models.platform import Platform, tracing_for
 from tests.models.support import assert_close, build, differentiate, perturb, quick_jit
 
@@ -161,10 +161,10 @@ def test_mixing_filter(samples, length, padding):
 @pytest.mark.parametrize(
     ("fast", "subscripts", "left", "right"),
     [
-        (functools.partial(wide_products.mix_rows, dtype=jnp.float32), "goi,ginb->gonb", (2, 3, 4), (2, 4, 5, 6)),
-        (functools.partial(wide_products.mix_rows, dtype=jnp.float32), "goi,ginb->gonb", (2, 4, 3), (2, 3, 5, 6)),
-        (functools.partial(wide_products.mix_channels, dtype=jnp.float32), "oc,tbc->otb", (2, 3), (4, 5, 3)),
-        (wide_products.row_products, "gibc,gjbc->gij", (2, 3, 5, 6), (2, 4, 5, 6)),
+        (functools.partial(wide_matmul.mix_rows, dtype=jnp.float32), "goi,ginb->gonb", (2, 3, 4), (2, 4, 5, 6)),
+        (functools.partial(wide_matmul.mix_rows, dtype=jnp.float32), "goi,ginb->gonb", (2, 4, 3), (2, 3, 5, 6)),
+        (functools.partial(wide_matmul.mix_channels, dtype=jnp.float32), "oc,tbc->otb", (2, 3), (4, 5, 3)),
+        (wide_matmul.row_products, "gibc,gjbc->gij", (2, 3, 5, 6), (2, 4, 5, 6)),
     ],
 )
 def test_wide_products(fast, subscripts, left, right, each_form):

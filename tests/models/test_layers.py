@@ -5,7 +5,7 @@ from scipy.special import expit
 
 from jaxeeg.models.contract import Mode
 from jaxeeg.models.layers.basic import BatchNorm
-from jaxeeg.models.layers.noise import Initialiser, dropout
+from jaxeeg.models.layers.random import Initialiser, dropout
 from jaxeeg.models.layers.recurrent import GRU, LSTM
 from tests.models.support import arrays, assert_close, perturb, quick_jit
 

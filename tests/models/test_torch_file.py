@@ -8,7 +8,7 @@ import pytest
 import safetensors.numpy
 
 from jaxeeg.errors import InputError
-from jaxeeg.training.torch_file import read_tensors
+from jaxeeg.models.pretrained.torch_file import read_tensors
 from tests.models.checkpoint_files import View, save, state_dict
 
 TENSORS = {

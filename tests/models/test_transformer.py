@@ -7,11 +7,11 @@ import pytest
 from flax import nnx
 
 from jaxeeg.models.contract import Mode
-from jaxeeg.models.layers.noise import Initialiser
+from jaxeeg.models.definition import Blueprint
+from jaxeeg.models.layers.random import Initialiser
 from jaxeeg.models.platform import Platform, tracing_for
 from jaxeeg.models.tsp.settings import TSPSettings
 from jaxeeg.models.tsp.transformer import Transformer
-from jaxeeg.training.blueprint import Blueprint
 from tests.models.support import quick_jit
 
 HEADS = 2

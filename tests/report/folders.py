@@ -8,8 +8,8 @@ from xml.etree import ElementTree
 import numpy as np
 import tomli_w
 
-from jaxeeg.stages.report import report
-from jaxeeg.training import metrics
+from jaxeeg.evaluation import metrics
+from jaxeeg.jobs.report import report
 
 
 class Page(HTMLParser):

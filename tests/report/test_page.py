@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from jaxeeg.report.curves import series
-from jaxeeg.report.insight import scalp_places
+from jaxeeg.report.diagnostics import scalp_places
 from jaxeeg.report.page import MOST_ROWS, Section, add_legend, figure_block, new_figure, plot_label, render, table_block
 from jaxeeg.report.wording import short_names
 from tests.report.folders import Page

@@ -14,7 +14,7 @@ import time
 import urllib.parse
 from pathlib import Path
 
-from jaxeeg import buckets
+from jaxeeg.system import buckets
 
 BUCKET, PRIVATE = "stand-in", "private"
 

@@ -1,6 +1,6 @@
 import pytest
 
-from jaxeeg import buckets
+from jaxeeg.system import buckets
 from tests.scale.buckets import Mount
 from tests.scale.jobs import Server
 from tests.scale.runs import finetuning, pretraining

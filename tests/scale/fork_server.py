@@ -15,9 +15,9 @@ import sys
 from jaxeeg import cli
 
 PRELOADED = (
-    "jaxeeg.stages.pretrain.run",
-    "jaxeeg.stages.finetune.run",
-    "jaxeeg.stages.evaluate",
+    "jaxeeg.jobs.pretrain.run",
+    "jaxeeg.jobs.finetune.run",
+    "jaxeeg.jobs.evaluate",
     "orbax.checkpoint",
     "tests.scale.hooks",
 )

@@ -22,14 +22,14 @@ from pathlib import Path
 import jax
 from etils import epath
 
-from jaxeeg import job_memory, leases
-from jaxeeg.data import verify
-from jaxeeg.data.mixture import Mixture
-from jaxeeg.stages import seen
-from jaxeeg.stages.pretrain import validation
-from jaxeeg.training import compile_cache, hosts
+from jaxeeg.data.pretraining.mixture import Mixture
+from jaxeeg.data.store import verify
+from jaxeeg.jobs.pretrain import validation
+from jaxeeg.runs import seen
+from jaxeeg.system import job_memory, leases
 from jaxeeg.training.checkpoints import Checkpoints
-from jaxeeg.training.devices import devices
+from jaxeeg.training.devices import compile_cache, hosts
+from jaxeeg.training.devices.mesh import devices
 from jaxeeg.training.journal import Journal
 from jaxeeg.training.step import Compiled, State
 from tests.scale import buckets

@@ -5,8 +5,8 @@ import json
 
 import numpy as np
 
-from jaxeeg.files import read_log
 from jaxeeg.settings import flattened
+from jaxeeg.system.files import read_log
 from tests.support import MINUTE_TSP
 
 STEPS = 48

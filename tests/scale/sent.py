@@ -6,9 +6,9 @@ It is a script because a process's devices are fixed at its start.
 import json
 import sys
 
-from jaxeeg.training.collectives import transfers
-from jaxeeg.training.devices import Devices
-from jaxeeg.training.hardware import Hardware
+from jaxeeg.training.devices.collectives import transfers
+from jaxeeg.training.devices.hardware import Hardware
+from jaxeeg.training.devices.mesh import Devices
 from tests.models.support import tiny_samples
 from tests.scale.steps import classifier_steps, posing_as, pretraining_steps, tiny_network
 from tests.support import MINUTE_TSP

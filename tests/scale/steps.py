@@ -6,19 +6,20 @@ from pathlib import Path
 import numpy as np
 
 from jaxeeg.data.settings import Preprocessing
-from jaxeeg.data.store import Montage, open_store
+from jaxeeg.data.store.reading import open_store
+from jaxeeg.data.store.records import Montage
 from jaxeeg.data.windows import ArrayWindows
-from jaxeeg.io.electrodes import positions_of
+from jaxeeg.inference.trained import Material, keeps_descriptions
+from jaxeeg.io.channels.electrodes import positions_of
+from jaxeeg.jobs.finetune.config import FitSettings
+from jaxeeg.jobs.finetune.fitting import card_for, supervised_learner
+from jaxeeg.jobs.pretrain.config import pretrain_config
+from jaxeeg.jobs.pretrain.run import pretraining_learner
+from jaxeeg.jobs.pretrain.task import Pretraining
+from jaxeeg.jobs.pretrain.validation import validation_step
 from jaxeeg.models.registry import NETWORKS
-from jaxeeg.stages.finetune.config import FitSettings
-from jaxeeg.stages.finetune.fitting import card_for, supervised_learner
-from jaxeeg.stages.member import Material, keeps_descriptions
-from jaxeeg.stages.pretrain.config import pretrain_config
-from jaxeeg.stages.pretrain.course import Pretraining
-from jaxeeg.stages.pretrain.run import pretraining_learner
-from jaxeeg.stages.pretrain.validation import validation_step
-from jaxeeg.training.classification import describe_step, forward_step
-from jaxeeg.training.devices import Devices
+from jaxeeg.objectives.supervised import describe_step, forward_step
+from jaxeeg.training.devices.mesh import Devices
 from jaxeeg.training.optimizer import Rates
 from tests.models.support import TINY
 from tests.support import CHANNELS, MINUTE_TSP, noise

@@ -6,8 +6,8 @@ import types
 
 import pytest
 
-from jaxeeg import buckets, files, leases
 from jaxeeg.errors import InputError, RunError
+from jaxeeg.system import buckets, files, leases
 from jaxeeg.training import logs
 from tests.scale.buckets import noted
 

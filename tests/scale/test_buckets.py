@@ -8,15 +8,7 @@ import pytest
 
 from tests.scale import buckets
 from tests.scale.jobs import wait_for
-from tests.scale.runs import (
-    STEPS,
-    assert_close_losses,
-    assert_same_logs,
-    finetuning,
-    logged,
-    pretraining,
-    saved_steps,
-)
+from tests.scale.runs import STEPS, assert_close_losses, assert_same_logs, finetuning, logged, pretraining, saved_steps
 
 pytestmark = pytest.mark.slow
 

@@ -11,7 +11,7 @@ import pytest
 from jaxeeg.models.tsp import descriptors
 from jaxeeg.models.tsp.settings import FRAMES, TARGET_WIDTH
 from jaxeeg.models.tsp.sites import SITES
-from jaxeeg.training.collectives import Transfer, bytes_by_kind, transfers
+from jaxeeg.training.devices.collectives import Transfer, bytes_by_kind, transfers
 from tests.scale.steps import ROWS
 from tests.support import CHANNELS, UNOPTIMISED
 

@@ -5,7 +5,7 @@ import json
 import jax
 import pytest
 
-from jaxeeg.training import compile_cache
+from jaxeeg.training.devices import compile_cache
 
 pytestmark = pytest.mark.slow
 

@@ -13,11 +13,11 @@ from typer.testing import CliRunner
 from jaxeeg import cli
 from jaxeeg.cli.plan import print_plan
 from jaxeeg.errors import InputError
-from jaxeeg.stages.pretrain.config import pretrain_config
-from jaxeeg.stages.pretrain.dry_run import Remedy, StepCost, _remedy, dry_run
-from jaxeeg.training import hardware
+from jaxeeg.jobs.pretrain.config import pretrain_config
+from jaxeeg.jobs.pretrain.dry_run import Remedy, StepCost, _remedy, dry_run
 from jaxeeg.training.cost import DoesNotFit
-from jaxeeg.training.hardware import Hardware
+from jaxeeg.training.devices import hardware
+from jaxeeg.training.devices.hardware import Hardware
 from tests.scale.runs import PRETRAINING, pretraining
 
 GIB = 2**30

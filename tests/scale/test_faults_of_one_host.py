@@ -6,18 +6,9 @@ import signal
 
 import pytest
 
-from jaxeeg.data.store import open_store
+from jaxeeg.data.store.reading import open_store
 from tests.scale.jobs import wait_for
-from tests.scale.runs import (
-    STEPS,
-    assert_same_logs,
-    damage,
-    finetuning,
-    largest_file,
-    logged,
-    pretraining,
-    saved_steps,
-)
+from tests.scale.runs import STEPS, assert_same_logs, damage, finetuning, largest_file, logged, pretraining, saved_steps
 from tests.support import write_trials
 
 pytestmark = pytest.mark.slow

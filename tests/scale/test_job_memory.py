@@ -7,8 +7,8 @@ import tracemalloc
 import numpy as np
 import pytest
 
-from jaxeeg import job_memory, scratch
 from jaxeeg.errors import RunError
+from jaxeeg.system import job_memory, scratch
 
 MIB = 2**20
 UNLIMITED = 9223372036854771712  # as version 1 writes it

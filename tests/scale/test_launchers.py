@@ -8,8 +8,8 @@ import pytest
 from jax._src.clusters import ClusterEnv
 
 from jaxeeg.errors import InputError
-from jaxeeg.training import hosts
-from jaxeeg.training.hosts import cluster_options
+from jaxeeg.training.devices import hosts
+from jaxeeg.training.devices.hosts import cluster_options
 from tests.scale.jobs import PATIENCE, ROOT, wait_for
 
 AWKWARD = ["--data", 'it\'s a $HOME `id` "dir" & more; *', "--set", "", "--out", "two\nlines\\"]

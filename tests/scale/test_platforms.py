@@ -10,7 +10,7 @@ import jax
 import pytest
 
 from jaxeeg.errors import InputError, RunError
-from jaxeeg.training import platforms
+from jaxeeg.training.devices import platforms
 from tests.scale.jobs import PATIENCE, ROOT
 from tests.scale.runs import finetuning, pretraining
 

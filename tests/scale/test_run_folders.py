@@ -10,15 +10,16 @@ import types
 
 import pytest
 
+from jaxeeg.config import recipes
 from jaxeeg.errors import InputError, Stopped
-from jaxeeg.files import read_log
+from jaxeeg.inference.loading import load_members
+from jaxeeg.jobs.pretrain.dry_run import dry_run
+from jaxeeg.jobs.pretrain.run import pretrain
+from jaxeeg.jobs.pretrain.task import Pretraining
 from jaxeeg.progress import log
-from jaxeeg.stages import recipes
-from jaxeeg.stages.pretrain.course import Pretraining
-from jaxeeg.stages.pretrain.dry_run import dry_run
-from jaxeeg.stages.pretrain.run import pretrain
-from jaxeeg.stages.saved import load_members
-from jaxeeg.training import hosts, loop
+from jaxeeg.system.files import read_log
+from jaxeeg.training import loop
+from jaxeeg.training.devices import hosts
 from tests.scale.buckets import noted
 from tests.scale.runs import PRETRAINING, assert_same_logs, damage, largest_file, saved_steps
 

@@ -10,9 +10,9 @@ from pathlib import Path
 import pytest
 
 from jaxeeg.errors import RunError
-from jaxeeg.files import read_log
+from jaxeeg.system.files import read_log
 from jaxeeg.training import journal, loop
-from jaxeeg.training.devices import devices
+from jaxeeg.training.devices.mesh import devices
 from jaxeeg.training.optimizer import Rates
 from jaxeeg.training.settings import CheckpointSettings, RuntimeSettings
 from jaxeeg.training.step import State

@@ -8,9 +8,9 @@ import pytest
 from flax import nnx
 
 from jaxeeg.batch import Batch
-from jaxeeg.training.blueprint import Blueprint
+from jaxeeg.models.definition import Blueprint
 from jaxeeg.training.cost import product_flops
-from jaxeeg.training.devices import devices
+from jaxeeg.training.devices.mesh import devices
 from jaxeeg.training.optimizer import AdamW, Rates, scheduled_rate
 from jaxeeg.training.settings import OptimizerSettings
 from jaxeeg.training.step import Learner

@@ -4,30 +4,13 @@ from pathlib import Path
 from typing import NamedTuple
 
 from jaxeeg.errors import unknown_name
-from jaxeeg.io.corpora import (
-    adhd_children,
-    bci_iv_2a,
-    eegmat,
-    eegmmidb,
-    emotionhelper,
-    hbn,
-    muse,
-    predct,
-    sam40,
-    seed,
-    seed_abroad,
-    seed_iv,
-    seed_v,
-    sleep_edf,
-    ssvep_exoskeleton,
-    tdbrain,
-    tuab,
-    tuev,
-)
+from jaxeeg.io.corpora.bci import bci_iv_2a, eegmmidb, muse, ssvep_exoskeleton
+from jaxeeg.io.corpora.clinical import adhd_children, hbn, predct, sleep_edf, tdbrain, tuab, tuev
 from jaxeeg.io.corpora.contract import Corpus, Facts, Release
+from jaxeeg.io.corpora.mental_state import eegmat, emotionhelper, sam40, seed, seed_abroad, seed_iv, seed_v
+from jaxeeg.io.corpora.task import Task
 from jaxeeg.io.folders import Folders
 from jaxeeg.io.formats.names import suffix_of
-from jaxeeg.io.task import Task
 
 CORPORA = {
     corpus.name: corpus

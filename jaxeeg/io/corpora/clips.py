@@ -9,10 +9,10 @@ from jaxeeg.errors import listed
 from jaxeeg.io.corpora.arrays import joined, not_the_corpus, with_rows
 from jaxeeg.io.corpora.labelling import given_split
 from jaxeeg.io.corpora.montages import NEUROSCAN_62
-from jaxeeg.io.formats import mat
+from jaxeeg.io.corpora.task import Task
+from jaxeeg.io.formats.arrays import mat
+from jaxeeg.io.raw_file import Stored, from_array
 from jaxeeg.io.recording import Entry, Event, Trial
-from jaxeeg.io.stored import Stored, from_array
-from jaxeeg.io.task import Task
 
 SFREQ = 200.0
 _VARIABLE = re.compile(r".*_eeg(\d+)")

@@ -5,12 +5,12 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
+from jaxeeg.io.corpora.task import Task
 from jaxeeg.io.folders import Folders
 from jaxeeg.io.formats import open_file
 from jaxeeg.io.options import ReadOptions
+from jaxeeg.io.raw_file import Stored
 from jaxeeg.io.recording import Entry
-from jaxeeg.io.stored import Stored
-from jaxeeg.io.task import Task
 
 Facts = dict[str, str]  # `subject`, optionally `session`, and whatever the corpus's reader and tasks need
 

@@ -7,32 +7,32 @@ from typing import NamedTuple
 from jaxeeg.errors import InputError
 from jaxeeg.io.assemble import assemble
 from jaxeeg.io.folders import head_of
-from jaxeeg.io.formats.ant import is_ant, open_ant
-from jaxeeg.io.formats.bci2000 import is_bci2000, open_bci2000
-from jaxeeg.io.formats.blackrock import open_nsx
-from jaxeeg.io.formats.brainvision import brainvision_companions, open_brainvision
-from jaxeeg.io.formats.curry import curry_companions, is_curry, open_curry
+from jaxeeg.io.formats.arrays.matlab_structs import open_mat
+from jaxeeg.io.formats.arrays.numpy_files import open_npy, open_npz
 from jaxeeg.io.formats.edf import open_edf
-from jaxeeg.io.formats.egi import open_mff, open_simple_binary
 from jaxeeg.io.formats.fif import fif_companions, open_fif
 from jaxeeg.io.formats.gdf import open_gdf
-from jaxeeg.io.formats.matlab_structs import open_mat
-from jaxeeg.io.formats.mef import open_mef
-from jaxeeg.io.formats.meg import bti_companions, is_bti, open_bti, open_ctf, open_kit
-from jaxeeg.io.formats.mne_makers import open_eximia, open_nicolet, open_nihon
+from jaxeeg.io.formats.makers.ant import is_ant, open_ant
+from jaxeeg.io.formats.makers.bci2000 import is_bci2000, open_bci2000
+from jaxeeg.io.formats.makers.blackrock import open_nsx
+from jaxeeg.io.formats.makers.brainvision import brainvision_companions, open_brainvision
+from jaxeeg.io.formats.makers.curry import curry_companions, is_curry, open_curry
+from jaxeeg.io.formats.makers.egi import open_mff, open_simple_binary
+from jaxeeg.io.formats.makers.mef import open_mef
+from jaxeeg.io.formats.makers.meg import bti_companions, is_bti, open_bti, open_ctf, open_kit
+from jaxeeg.io.formats.makers.mne_makers import open_eximia, open_nicolet, open_nihon
+from jaxeeg.io.formats.makers.nedf import open_nedf
+from jaxeeg.io.formats.makers.neuralynx import is_first_channel, neuralynx_companions, open_neuralynx
+from jaxeeg.io.formats.makers.neuroscan import open_cnt
+from jaxeeg.io.formats.makers.persyst import is_persyst, open_persyst, persyst_companions
 from jaxeeg.io.formats.names import TEXT_SUFFIXES, is_accessory, suffix_of
-from jaxeeg.io.formats.nedf import open_nedf
-from jaxeeg.io.formats.neuralynx import is_first_channel, neuralynx_companions, open_neuralynx
-from jaxeeg.io.formats.neuroscan import open_cnt
-from jaxeeg.io.formats.numpy_files import open_npy, open_npz
-from jaxeeg.io.formats.persyst import is_persyst, open_persyst, persyst_companions
 from jaxeeg.io.formats.siblings import eeglab_companions, files_within, siblings
-from jaxeeg.io.formats.text_tables import open_text
-from jaxeeg.io.formats.xdf import open_xdf
+from jaxeeg.io.formats.text.reader import open_text
+from jaxeeg.io.formats.xdf.reader import open_xdf
 from jaxeeg.io.options import ReadOptions
 from jaxeeg.io.quiet import blaming
+from jaxeeg.io.raw_file import Stored
 from jaxeeg.io.recording import Recording
-from jaxeeg.io.stored import Stored
 
 __all__ = ["companions", "is_recording_folder", "is_signal_file", "open_file", "read_file"]
 

@@ -10,8 +10,8 @@ from jaxeeg.errors import InputError
 from jaxeeg.io import limits
 from jaxeeg.io.corrections import warned
 from jaxeeg.io.formats.lazy import recently_loaded
-from jaxeeg.io.stored import RowReader, Stored
-from jaxeeg.io.text import line_blocks
+from jaxeeg.io.raw_file import RowReader, Stored
+from jaxeeg.io.tables.text import line_blocks
 
 
 def whole_frames(data_file: Path, frame_bytes: int, other_bytes: int = 0) -> int:

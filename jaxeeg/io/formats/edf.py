@@ -11,14 +11,14 @@ import numpy as np
 
 from jaxeeg.errors import InputError
 from jaxeeg.io import limits
-from jaxeeg.io.channels import is_not_eeg
+from jaxeeg.io.channels.names import is_not_eeg
+from jaxeeg.io.channels.triggers import with_trigger_events
 from jaxeeg.io.formats.lazy import BLOCK_BYTES, gaps_between, read_stretches, read_values
 from jaxeeg.io.marks import annotated, is_bad, rows_named
 from jaxeeg.io.options import ReadOptions
+from jaxeeg.io.raw_file import Note, Stored
 from jaxeeg.io.recording import Event
-from jaxeeg.io.stored import Note, Stored
-from jaxeeg.io.text import decode
-from jaxeeg.io.triggers import with_trigger_events
+from jaxeeg.io.tables.text import decode
 
 _SIGNAL_FIELDS = {
     "label": 16,

@@ -12,8 +12,8 @@ from jaxeeg.io.formats.mne_reader import open_raw
 from jaxeeg.io.formats.names import fif_parts
 from jaxeeg.io.options import ReadOptions
 from jaxeeg.io.quiet import quietly
+from jaxeeg.io.raw_file import Stored
 from jaxeeg.io.recording import Event
-from jaxeeg.io.stored import Stored
 
 _FIF_NAME = re.compile(r"(.*?)([-_](raw|eeg))?\.fif(\.gz)?", re.IGNORECASE)
 _FIF_EPOCHS = re.compile(r".*[-_]epo\.fif(\.gz)?", re.IGNORECASE)

@@ -14,12 +14,12 @@ import numpy as np
 
 from jaxeeg.errors import InputError
 from jaxeeg.io import limits
+from jaxeeg.io.channels.triggers import with_trigger_events
 from jaxeeg.io.formats.gdf_codes import Entry, with_gdf_events
 from jaxeeg.io.formats.lazy import BLOCK_BYTES, read_values
 from jaxeeg.io.options import ReadOptions
-from jaxeeg.io.stored import Stored
-from jaxeeg.io.text import decode_field
-from jaxeeg.io.triggers import with_trigger_events
+from jaxeeg.io.raw_file import Stored
+from jaxeeg.io.tables.text import decode_field
 
 _UNITS = {4256: "V", 4274: "mV", 4275: "uV", 4276: "nV"}
 _TYPES = {

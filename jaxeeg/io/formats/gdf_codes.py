@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from jaxeeg.io.marks import annotated
-from jaxeeg.io.stored import Note, Stored
+from jaxeeg.io.raw_file import Note, Stored
 
 _ARTEFACTS = range(0x0101, 0x010B)
 _TRIAL_START, _REJECTED_TRIAL, _NEW_SEGMENT = 0x0300, 0x03FF, 0x7FFE

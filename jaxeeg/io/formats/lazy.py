@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from jaxeeg.errors import InputError
-from jaxeeg.io.stored import RowReader
+from jaxeeg.io.raw_file import RowReader
 
 T = TypeVar("T")
 

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from jaxeeg.io.assemble import assemble
+from jaxeeg.io.channels.triggers import with_trigger_events
 from jaxeeg.io.marks import annotated, is_bad, is_seam, rows_named
 from jaxeeg.io.options import ReadOptions
 from jaxeeg.io.quiet import quietly
+from jaxeeg.io.raw_file import Note, Stored, from_array
 from jaxeeg.io.recording import Event, Recording
-from jaxeeg.io.stored import Note, Stored, from_array
-from jaxeeg.io.triggers import with_trigger_events
 from jaxeeg.progress import log
 
 _CHUNK_VALUES = 2**22  # MNE reads float64, and every row of the file

@@ -10,7 +10,7 @@ from jaxeeg.io import limits
 from jaxeeg.io.formats.lazy import recently_loaded
 from jaxeeg.io.formats.mne_objects import stored_from_raw
 from jaxeeg.io.quiet import quietly
-from jaxeeg.io.stored import Stored
+from jaxeeg.io.raw_file import Stored
 
 _CUT_SHORT = re.compile(r"invalid tag with only|split raw file detected but|likely truncated", re.IGNORECASE)
 _WORTH_PASSING_ON = re.compile(

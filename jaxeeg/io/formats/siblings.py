@@ -3,7 +3,7 @@
 from pathlib import Path, PureWindowsPath
 
 from jaxeeg.io.folders import names_like
-from jaxeeg.io.formats.mat import load_variables
+from jaxeeg.io.formats.arrays.mat import load_variables
 from jaxeeg.io.formats.names import beside
 
 _EEGLAB_HEADER_BYTES = 2**24  # a larger .set is taken to hold its own samples

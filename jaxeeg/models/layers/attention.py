@@ -6,8 +6,8 @@ from flax import nnx
 
 from jaxeeg.models.contract import Mode
 from jaxeeg.models.layers.basic import Dense, LayerNorm, gelu
-from jaxeeg.models.layers.noise import Initialiser, dropout
-from jaxeeg.models.layers.products import product
+from jaxeeg.models.layers.matmul import product
+from jaxeeg.models.layers.random import Initialiser, dropout
 from jaxeeg.models.platform import current_platform
 
 _LARGEST_FUSED_HEAD = 128

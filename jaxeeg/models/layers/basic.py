@@ -10,8 +10,8 @@ from flax import nnx
 
 from jaxeeg.errors import InputError
 from jaxeeg.models.contract import Mode, Network, Signature
-from jaxeeg.models.layers.noise import Initialiser, zeros
-from jaxeeg.models.layers.products import product
+from jaxeeg.models.layers.matmul import product
+from jaxeeg.models.layers.random import Initialiser, zeros
 from jaxeeg.models.platform import on_cpu
 
 DropoutRate = Annotated[float, pydantic.Field(ge=0, lt=1)]

@@ -10,8 +10,8 @@ from flax import nnx
 from jaxeeg.models.contract import Mode
 from jaxeeg.models.layers.basic import KERAS_EPSILON, BatchNorm, elu
 from jaxeeg.models.layers.filters import Padding, frames, pad_time
-from jaxeeg.models.layers.noise import Initialiser, dropout, zeros
-from jaxeeg.models.layers.products import convolution, product
+from jaxeeg.models.layers.matmul import convolution, product
+from jaxeeg.models.layers.random import Initialiser, dropout, zeros
 from jaxeeg.models.platform import on_cpu
 
 

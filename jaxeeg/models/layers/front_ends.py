@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from flax import nnx
 
+from jaxeeg.methods.case.prior import ElectrodePrior
 from jaxeeg.models.contract import Mode
 from jaxeeg.models.layers.basic import KERAS_EPSILON, BatchNorm
 from jaxeeg.models.layers.filters import EXACT
 from jaxeeg.models.layers.long_filters import depthwise_filter, filtered_moments, mixing_filter
-from jaxeeg.models.layers.noise import Initialiser, zeros
-from jaxeeg.models.layers.wide_products import mix_channels
-from jaxeeg.models.prior import ElectrodePrior
+from jaxeeg.models.layers.random import Initialiser, zeros
+from jaxeeg.models.layers.wide_matmul import mix_channels
 
 
 class DepthwiseFrontEnd(nnx.Module):

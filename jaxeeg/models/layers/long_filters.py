@@ -20,8 +20,8 @@ from jaxeeg.models.layers.filters import (
     same_padding,
     toeplitz,
 )
-from jaxeeg.models.layers.products import convolution
-from jaxeeg.models.layers.wide_products import mix_rows, row_products
+from jaxeeg.models.layers.matmul import convolution
+from jaxeeg.models.layers.wide_matmul import mix_rows, row_products
 from jaxeeg.models.platform import on_cpu
 
 

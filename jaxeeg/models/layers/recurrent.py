@@ -9,7 +9,7 @@ from flax import nnx
 
 from jaxeeg.models.contract import Mode
 from jaxeeg.models.layers.basic import Dense
-from jaxeeg.models.layers.noise import Initialiser
+from jaxeeg.models.layers.random import Initialiser
 
 
 class GRU(nnx.Module):

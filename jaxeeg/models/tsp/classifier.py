@@ -6,10 +6,10 @@ import numpy as np
 from flax import nnx
 
 from jaxeeg.errors import InputError
+from jaxeeg.methods.case.prior import ElectrodePrior
 from jaxeeg.models.contract import Inputs, Mode, Network, Signature
 from jaxeeg.models.layers.basic import Dense
-from jaxeeg.models.layers.noise import Initialiser, dropout
-from jaxeeg.models.prior import ElectrodePrior
+from jaxeeg.models.layers.random import Initialiser, dropout
 from jaxeeg.models.tsp.descriptors import Channels
 from jaxeeg.models.tsp.encoder import Encoder, whole_frames
 from jaxeeg.models.tsp.settings import FRAME, SAMPLES, SFREQ, TSPSettings

@@ -12,8 +12,8 @@ import numpy as np
 from flax import nnx
 
 from jaxeeg.models.contract import Mode
-from jaxeeg.models.layers.noise import Initialiser, zeros
-from jaxeeg.models.layers.products import product
+from jaxeeg.models.layers.matmul import product
+from jaxeeg.models.layers.random import Initialiser, zeros
 from jaxeeg.models.platform import on_cpu, on_one_cpu
 from jaxeeg.models.tsp.settings import SAMPLES, SFREQ, TSPSettings
 from jaxeeg.models.tsp.sites import SITES, site_weights

@@ -8,8 +8,8 @@ from flax import nnx
 from jaxeeg.models.contract import Mode
 from jaxeeg.models.layers.basic import Dense, LayerNorm
 from jaxeeg.models.layers.filters import pad_time, toeplitz
-from jaxeeg.models.layers.noise import Initialiser, zeros
-from jaxeeg.models.layers.products import product
+from jaxeeg.models.layers.matmul import product
+from jaxeeg.models.layers.random import Initialiser, zeros
 from jaxeeg.models.platform import on_one_cpu
 from jaxeeg.models.tsp.settings import BINS, FRAMES, TSPSettings
 

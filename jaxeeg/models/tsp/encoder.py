@@ -10,7 +10,7 @@ from flax import nnx
 from jaxeeg.models.contract import Mode
 from jaxeeg.models.layers.basic import Dense
 from jaxeeg.models.layers.filters import pad_time
-from jaxeeg.models.layers.noise import Initialiser
+from jaxeeg.models.layers.random import Initialiser
 from jaxeeg.models.tsp.descriptors import Channels, Descriptors, describe
 from jaxeeg.models.tsp.dynamic_cnn import DynamicCNN
 from jaxeeg.models.tsp.settings import FRAME, FRAMES, HOP, SAMPLES, TSPSettings

@@ -6,7 +6,7 @@ from flax import nnx
 
 from jaxeeg.models.contract import Constant, Mode
 from jaxeeg.models.layers.basic import Dense
-from jaxeeg.models.layers.noise import Initialiser
+from jaxeeg.models.layers.random import Initialiser
 from jaxeeg.models.tsp import descriptors
 from jaxeeg.models.tsp.encoder import Encoder
 from jaxeeg.models.tsp.settings import BINS, FRAMES, TARGET_WIDTH, TSPSettings

@@ -7,8 +7,8 @@ from flax import nnx
 from jaxeeg.models.contract import Mode
 from jaxeeg.models.layers.attention import can_fuse, fused_attention, split_heads
 from jaxeeg.models.layers.basic import Dense, LayerNorm, gelu
-from jaxeeg.models.layers.noise import Initialiser
-from jaxeeg.models.layers.products import product
+from jaxeeg.models.layers.matmul import product
+from jaxeeg.models.layers.random import Initialiser
 from jaxeeg.models.platform import on_cpu
 from jaxeeg.models.tsp.settings import TSPSettings
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from jaxeeg.errors import InputError
 from jaxeeg.io.formats import read_file
-from jaxeeg.io.formats.mat import load_variables
+from jaxeeg.io.formats.arrays.mat import load_variables
 from jaxeeg.io.options import ReadOptions
 from tests.io.formats.writers import noise, write_mat_73
 

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 from jaxeeg.errors import InputError
-from jaxeeg.io.formats import bci2000, read_file
+from jaxeeg.io.formats import read_file
+from jaxeeg.io.formats.makers import bci2000
 from jaxeeg.io.options import ReadOptions
 from tests.io.formats.writers import noise
 

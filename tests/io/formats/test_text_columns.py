@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxeeg.io.formats import read_file
-from jaxeeg.io.formats.clock import read_clock
+from jaxeeg.io.formats.text.clock import read_clock
 from jaxeeg.io.options import ReadOptions
 from jaxeeg.io.recording import Event
 from tests.io.formats.test_text import table

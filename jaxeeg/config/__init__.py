@@ -1,0 +1,1 @@
+"""The one config system: recipes, flags and the settings that jobs share."""

@@ -1,0 +1,1 @@
+"""Filtering, resampling and finding bad signal, once for each recording."""

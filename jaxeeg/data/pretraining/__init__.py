@@ -1,0 +1,1 @@
+"""Batches of unlabelled windows from many corpora and montages."""

@@ -1,0 +1,161 @@
+"""scikit-learn estimators over the same models and the same training loop."""
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, ClassifierMixin, TransformerMixin
+from sklearn.utils import Tags
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import check_is_fitted
+
+from jaxeeg.config import recipes
+from jaxeeg.config.given import message
+from jaxeeg.errors import InputError
+from jaxeeg.inference.arrays import array_outputs, as_trials, is_epochs, unfiltered, windows_for, windows_of
+from jaxeeg.inference.loading import load_for_embedding, load_members
+from jaxeeg.inference.personal import models_for_arrays
+from jaxeeg.inference.trained import Material, Member, Outputs, takes_any_montage
+from jaxeeg.jobs.finetune.config import FitSettings, resolve
+from jaxeeg.jobs.finetune.fitting import card_for, fit
+from jaxeeg.jobs.finetune.starts import warn_of_unchecked_start
+from jaxeeg.jobs.finetune.task import Lesson
+from jaxeeg.models.registry import NETWORKS
+from jaxeeg.progress import log
+from jaxeeg.training.devices import hosts
+
+_NOMINAL_SFREQ = 250  # for a network that counts in samples, when the rate is not given
+
+
+class _TakesTrials(BaseEstimator):
+    sfreq: float | None
+    channels: Sequence[str] | None
+    batch_size: int
+    member_: Member
+
+    def _outputs(self, data: Any, *, embed: bool = False) -> Outputs:
+        check_is_fitted(self)
+        trials = as_trials(data, self.sfreq, self.channels)
+        trials = trials._replace(sfreq=trials.sfreq or getattr(self, "sfreq_", None))
+        return array_outputs([self.member_], windows_for(self.member_.card, trials), self.batch_size, embed=embed)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.two_d_array, tags.input_tags.three_d_array, tags.input_tags.allow_nan = False, True, True
+        return tags
+
+
+class EEGClassifier(ClassifierMixin, _TakesTrials):
+    """Any of jaxeeg's models as a classifier of MNE `Epochs` or (trials, channels, samples) arrays.
+
+    It trains for exactly `epochs` on every row, and holds nothing out. Trials are taken as they are, except that `tsp`
+    and `biot` resample them, and a `pretrained` run applies its own preprocessing.
+
+    `model` defaults to `eegnet`, or to that of `pretrained`. `sfreq` and `channels` describe arrays. `epochs`,
+    `learning_rate` and `weight_decay` default to the model's. `settings` holds further recipe keys, such as
+    `{"network.dropout": 0.25, "case.mode": "gate"}`.
+    """
+
+    def __init__(
+        self,
+        model: str | None = None,
+        *,
+        sfreq: float | None = None,
+        channels: Sequence[str] | None = None,
+        epochs: int | None = None,
+        batch_size: int = 32,
+        learning_rate: float | None = None,
+        weight_decay: float | None = None,
+        pretrained: str | os.PathLike[str] | None = None,
+        freeze: bool = False,
+        seed: int = 0,
+        settings: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.model, self.sfreq, self.channels, self.epochs, self.batch_size = model, sfreq, channels, epochs, batch_size
+        self.learning_rate, self.weight_decay, self.pretrained = learning_rate, weight_decay, pretrained
+        self.freeze, self.seed, self.settings = freeze, seed, settings
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Without `y`, the labels are the event codes of the Epochs."""
+        hosts.start()
+        settings, start = self._resolved()
+        if start and start.card.classes and settings.pretrained:
+            warn_of_unchecked_start(load_members(settings.pretrained), settings.pretrained)
+        trials = as_trials(X, self.sfreq, self.channels)
+        labels = np.asarray(X.events[:, 2] if y is None and is_epochs(X) else y)
+        if labels.shape != (len(trials.signal),):
+            raise InputError(
+                f"y has the shape {labels.shape}. Give one label for each of the {len(trials.signal)} trials."
+            )
+        check_classification_targets(labels)
+        classes, numbers = np.unique(labels, return_inverse=True)
+        if len(classes) < 2:
+            raise InputError(f"Every trial is of the class {classes[0]!r}. A classifier needs two or more.")
+        network = NETWORKS.get(settings.model)
+        if network is None and self.seed:
+            log.warning("%s", message(["seed"], f"nothing in {settings.model} is random"))
+        if trials.sfreq is None and (start or network is None or network.sfreq):
+            raise InputError(f"{settings.model} needs the rate of X. Give sfreq, or MNE Epochs.")
+        self.sfreq_ = trials.sfreq or _NOMINAL_SFREQ
+        preprocessing = start.card.preprocessing if start else unfiltered((network and network.sfreq) or self.sfreq_)
+        is_fixed = start and not takes_any_montage(settings.model)
+        windows = (
+            windows_for(start.card, trials)
+            if start and is_fixed
+            else windows_of(trials, preprocessing, as_given=not start)
+        )
+        card = card_for(settings, preprocessing, windows, [tuple(map(str, classes))], start).replace(start=trials.start)
+        lesson = Lesson(Material(windows, card), numbers[:, None], np.arange(len(numbers)), np.zeros(0, int))
+        self.member_, self.classes_ = fit(lesson, card, settings, self.seed, start).member, classes
+        return self
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        return self._outputs(X).probabilities
+
+    def predict(self, X: Any) -> np.ndarray:
+        best = self.predict_proba(X).argmax(1)
+        return self.classes_[best]
+
+    def _resolved(self) -> tuple[FitSettings, Member | None]:
+        own = {
+            "model": self.model or (None if self.pretrained else "eegnet"),
+            "pretrained": self.pretrained,
+            "epochs": self.epochs,
+            "batch_size": self.batch_size,
+            "freeze": self.freeze,
+            "optimizer.learning_rate": self.learning_rate,
+            "optimizer.weight_decay": self.weight_decay,
+        }
+        chosen = recipes.merged(recipes.user_layer(None, own), recipes.user_layer(None, self.settings or {}))
+        return resolve(FitSettings, {"log_every": 1000}, chosen)
+
+
+class Embedder(TransformerMixin, _TakesTrials):
+    """Turns MNE `Epochs` or (trials, channels, samples) arrays into the embeddings of a run or an export.
+
+    `fit` only loads the model. `sfreq` and `channels` describe arrays, and default to the model's own. `person` says
+    whose model of a `per_subject` run to use.
+    """
+
+    person: str | None = None  # for one that an earlier release saved
+
+    def __init__(
+        self,
+        pretrained: str | os.PathLike[str],
+        *,
+        sfreq: float | None = None,
+        channels: Sequence[str] | None = None,
+        batch_size: int = 32,
+        person: str | None = None,
+    ) -> None:
+        self.pretrained, self.sfreq, self.channels, self.batch_size = pretrained, sfreq, channels, batch_size
+        self.person = person
+
+    def fit(self, X: Any = None, y: Any = None) -> Self:
+        self.member_ = models_for_arrays(load_for_embedding(self.pretrained), self.person)[0]
+        return self
+
+    def transform(self, X: Any) -> np.ndarray:
+        """(trials, features) float32."""
+        return self._outputs(X, embed=True).embeddings

@@ -1,0 +1,132 @@
+"""Applying a trained model to new recordings. Evaluation, prediction and embedding share this path with training."""
+
+import contextlib
+import tempfile
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+from pydantic import Field, PositiveInt
+
+from jaxeeg.config import recipes
+from jaxeeg.config.given import Given
+from jaxeeg.config.shared import ReadingConfig, StoreConfig
+from jaxeeg.data.examples import SAME_START, Examples, epoch_start, shared_montage
+from jaxeeg.data.settings import Labelling, Preprocessing
+from jaxeeg.data.store.reading import Store, is_store
+from jaxeeg.data.store.records import Record
+from jaxeeg.errors import InputError, listed
+from jaxeeg.inference.trained import Material, takes_any_montage
+from jaxeeg.io.corpora import tasks_of
+from jaxeeg.io.corpora.task import Task
+from jaxeeg.jobs import unused
+from jaxeeg.jobs.prepare import open_data
+from jaxeeg.progress import log
+from jaxeeg.runs.card import Card
+from jaxeeg.system.scratch import disk_folder
+
+_DAY = 86_400.0
+
+
+class ApplyConfig(ReadingConfig):
+    data: tuple[str, ...] = Field(min_length=1)
+    """Files, folders, manifests or stores."""
+    batch_size: PositiveInt = 32
+    """Windows at a time. It does not change the result."""
+    person: str | None = None
+    """Of a `per_subject` run, whose models to use. By default, those of each recording's subject."""
+
+
+A = TypeVar("A", bound=ApplyConfig)
+
+
+def apply_config(kind: type[A], settings: Mapping[str, Any]) -> A:
+    given = Given()
+    config = recipes.validated(kind, given.read(None, settings))
+    given.compare(config)
+    given.warn(unused.in_reading(config.data, config.read))
+    return config
+
+
+def preprocessing_for(card: Card, present: Sequence[str] | None = None) -> Preprocessing:
+    """The model's own, for new recordings, whose further channels must not shift an average reference."""
+    own = card.preprocessing
+    is_averaged = own.reference == "average" and not (own.channels or card.mixed_montages)
+    channels = tuple(channel for channel in card.channels if present is None or channel in present)
+    return own.replace(channels=channels or None) if is_averaged else own
+
+
+def stores_for(card: Card, data: Sequence[str], config: ApplyConfig, scratch: Path | None = None) -> list[Store]:
+    """The data, preprocessed as the model's own was."""
+    stores = []
+    for path in data:
+        preprocessing = card.preprocessing if is_store(Path(path)) else preprocessing_for(card)
+        settings = StoreConfig(strict=config.strict, read=config.read, preprocessing=preprocessing)
+        stores += open_data([path], settings, scratch)
+    return stores
+
+
+@contextlib.contextmanager
+def scratch_folder() -> Iterator[Path]:
+    """For a store that is used once. It lies on a disk, if there is one."""
+    with tempfile.TemporaryDirectory(dir=disk_folder(), ignore_cleanup_errors=True) as name:
+        yield Path(name)
+
+
+def own_task(card: Card, record: Record) -> Task | None:
+    """The task that the model was trained on, if this recording's corpus has it and no manifest labels it."""
+    tasks = () if record.entry.trials else tasks_of(record.entry.layout)
+    return next((task for task in tasks if task.name == card.task), None)
+
+
+def own_labelling(card: Card, records: Sequence[Record]) -> Labelling:
+    """The model's way of labelling, as far as these recordings have what it takes. Else a manifest's labels count."""
+    labelling = card.labels
+    names = {event.name for record in records for event in record.events()} if labelling.events else set()
+    events = {name: label for name, label in (labelling.events or {}).items() if name in names}
+    has_attribute = labelling.attribute and any(labelling.attribute.casefold() in r.entry.attributes for r in records)
+    begin = epoch_start(records) if events and card.start is not None else None
+    if card.start is not None and begin is not None and abs(card.start - begin - labelling.offset) > SAME_START:
+        # Windows begin as long after the stimulus as in training. An epoch may outlast its trial, so it gives one.
+        labelling = labelling.replace(offset=card.start - begin, stride=_DAY if begin else labelling.stride)
+    if events or has_attribute or any(record.entry.trials for record in records):
+        # A manifest's labels win over annotations that the model took only because there was nothing else.
+        is_guess = all(name == label for name, label in events.items()) and any(r.entry.trials for r in records)
+        return labelling.replace(
+            events=None if is_guess else events or None, attribute=labelling.attribute if has_attribute else None
+        )
+    return labelling
+
+
+def check_classifier(card: Card, name: object = "This model") -> None:
+    if not card.classes:
+        raise InputError(f"{name} is a pretrained encoder, and has no classes. Use `finetune --from` or `embed` on it.")
+    if card.speller:
+        raise InputError(f"{name} is a speller, which gives no single class for a window. Use `spell decode`.")
+
+
+def check_channels(card: Card, name: str, channels: Sequence[str]) -> None:
+    """Raises if the model cannot take what has these channels, and warns if it will go without some."""
+    if card.channels and not card.mixed_montages and (further := [c for c in channels if c not in card.channels]):
+        log.warning("%s has %s, which the model was not trained with and does not use.", name, listed(further))
+    if not (missing := [channel for channel in card.channels if channel not in channels]):
+        return
+    if not takes_any_montage(card.model) or len(missing) == len(card.channels):
+        raise InputError(
+            f"{name} lacks the channels {listed(missing)}, which this {card.model} needs; it has {listed(channels)}. "
+            "Train on the channels that both have, with preprocessing.channels, or name the file's with --montage."
+        )
+    log.warning("%s lacks %s, which the model was fine-tuned with. It goes by the rest.", name, listed(missing))
+
+
+def check_records(card: Card, records: Sequence[Record]) -> None:
+    for channels, record in {record.montage.channels: record for record in reversed(records)}.items():
+        check_channels(card, record.entry.path, channels)
+
+
+def material_for(card: Card, examples: Examples) -> Material:
+    """Channels are matched by name. An encoder that was never fine-tuned takes those that there are."""
+    records = examples.records_of(np.arange(len(examples)))
+    montage = card.montage if card.channels else shared_montage(records, union=True)
+    return Material(examples.windows(montage), card, examples.people)

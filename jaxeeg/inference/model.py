@@ -1,0 +1,106 @@
+"""`jaxeeg.load`: a trained model, ready to use from Python."""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxeeg.data.examples import UNLABELLED
+from jaxeeg.inference.applying import check_classifier
+from jaxeeg.inference.arrays import array_outputs, as_trials, is_raw, windows_for, windows_of_raw
+from jaxeeg.inference.loading import load_members
+from jaxeeg.inference.personal import models_for_arrays
+from jaxeeg.inference.predict import applied
+from jaxeeg.inference.trained import Member, Outputs
+
+
+def load(path: str | os.PathLike[str]) -> "Model":
+    """Opens a run folder or an export."""
+    return Model(load_members(path))
+
+
+class Model:
+    """A model brings its preprocessing, channels and classes. Of several folds or seeds, it averages the predictions.
+
+    Its methods take a path or a list of paths, which are cut into windows as `jaxeeg predict` cuts them; an MNE `Raw`,
+    which is cut end to end; `Epochs`; or an array of (trials, channels, samples) in microvolts. `sfreq`, `channels`
+    and `unit` supply what a file does not say. For an array, the first two default to the model's own. For files,
+    `stride` slides the windows by that many seconds, and `strict=False` skips any that cannot be read. Of a
+    `per_subject` run, each file gets its subject's own models; `person` names whose to use, as all but files must.
+    """
+
+    def __init__(self, members: Sequence[Member]) -> None:
+        self._members, card = members, members[0].card
+        self.name: str = card.model
+        self.classes: tuple[str, ...] = card.classes
+        self.channels: tuple[str, ...] = card.channels  # empty for a pretrained encoder, which takes any
+        self.sfreq: int = card.preprocessing.sfreq
+        self.window: float = card.samples / card.preprocessing.sfreq
+
+    def __repr__(self) -> str:
+        channels = len(self.channels) or "any"
+        return f"Model({self.name!r}, classes={self.classes}, channels={channels}, window={self.window:g})"
+
+    def predict(self, data: Any, **options: Any) -> pd.DataFrame:
+        """A row per window: `predicted` and each `p_<class>`. A `Raw` adds `onset`; files also `path` and `label`."""
+        if _names_files(data):
+            tables = []
+            for examples, (probabilities, _) in applied(self._members, _settings(data, **options), embed=False):
+                table = pd.DataFrame({"path": examples.paths, "onset": examples.onsets, **self._columns(probabilities)})
+                if examples.classes:
+                    table.insert(
+                        3, "label", [None if i == UNLABELLED else examples.classes[i] for i in examples.labels]
+                    )
+                tables.append(table)
+            return pd.concat(tables, ignore_index=True)
+        check_classifier(self._members[0].card)
+        (probabilities, _), places = self._outputs(data, False, **options)
+        return pd.DataFrame({**self._columns(probabilities), **places})
+
+    def embed(self, data: Any, **options: Any) -> np.ndarray:
+        """(windows, features) float32, from the first fold and seed."""
+        if _names_files(data):
+            parts = applied(self._members, _settings(data, **options), embed=True)
+            return np.concatenate([outputs.embeddings for _, outputs in parts])
+        return self._outputs(data, True, **options)[0].embeddings
+
+    def _outputs(
+        self,
+        data: Any,
+        embed: bool,
+        sfreq: float | None = None,
+        channels: Sequence[str] | None = None,
+        person: str | None = None,
+        batch_size: int = 32,
+    ) -> tuple[Outputs, dict[str, np.ndarray]]:
+        """Also the columns that say where each window lies."""
+        members = models_for_arrays(self._members, person)
+        card, places = members[0].card, {}
+        if is_raw(data):
+            windows, places["onset"] = windows_of_raw(card, data)
+        else:
+            windows = windows_for(card, as_trials(data, sfreq, channels))
+        return array_outputs(members, windows, batch_size, embed=embed), places
+
+    def _columns(self, probabilities: np.ndarray) -> dict[str, Any]:
+        chances = {f"p_{name}": column for name, column in zip(self.classes, probabilities.T, strict=True)}
+        return {"predicted": np.array(self.classes)[probabilities.argmax(1)], **chances}
+
+
+def _names_files(data: Any) -> bool:
+    items = data if isinstance(data, list | tuple) else [data]
+    return bool(items) and all(isinstance(item, str | os.PathLike) for item in items)
+
+
+def _settings(
+    data: Any,
+    *,
+    stride: float | None = None,
+    strict: bool = True,
+    batch_size: int = 32,
+    person: str | None = None,
+    **read: Any,
+) -> dict[str, Any]:
+    return {"data": data, "stride": stride, "strict": strict, "batch_size": batch_size, "person": person, "read": read}

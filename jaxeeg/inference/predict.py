@@ -1,0 +1,144 @@
+"""The `predict` and `embed` stages. They hold a few thousand windows' results at a time, however long the input."""
+
+import dataclasses
+import os
+import shutil
+import tempfile
+import zipfile
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pydantic import PositiveFloat
+
+from jaxeeg.data.examples import Examples
+from jaxeeg.errors import InputError
+from jaxeeg.evaluation import results
+from jaxeeg.inference.applying import (
+    ApplyConfig,
+    apply_config,
+    check_classifier,
+    check_records,
+    material_for,
+    scratch_folder,
+    stores_for,
+)
+from jaxeeg.inference.cutting import examples_of, window_length
+from jaxeeg.inference.loading import load_for_embedding, load_members
+from jaxeeg.inference.personal import models_by_person
+from jaxeeg.inference.shifts import Shifts, warn_of_one_class
+from jaxeeg.inference.trained import Member, Outputs, joint_outputs
+from jaxeeg.progress import log, progress
+from jaxeeg.system import files
+
+_AT_ONCE = 1024
+
+
+class PredictConfig(ApplyConfig):
+    stride: PositiveFloat | None = None
+    """Slide windows by this many seconds over whole recordings, even where they have trials."""
+
+
+def applied(members: Sequence[Member], settings: dict[str, Any], *, embed: bool) -> Iterator[tuple[Examples, Outputs]]:
+    """Yields windows in order with their outputs: the mean answer of their models, or the first's embeddings."""
+    config, card = apply_config(PredictConfig, settings), members[0].card
+    if not embed:
+        check_classifier(card)
+    with scratch_folder() as scratch:
+        records = [record for store in stores_for(card, config.data, config, scratch) for record in store.records]
+        check_records(card, records)
+        examples = examples_of(records, card, config.stride)
+        models = models_by_person(members, examples, config.person)
+        if embed and len({own[0] for own in models.values()}) > 1:
+            log.warning("Each person's embeddings come from their own model, and cannot be compared with another's.")
+        done, shifts, predicted = 0, Shifts(), np.zeros(len(examples), int)
+        with progress("Embedding" if embed else "Predicting", len(examples)) as advance:
+            lengths = np.array([window_length(card, record.breaks()) for record in records])[examples.owners]
+            for rows in _by_person(examples) if card.align else _in_order(examples, lengths, card.per_subject):
+                part = dataclasses.replace(examples.subset(rows), samples=int(lengths[rows[0]]))
+                own = models[examples.people[rows[0]]]
+                material = material_for(card, part)
+                results.warn_of_bad_windows(part, material.feed.good)
+                shifts.look(own[0].card, material.feed, np.arange(len(part)), part)
+                outputs = joint_outputs(own, material, batch_size=config.batch_size, embed=embed)
+                predicted[rows] = outputs.probabilities.argmax(1)
+                yield part, outputs
+                advance(done := done + len(rows))
+        shifts.warn()
+        if not embed:
+            warn_of_one_class(card.classes, predicted, examples.labels)
+
+
+def _in_order(examples: Examples, lengths: np.ndarray, by_person: bool) -> list[np.ndarray]:
+    """Runs of windows that share a montage, a length and, `by_person`, a person."""
+    keys = [(record.montage.channels, by_person and record.entry.person) for record in examples.records]
+    numbers = {key: number for number, key in enumerate(set(keys))}
+    changes = np.diff(np.array([numbers[key] for key in keys])[examples.owners]) | np.diff(lengths)
+    edges = sorted({*range(0, len(examples), _AT_ONCE), *(np.flatnonzero(changes) + 1).tolist()})
+    return np.split(np.arange(len(examples)), edges[1:])
+
+
+def _by_person(examples: Examples) -> list[np.ndarray]:
+    """An aligned model needs all of a person's windows together."""
+    people = examples.people
+    return [np.flatnonzero(people == person) for person in dict.fromkeys(people.tolist())]
+
+
+def write_predictions(run: str | os.PathLike[str], out: Path, **settings: Any) -> None:
+    members = load_members(run)
+    classes = members[0].card.classes
+    _check_output(out, ".csv", settings["data"])
+    with (
+        files.replacing(out) as temporary,
+        temporary.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file,
+    ):
+        for examples, (probabilities, _) in applied(members, settings, embed=False):
+            labelled = bool(examples.classes)
+            if file.tell() == 0:
+                file.write(files.csv_text([results.prediction_header(classes, labelled=labelled)]))
+            rows = results.prediction_rows(
+                examples, np.arange(len(examples)), probabilities, classes, labelled=labelled
+            )
+            file.write(files.csv_text(rows))
+
+
+def write_embeddings(run: str | os.PathLike[str], out: Path, **settings: Any) -> None:
+    members, paths, onsets = load_for_embedding(run), [], []
+    _check_output(out, ".npz", settings["data"])
+    with files.replacing(out) as temporary, tempfile.TemporaryFile(dir=temporary.parent) as spool:
+        for examples, (_, embeddings) in applied(members, settings, embed=True):
+            spool.write(embeddings.astype("<f4").tobytes())
+            paths.append(examples.paths)
+            onsets.append(examples.onsets)
+        spool.seek(0)
+        with zipfile.ZipFile(temporary, "w") as archive:
+            with archive.open("embeddings.npy", "w", force_zip64=True) as array:
+                header = {"descr": "<f4", "fortran_order": False, "shape": (sum(map(len, onsets)), embeddings.shape[1])}
+                np.lib.format.write_array_header_1_0(array, header)
+                shutil.copyfileobj(spool, array)
+            for name, values in (("path", np.concatenate(paths).astype(str)), ("onset", np.concatenate(onsets))):
+                with archive.open(f"{name}.npy", "w", force_zip64=True) as array:
+                    np.save(array, values, allow_pickle=False)
+
+
+def _check_output(out: Path, suffix: str, data: Sequence[str]) -> None:
+    """A slip in `--out` must not cost a recording or a manifest, so only earlier results are ever replaced."""
+    if out.is_dir() or out.resolve() in [Path(path).resolve() for path in data]:
+        raise InputError(f"--out {out} is a folder or one of the inputs. Name a new file.")
+    if out.suffix.lower() != suffix:
+        raise InputError(f"--out {out} does not end in {suffix}, the format that is written. Name such a file.")
+    if out.is_file() and _holds_data(out):
+        raise InputError(f"--out {out} would replace a manifest or a recording. Name a new file, or delete that one.")
+    files.check_writable(out.parent)
+
+
+def _holds_data(path: Path) -> bool:
+    if path.suffix.lower() == ".npz":
+        if not zipfile.is_zipfile(path):
+            return False
+        with zipfile.ZipFile(path) as archive:
+            return "embeddings.npy" not in archive.namelist()
+    with path.open("rb") as file:
+        head = file.read(1 << 16)
+    return b"predicted" not in head.partition(b"\n")[0] and len(head.strip().splitlines()) > 1

@@ -1,0 +1,128 @@
+"""Warnings that new data is unlike a model's training data, or that the model tells nothing apart in it."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from jaxeeg.data.examples import UNLABELLED, Examples
+from jaxeeg.data.profile import BANDS, Figures, Profile, by_recording, figures_of
+from jaxeeg.data.scaled_windows import Feed
+from jaxeeg.errors import listed
+from jaxeeg.models.registry import NETWORKS
+from jaxeeg.progress import log
+from jaxeeg.runs.card import Card
+
+# How far a figure may lie outside its training range: a ratio of amplitudes, or for `likeness` a correlation.
+_MARGINS = {
+    "amplitude": np.log10(2.5),
+    "channels": np.log10(5),
+    "offset": np.log10(5),
+    "bands": np.log10(5),
+    "common": np.log10(3),
+    "likeness": 0.25,
+}
+_FEW = 4  # windows; under so many the figures scatter, and the margins are half as wide again
+_AMPLITUDE_RATIO = 4  # where only the training data's typical amplitude is known, and not its range
+_WINDOW_RATIO = 50  # for single windows, which artefacts make scatter
+_OFTEN = 0.2  # of the windows
+_UNLABELLED_WINDOWS = 10  # fewer may well be of one class
+_ADVICE = {
+    "amplitude": "amplitude: %s. Give both in one unit; a file's is set with --unit.",
+    "channels": "the amplitude of single channels: %s. Check those electrodes, and mark broken ones as bad.",
+    "offset": "offset: %s. High-pass both alike.",
+    "bands": "spectrum: %s. Check the sampling rate, the filters and the mains.",
+    "common": "what all channels share: %s. Give both the same reference.",
+    "likeness": "which channels are alike: %s. Check the channels' order and names.",
+    "dead": "dead channels: %s. The model goes by the rest.",
+}
+
+
+class Shifts:
+    """Gathers how each recording differs, to warn once of each way."""
+
+    def __init__(self) -> None:
+        self._found: dict[str, dict[str, str]] = {}
+
+    def look(self, card: Card, feed: Feed, rows: np.ndarray, examples: Examples | None = None) -> None:
+        """Without the `examples` that the feed's windows are of, they count as one recording, `X`."""
+        if not card.classes:  # an encoder is meant for any data
+            return
+        for name, own in ({"X": rows} if examples is None else by_recording(rows, examples.paths)).items():
+            cap = card.channels if examples is None else examples.records_of(own)[0].montage.channels
+            for kind, text in _differences(card, feed, own, cap):
+                self._found.setdefault(kind, {}).setdefault(name, text)
+
+    def warn(self) -> None:
+        for kind, texts in self._found.items():
+            examples = listed((f"{name} {text}" for name, text in texts.items()), 3)
+            log.warning("The data differs from the training data in " + _ADVICE[kind], examples)
+
+
+def warn_of_amplitude(card: Card, amplitude: float, name: str) -> None:
+    """For data that a model goes on training with, at the scale that it had."""
+    if text := _other_amplitude(card, amplitude):
+        log.warning("%s %s that the starting model was trained on. Give both in one unit.", name, text)
+
+
+def warn_of_one_class(
+    classes: Sequence[object], predicted: np.ndarray, labels: np.ndarray | None = None, whose: str = "The model"
+) -> None:
+    """`predicted` and `labels` are (windows,) class numbers. Where the labels are all alike, so may the answers be."""
+    known = np.unique(labels[labels != UNLABELLED]) if labels is not None else ()
+    should_differ = len(known) > 1 if len(known) else len(predicted) >= _UNLABELLED_WINDOWS
+    if should_differ and np.ptp(predicted) == 0:
+        log.warning(
+            "%s gives all %d windows the same class, %s%s. It may have learnt nothing (try more epochs or a larger "
+            "batch_size), or the data is unlike its training data.",
+            *(whose, len(predicted), classes[predicted[0]], "" if len(known) else ", which is right only if they are"),
+        )
+
+
+def _differences(card: Card, feed: Feed, rows: np.ndarray, cap: Sequence[str]) -> Iterator[tuple[str, str]]:
+    good = feed.good[rows]
+    lost = (~good & good.any(axis=1, keepdims=True)).sum(axis=0)  # wholly bad windows have their own warning
+    if dead := [
+        name if count == len(rows) else f"{name} in {count} of {len(rows)} windows"
+        for name, count in zip(card.channels, lost.tolist(), strict=True)
+        if count > _OFTEN * len(rows) and name in cap and name not in card.dead_channels
+    ]:
+        yield "dead", f"has no signal in {listed(dead)}"
+    if _feels_amplitude(card):
+        far = np.count_nonzero(np.abs(np.log(feed.amplitudes(rows) / card.amplitude)) > np.log(_WINDOW_RATIO))
+        if 0 < far < len(rows):
+            yield "amplitude", f"has {far} of {len(rows)} windows over {_WINDOW_RATIO} times too weak or too loud"
+    if card.profile is None:
+        if good.any() and (text := _other_amplitude(card, feed.amplitude(rows))):
+            yield "amplitude", text
+        return
+    figures, slack = figures_of(feed, rows, card.profile), 1.5 if len(rows) < _FEW else 1
+    for kind, values in figures._asdict().items():
+        low, high = _range(card.profile, kind)
+        outside = np.flatnonzero(np.fmax(low - values, values - high) > slack * _MARGINS[kind])
+        if outside.size and (kind != "amplitude" or _feels_amplitude(card)):
+            yield kind, _described(card, kind, figures, outside, (low + high) / 2)
+
+
+def _range(profile: Profile, kind: str) -> tuple[np.ndarray, np.ndarray]:
+    return np.array(profile.low[kind], float), np.array(profile.high[kind], float)
+
+
+def _described(card: Card, kind: str, figures: Figures, outside: np.ndarray, usual: np.ndarray) -> str:
+    values = getattr(figures, kind)
+    if kind == "likeness":
+        return f"has a correlation of {values[0]:.2f} between neighbours, against {usual[0]:.2f}"
+    if kind == "amplitude":
+        return f"has an amplitude of {10 ** values[0]:.3g}, against {10 ** usual[0]:.3g}"
+    places = {"channels": [f" in {name}" for name in card.channels], "bands": [f" at {a}-{b} Hz" for a, b in BANDS]}
+    ratios = (f"{10 ** (values[i] - usual[i]):.2g} times as much{places.get(kind, [''])[i]}" for i in outside)
+    return f"has {listed(ratios, 3)}"
+
+
+def _feels_amplitude(card: Card) -> bool:
+    return card.model not in NETWORKS or NETWORKS[card.model].scaling == "global"
+
+
+def _other_amplitude(card: Card, amplitude: float) -> str | None:
+    if _feels_amplitude(card) and not 1 / _AMPLITUDE_RATIO < amplitude / card.amplitude < _AMPLITUDE_RATIO:
+        return f"has an amplitude of {amplitude:.3g}, against {card.amplitude:.3g}"
+    return None

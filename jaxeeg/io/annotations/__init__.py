@@ -1,1 +1,0 @@
-"""Files that hold the annotations of a recording in another file. `jaxeeg.io.event_files` applies them."""

@@ -1,0 +1,1 @@
+"""Names, units, positions and montages of channels."""

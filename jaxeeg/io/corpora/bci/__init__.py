@@ -1,0 +1,1 @@
+"""Corpora of imagined movement and of evoked responses."""

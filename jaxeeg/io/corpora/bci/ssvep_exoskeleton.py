@@ -1,0 +1,57 @@
+"""SSVEP for the control of an exoskeleton (Kalunga, Chevallier and Barthélemy 2016)."""
+
+import dataclasses
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from jaxeeg.io.corpora.contract import Corpus, Release, ending
+from jaxeeg.io.corpora.labelling import at_events
+from jaxeeg.io.corpora.task import Task
+from jaxeeg.io.formats import open_file
+from jaxeeg.io.formats.names import suffix_of
+from jaxeeg.io.options import ReadOptions
+from jaxeeg.io.raw_file import Stored
+from jaxeeg.io.recording import Entry, Event
+
+_RECORD = r"(?P<subject>subject\d\d)/record-\[(?P<session>[\d.-]+)\]"
+_ANNOUNCEMENTS = {"33024": "1", "33025": "2", "33026": "3", "33027": "4"}
+_STIMULUS_START = "32779"
+
+
+def _with_class_codes(events: Sequence[Event]) -> Iterator[Event]:
+    """Adds the FIF release's codes to a GDF file, which announces each class before the stimulus starts."""
+    announced = None
+    for event in sorted(events):
+        yield event
+        announced = _ANNOUNCEMENTS.get(event.name, announced)
+        if announced and event.name == _STIMULUS_START:
+            yield Event(event.onset, 0.0, announced)
+            announced = None
+
+
+def _open(entry: Entry, options: ReadOptions) -> Stored:
+    stored = open_file(Path(entry.path), options)
+    # The numbers in both releases are millivolts, although the FIF files say volts and the GDF files microvolts.
+    scale = 1e3 if suffix_of(stored.path) == ".gdf" else 1e-3
+    return dataclasses.replace(
+        stored,
+        read_rows=lambda rows, start, stop: stored.read_rows(rows, start, stop) * scale,
+        events=tuple(_with_class_codes(stored.events)),
+    )
+
+
+CORPUS = Corpus(
+    name="ssvep_exoskeleton",
+    suffixes=(".fif", ".gdf"),
+    releases=(Release("FIF", ending(rf"{_RECORD}_raw\.fif")), Release("GDF", ending(rf"{_RECORD}\.gdf"))),
+    open=_open,
+    tasks=(
+        Task(
+            name="ssvep",
+            classes=("rest", "13Hz", "17Hz", "21Hz"),
+            window=5.0,
+            trials=at_events({"1": "rest", "2": "13Hz", "3": "21Hz", "4": "17Hz"}, 5.0),
+            bands=((12.5, 13.5), (16.5, 17.5), (20.5, 21.5)),
+        ),
+    ),
+)

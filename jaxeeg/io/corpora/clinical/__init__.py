@@ -1,0 +1,1 @@
+"""Corpora from clinics and cohort studies."""

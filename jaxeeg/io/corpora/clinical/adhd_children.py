@@ -1,0 +1,37 @@
+"""EEG of children with ADHD and controls (Nasrabadi et al. 2020), from IEEE DataPort."""
+
+from pathlib import Path
+
+from jaxeeg.io.corpora.arrays import only_variable, with_rows
+from jaxeeg.io.corpora.contract import Corpus, Release, ending
+from jaxeeg.io.corpora.labelling import whole_recording
+from jaxeeg.io.corpora.montages import TEN_TWENTY
+from jaxeeg.io.corpora.task import Task
+from jaxeeg.io.formats.arrays import mat
+from jaxeeg.io.options import ReadOptions
+from jaxeeg.io.raw_file import Stored, from_array
+from jaxeeg.io.recording import Entry
+
+
+def _open(entry: Entry, options: ReadOptions) -> Stored:
+    path = Path(entry.path)
+    value = only_variable(path, "adhd_children", mat.load_variables(path), path.stem)
+    signal = with_rows(path, "adhd_children", value, len(TEN_TWENTY), transposed=True)
+    # The authors give no scale, so the numbers count as microvolts unless the user knows better.
+    return from_array(path, signal, sfreq=128.0, labels=TEN_TWENTY, unit=None)
+
+
+CORPUS = Corpus(
+    name="adhd_children",
+    suffixes=(".mat",),
+    releases=(Release("DataPort", ending(r"(?P<group>ADHD|Control)(?:[ _-][^/]*)?/(?P<subject>v\d+p?)\.mat")),),
+    open=_open,
+    tasks=(
+        Task(
+            name="adhd",
+            classes=("control", "adhd"),
+            window=5.0,
+            trials=whole_recording("group", {"control": "control", "adhd": "adhd"}),
+        ),
+    ),
+)

@@ -1,0 +1,48 @@
+"""TDBRAIN (Brainclinics), as BDF, BrainVision or CSV."""
+
+import dataclasses
+from pathlib import Path
+
+from jaxeeg.io.corpora.contract import Corpus, Release, ending
+from jaxeeg.io.corpora.labelling import whole_recording
+from jaxeeg.io.corpora.montages import names
+from jaxeeg.io.corpora.task import Task
+from jaxeeg.io.formats import open_file
+from jaxeeg.io.formats.names import suffix_of
+from jaxeeg.io.options import ReadOptions
+from jaxeeg.io.raw_file import Stored
+from jaxeeg.io.recording import Entry
+
+CHANNELS = names("Fp1 Fp2 F7 F3 Fz F4 F8 FC3 FCz FC4 T7 C3 Cz C4 T8 CP3 CPz CP4 P7 P3 Pz P4 P8 O1 Oz O2")
+_NAME = r"sub-(?P<subject>\d{8})_ses-(?P<session>\d+)_task-(?P<task>restEC|restEO|oddball)_eeg"
+
+
+def _open(entry: Entry, options: ReadOptions) -> Stored:
+    path = Path(entry.path)
+    stored = open_file(path, options)
+    if suffix_of(path) == ".csv":  # these do not state their rate
+        return dataclasses.replace(stored, rates=(500.0,) * len(stored.rates))
+    return stored
+
+
+CORPUS = Corpus(
+    name="tdbrain",
+    suffixes=(".bdf", ".vhdr", ".csv"),
+    releases=(
+        Release("BDF", ending(rf"{_NAME}\.bdf")),
+        Release("BrainVision", ending(rf"{_NAME}\.vhdr")),
+        Release("CSV", ending(rf"{_NAME}\.csv"), in_derivatives=True),
+    ),
+    identity=("subject", "session", "task"),
+    auxiliary=ending(r"[^/]*participants[^/]*\.[ct]sv"),
+    open=_open,
+    keep=CHANNELS,
+    tasks=(
+        Task(
+            name="eyes",
+            classes=("closed", "open"),
+            window=10.0,
+            trials=whole_recording("task", {"restec": "closed", "resteo": "open"}),
+        ),
+    ),
+)

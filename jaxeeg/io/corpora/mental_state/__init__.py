@@ -1,0 +1,1 @@
+"""Corpora of emotion, stress and workload."""

@@ -1,0 +1,1 @@
+"""Signals in MATLAB and NumPy files."""

@@ -1,0 +1,1 @@
+"""XDF, the file of Lab Streaming Layer."""

@@ -1,0 +1,1 @@
+"""What a source holds and whose it is: folders, manifests, BIDS and event files."""

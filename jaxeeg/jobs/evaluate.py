@@ -1,0 +1,190 @@
+"""The `evaluate` stage: many models against many data sets, into one table."""
+
+import dataclasses
+import itertools
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxeeg.config import recipes
+from jaxeeg.config.given import Given
+from jaxeeg.data.examples import Examples, choose_task, labelled_examples, settled
+from jaxeeg.data.settings import Labelling
+from jaxeeg.errors import InputError, listed
+from jaxeeg.evaluation import metrics, results
+from jaxeeg.inference.applying import (
+    ApplyConfig,
+    check_classifier,
+    check_records,
+    material_for,
+    own_labelling,
+    own_task,
+    stores_for,
+)
+from jaxeeg.inference.loading import load_members
+from jaxeeg.inference.personal import by_owner, models_by_person
+from jaxeeg.inference.shifts import Shifts, warn_of_one_class
+from jaxeeg.inference.trained import Member
+from jaxeeg.jobs import unused
+from jaxeeg.jobs.prepare import distinct_records
+from jaxeeg.jobs.report import write_report
+from jaxeeg.progress import collected_warnings, log
+from jaxeeg.runs import folder as run_folders
+from jaxeeg.runs.card import Card, Seen
+from jaxeeg.system import files
+from jaxeeg.training.devices import hosts
+
+Location = str | os.PathLike[str]
+
+
+class EvaluateConfig(ApplyConfig):
+    task: str | None = None
+    """A known corpus's task. By default, the one that each model was trained on."""
+    labels: Labelling = Labelling()
+    """Changes to how the model's training data was labelled. The window is always the model's."""
+
+
+def evaluate(
+    runs: Location | Sequence[Location], *, data: Location | Sequence[Location], out: Location, **settings: Any
+) -> list[dict[str, Any]]:
+    """Scores each run or export on each data set, writes `results.csv` into `out`, and returns its rows.
+
+    Every window counts once. Of a run with several models, those that never saw a window's person predict it; of a
+    `per_subject` run, that person's own, or those of `person`.
+    """
+    given = Given()
+    config = recipes.validated(EvaluateConfig, given.read(None, {**settings, "data": data}))
+    given.compare(config)
+    names = list(dict.fromkeys(os.fspath(run) for run in ([runs] if isinstance(runs, str | os.PathLike) else runs)))
+    folder = files.run_path(out)
+    if (folder / run_folders.MARKER).exists():
+        raise InputError(f"{folder} is a run folder, whose report this would replace. Give --out a folder of its own.")
+    hosts.start()
+    hosts.on_leader(lambda: files.check_writable(folder))
+    details, each_unused = [], []
+    with collected_warnings() as warnings:
+        for name in names:
+            members = load_members(name)
+            check_classifier(members[0].card, name)
+            for source in dict.fromkeys(config.data):
+                log.info("Evaluating %s on %s", name, source)
+                examples = _examples(members[0].card, name, source, config)
+                each_unused.append(list(unused.in_evaluation(config, examples)))
+                details.append({"run": name, "data": source, **_evaluated(members, examples, name, source, config)})
+        given.warn(unused.in_all(each_unused))
+    rows, comparisons = [_row(detail) for detail in details], compared(details)
+    summary = {
+        "format_version": results.FORMAT_VERSION,
+        "results": details,
+        "comparisons": comparisons,
+        "warnings": warnings,
+    }
+    hosts.on_leader(lambda: _write(folder, rows, summary))
+    return rows
+
+
+def compared(details: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
+    """Each pair of runs on each data set, paired by person."""
+    return [
+        {"data": one["data"], "run": one["run"], "other": other["run"]}
+        | metrics.paired(results.confusion_by_person(one), results.confusion_by_person(other))
+        for one, other in itertools.combinations(details, 2)
+        if one["data"] == other["data"]
+    ]
+
+
+def _evaluated(
+    members: Sequence[Member], examples: Examples, name: str, source: str, config: EvaluateConfig
+) -> dict[str, Any]:
+    card = members[0].card
+    material, rows = material_for(card, examples), np.arange(len(examples))
+    bad_windows = results.warn_of_bad_windows(examples, material.feed.good)
+    knows = np.array([results.familiar(examples, member.card.labelled) for member in members])  # (members, windows)
+    models = models_by_person(members, examples, config.person)
+    if card.per_subject:
+        votes = np.array([np.isin(examples.people, [who for who in models if m in models[who]]) for m in members])
+        if config.person is None and len(by_owner(members)) > 1:
+            knows |= votes  # or they would not have been given those models
+    else:
+        votes = ~knows | knows.all(0)
+    is_seen = (votes & knows).any(0)
+    probabilities = np.zeros((len(examples), len(card.classes)))
+    for member, own in zip(members, votes, strict=True):
+        if own.any():
+            probabilities[own] += member.outputs(material, rows[own], batch_size=config.batch_size).probabilities
+    probabilities /= votes.sum(0)[:, None]
+    shifts, first = Shifts(), votes.argmax(0)
+    for number in np.unique(first):
+        shifts.look(members[number].card, material.feed, rows[first == number], examples)
+    shifts.warn()
+    warn_of_one_class(card.classes, probabilities.argmax(1), examples.labels, f"{name}, on {source},")
+    everyone = Seen(people=tuple(person for member in members for person in member.card.trained_on.people))
+    results.warn_of_namesakes(examples, rows[~knows.any(0)], everyone, "training")
+    if is_seen.any():
+        log.warning(
+            "%d of the %d windows of %s come from people whom %s was trained on, so this is no score on new people.",
+            *(is_seen.sum(), len(examples), source, name),
+        )
+    unseen = None if is_seen.all() else metrics.scores(examples.labels[~is_seen], probabilities[~is_seen])
+    return {
+        "model": card.model,
+        **results.scored(examples, results.Predictions(rows, probabilities, np.zeros(len(rows), int))),
+        "trained_on_windows": int(is_seen.sum()),
+        "new_people": unseen,
+        "pretraining_overlap": results.pretraining_overlap(examples, rows, card.pretrained_on),
+        "bad_windows": bad_windows,
+    }
+
+
+def _examples(card: Card, name: str, source: str, config: EvaluateConfig) -> Examples:
+    """The labelled windows, with their classes numbered as the model numbers them."""
+    records, sfreq = distinct_records(stores_for(card, [source], config)), card.preprocessing.sfreq
+    changes = config.labels.model_dump(exclude_unset=True)
+    relabelled = bool(changes.get("events") or changes.get("attribute"))
+    other_source = {"events": None, "attribute": None} if relabelled else {}
+    labelling = own_labelling(card, records).replace(**{**other_source, **changes, "window": card.samples / sfreq})
+    inherited = None if relabelled else next((card.task for record in records if own_task(card, record)), None)
+    task = choose_task([record.entry for record in records], config.task or inherited, labelling)
+    examples = labelled_examples(records, task, settled(records, task, labelling, sfreq), sfreq)
+    if (examples.given == "test").any():
+        log.info("Only the test part of %s's given split is scored.", source)
+        examples = examples.subset(np.flatnonzero(examples.given == "test"))
+    examples = examples.shuffled(0) if labelling.shuffle else examples
+    check_records(card, examples.records)
+    present = [examples.classes[label] for label in np.unique(examples.labels)]
+    if unknown := [label for label in present if label not in card.classes]:
+        raise InputError(
+            f"{source} has the classes {listed(unknown)}, which {name} does not know; it has {listed(card.classes)}. "
+            "Give matching labels with --task or a manifest, or leave classes out with --set labels.classes=[...]."
+        )
+    if absent := [label for label in card.classes if label not in present]:
+        log.warning("%s has no window of %s. Balanced accuracy covers the classes that it has.", source, listed(absent))
+    numbers = np.array([card.classes.index(label) if label in card.classes else 0 for label in examples.classes])
+    return dataclasses.replace(examples, classes=card.classes, labels=numbers[examples.labels])
+
+
+def _row(detail: dict[str, Any]) -> dict[str, Any]:
+    low, high = detail["interval"]["balanced_accuracy"] if detail["interval"] else (None, None)
+    return {
+        **{key: detail[key] for key in ("run", "data", "model", *results.HEADLINE)},
+        "low": low,
+        "high": high,
+        "chance": detail["chance"]["balanced_accuracy"],
+        **{key: detail[key] for key in ("windows", "people", "trained_on_windows")},
+        "balanced_accuracy_new_people": detail["new_people"] and detail["new_people"]["balanced_accuracy"],
+        "pretrained_on_people": len(detail["pretraining_overlap"]["people"]),
+    }
+
+
+def _write(folder: Path, rows: list[dict[str, Any]], summary: dict[str, Any]) -> None:
+    folder.mkdir(parents=True, exist_ok=True)
+    files.write_csv(folder / "results.csv", list(rows[0]), [list(row.values()) for row in rows])
+    columns = ["data", "run", "other", "people", "difference", "low", "high", "p_value"]
+    files.write_csv(
+        folder / "comparisons.csv", columns, [[pair[key] for key in columns] for pair in summary["comparisons"]]
+    )
+    files.write_json(folder / "evaluation.json", summary)
+    write_report([folder], folder / "report.html")

@@ -1,0 +1,261 @@
+"""The settings of `finetune`, and how a starting checkpoint, a store and a task fill them in."""
+
+import os
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, Literal, NamedTuple, TypeVar
+
+from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
+
+from jaxeeg.config import recipes
+from jaxeeg.config.given import Given
+from jaxeeg.config.shared import LoopSettings, StageConfig
+from jaxeeg.data.examples import choose_task
+from jaxeeg.data.settings import Labelling
+from jaxeeg.data.splits import Split
+from jaxeeg.errors import InputError, listed
+from jaxeeg.inference.loading import EXPORT_CONFIG, load_members
+from jaxeeg.inference.trained import MODELS, Member, settings_class
+from jaxeeg.io.corpora.task import Task
+from jaxeeg.io.recording import Entry
+from jaxeeg.jobs import unused
+from jaxeeg.jobs.prepare import entries_of, preprocessing_of_stores
+from jaxeeg.methods.case.settings import CaseSettings
+from jaxeeg.methods.mices.selection import SelectionSettings
+from jaxeeg.models.classical import PIPELINES
+from jaxeeg.models.pretrained.torch_file import read_tensors
+from jaxeeg.models.registry import NETWORKS
+from jaxeeg.progress import log
+from jaxeeg.settings import Settings
+
+_TRANSFORMER = {"epochs": 20, "optimizer": {"learning_rate": 5e-4}}
+_COMPACT = {"optimizer": {"learning_rate": 3e-3, "weight_decay": 0.01}}
+# What each model trains with unless told otherwise. None of it depends on the task.
+DEFAULTS: dict[str, recipes.Layer] = {
+    "tsp": {"epochs": 12, "optimizer": {"learning_rate": 2e-3}},
+    **dict.fromkeys(("biot", "st-transformer", "cnn-transformer", "conformer"), _TRANSFORMER),
+    **dict.fromkeys(("eegnet", "eeg-tcnet", "tcnet-fusion"), _COMPACT),
+}
+_FROZEN = {"epochs": 40, "optimizer": {"learning_rate": 3e-3}}
+_NOT_ARCHITECTURE = ("scan_layers", "rematerialize", "dropout", "channel_dropout")
+
+
+class PlateauSettings(Settings):
+    """Lowers the learning rate when the monitored score stops improving."""
+
+    patience: PositiveInt | None = None
+    """Epochs without improvement before the rate is lowered. By default it never is."""
+    factor: float = Field(default=0.9, gt=0, lt=1)
+    """What the rate is multiplied by."""
+
+
+class GridSettings(Settings):
+    """Values to try. Each fold picks on its validation windows, under the first seed."""
+
+    learning_rate: tuple[PositiveFloat, ...] = ()
+    """Instead of `optimizer.learning_rate`."""
+    weight_decay: tuple[NonNegativeFloat, ...] = ()
+    """Instead of `optimizer.weight_decay`."""
+
+
+class FitSettings(LoopSettings):
+    """What fitting one model to labelled windows takes."""
+
+    model: str = "tsp"
+    """The network or classical pipeline. With `pretrained` it comes from there."""
+    pretrained: str | None = None
+    """A run or an export to start from (`--from`), whose `case` and `align` carry over; or BIOT's released weights."""
+    network: dict[str, Any] = {}
+    """The model's own settings. Those in a table such as `[network.eegnet]` hold only for that model."""
+    batch_size: PositiveInt = 32
+    """Windows per step, over all devices."""
+    epochs: PositiveInt = 40
+    """Passes over the training windows, at most. Some models have their own default."""
+    freeze: bool = False
+    """Train only the head."""
+    class_weights: Literal["balanced", "equal"] = "balanced"
+    """`balanced` weighs each class by the inverse of its frequency."""
+    monitor: Literal["loss", "kappa", "balanced_accuracy", "last"] = "loss"
+    """The validation score that picks the epoch and the grid point. `last` (`tsp`'s default) keeps the last one."""
+    patience: PositiveInt | None = None
+    """Stop after this many epochs without improvement. By default all epochs run."""
+    plateau: PlateauSettings = PlateauSettings()
+    case: CaseSettings = CaseSettings()
+
+
+class CrossValidationSettings(FitSettings):
+    """What fitting models to the folds of a split takes."""
+
+    split: str | None = None
+    """`subject`, `session` or `trial`, with `:4` or `:all` to cross-validate; `given`; or `final`, for no test set."""
+    folds: tuple[NonNegativeInt, ...] = ()
+    """Fit and test only these folds of the split, counted from 0. By default, all."""
+    per_subject: bool = False
+    """Split and train within each person."""
+    validation_share: float = Field(default=0.2, ge=0, lt=1)
+    """Share of the training people, or else trials, that validate, where the split gives none. In
+    cross-validation it is 0 by default if neither an epoch nor a grid point is to be chosen."""
+    seeds: tuple[int, ...] = ()
+    """Train with each of these seeds instead of `seed`, and average the scores."""
+    grid: GridSettings = GridSettings()
+    report: bool = True
+    """Measure what the report shows, and write it."""
+
+
+class FinetuneConfig(CrossValidationSettings, StageConfig):
+    task: str | None = None
+    """A known corpus's task. By default its first."""
+    label_share: float = Field(default=1.0, gt=0, le=1)
+    """Share of the people outside the test set whose labels are used."""
+    rehearsal: bool = False
+    """Score the last epoch on the validation windows, and leave the test windows untouched: for trying out settings."""
+    align: bool = False
+    """For `tsp`: take each person's mean out of their descriptors. It uses test people's unlabelled signal."""
+    labels: Labelling = Labelling()
+    select: Literal["mi-ces"] | None = None
+    """Train only on the windows that MI-CES keeps. Validation and test windows are never filtered."""
+    selection: SelectionSettings = SelectionSettings()
+
+
+C = TypeVar("C", bound=FitSettings)
+
+
+class Resolved(NamedTuple):
+    config: FinetuneConfig
+    task: Task | None
+    start: Member | None
+
+
+def finetune_config(
+    recipe: str | os.PathLike[str] | None, overrides: Mapping[str, Any], given: Given | None = None
+) -> Resolved:
+    given = given or Given()
+    chosen = given.read(recipe, overrides)
+    draft = recipes.validated(FinetuneConfig, chosen, recipe)
+    settings_class(draft.model)
+    Split.parse(draft.split or "subject")
+    entries = entries_of(draft.data, draft.read)
+    task = choose_task(entries, draft.task, draft.labels)
+    is_given = any(entry.attributes.get("split") or any(trial.split for trial in entry.trials) for entry in entries)
+    _warn_of_namesakes(entries)
+    from_data: recipes.Layer = {"split": (task and task.split) or ("given" if is_given else "subject")}
+    from_data["task"] = task and task.name
+    if task and task.channels:
+        from_data["preprocessing"] = {"channels": task.channels}
+    if task and task.bands and draft.model == "tangent":
+        from_data["network"] = {"bands": task.bands}
+    chosen = {key: value for key, value in chosen.items() if key not in ("task", "split") or getattr(draft, key)}
+    config, start = resolve(
+        FinetuneConfig, preprocessing_of_stores(draft.data), recipes.merged(from_data, chosen), recipe, given
+    )
+    given.warn(unused.in_finetuning(config))
+    is_idle = config.monitor == "last" and not (config.rehearsal or any(config.grid.model_dump().values()))
+    if is_idle and Split.parse(config.split or "").folds is not None and "validation_share" not in chosen:
+        config = config.replace(validation_share=0)  # they would choose nothing
+    return Resolved(config, task, start)
+
+
+def resolve(
+    kind: type[C], base: recipes.Layer, chosen: recipes.Layer, origin: object = None, given: Given | None = None
+) -> tuple[C, Member | None]:
+    """Layers the model's defaults, `base`, the starting checkpoint (which it loads) and the user's choices.
+
+    A stage passes what was `given`, and warns by its own rules. Without that, these are an estimator's settings.
+    """
+    draft = recipes.validated(kind, recipes.merged(base, chosen), origin)
+    start = None
+    inherited: recipes.Layer = {}
+    if draft.pretrained and is_torch_file(draft.pretrained):
+        read_tensors(draft.pretrained)  # refuses any other file now, and not after the data is prepared
+        inherited = {"model": "biot"}
+    elif draft.pretrained:
+        start = load_members(draft.pretrained, limit=1)[0]
+        inherited = {"model": start.card.model, "network": start.card.network}
+        if start.card.case:
+            inherited["case"] = {"mode": start.card.case}
+        if start.card.align and "align" in kind.model_fields:
+            inherited["align"] = True
+        if "preprocessing" in kind.model_fields:
+            inherited["preprocessing"] = start.card.preprocessing.model_dump()
+    model = str(inherited.get("model", draft.model))
+    if chosen.get("model", model) != model:
+        raise InputError(f"{draft.pretrained} holds a {model}, not a {draft.model}. Give --from or --model, not both.")
+    chosen = _with_own_network(chosen, model)
+    is_published = recipes.merged(base, inherited, chosen).get("network", {}).get("tokenizer") == "cnn"
+    own = _TRANSFORMER if model == "tsp" and is_published else DEFAULTS.get(model, {})
+    if own is DEFAULTS["tsp"] and not (draft.patience or draft.plateau.patience):
+        own = {**own, "monitor": "last"}  # a few validation people pick an epoch worse than the schedule's end
+    defaults = recipes.merged(own, _FROZEN if draft.freeze else {})
+    config = recipes.validated(kind, recipes.merged(defaults, base, inherited, chosen), origin)
+    network = recipes.validated(settings_class(model), config.network, origin, prefix="network.")
+    config = config.replace(network=network.model_dump(mode="json"))
+    _check_model(config, start)
+    usual = {"network": recipes.defaults_of(type(network))}, defaults, base, inherited
+    if given:
+        given.compare(config, *usual)
+    else:
+        _warn_estimator(config, chosen, usual)
+    return config, start
+
+
+def _with_own_network(chosen: recipes.Layer, model: str) -> recipes.Layer:
+    """Of the tables for single models, this one's goes under the keys that hold for any."""
+    network = chosen.get("network", {})
+    tables = {name: table for name, table in network.items() if name in MODELS and isinstance(table, Mapping)}
+    for name, table in tables.items():
+        recipes.validated(settings_class(name), table, prefix=f"network.{name}.")
+    common = {key: value for key, value in network.items() if key not in tables}
+    return {**chosen, "network": recipes.merged(tables.get(model, {}), common)}
+
+
+def _warn_estimator(config: FitSettings, chosen: recipes.Layer, usual: Sequence[recipes.Layer]) -> None:
+    # An estimator passes its batch size whether or not it was given one.
+    is_usual = config.batch_size == FitSettings.model_fields["batch_size"].default
+    given = Given()
+    given.read(None, {**chosen, "batch_size": None} if is_usual else chosen)
+    given.compare(config, *usual)
+    given.warn(unused.in_estimator(config))
+
+
+def _warn_of_namesakes(entries: Sequence[Entry]) -> None:
+    """Folders of one study, such as one per session, would otherwise let a person onto both sides unnoticed."""
+    people = Counter(
+        subject for _, subject in {(entry.corpus, entry.subject) for entry in entries if entry.corpus != entry.layout}
+    )
+    if shared := sorted(subject for subject, count in people.items() if count > 1):
+        log.warning(
+            "The subject ids %s occur in several sources, and count as different people. If they are the same, give "
+            "--data the folder that holds all the sources, or one manifest.",
+            listed(shared, 4),
+        )
+
+
+def is_torch_file(location: str) -> bool:
+    return Path(location).is_file() and not Path(location).with_name(EXPORT_CONFIG).exists()
+
+
+def _check_model(config: FitSettings, start: Member | None) -> None:
+    if config.case.mode and not (config.model in NETWORKS and NETWORKS[config.model].takes_case):
+        able = ", ".join(name for name, network in NETWORKS.items() if network.takes_case)
+        raise InputError(f"{config.model} does not take CASE. Leave out --case, or use one of: {able}.")
+    if config.model in PIPELINES and (config.pretrained or config.freeze):
+        raise InputError(f"{config.model} has no network to start from or to freeze. Leave out --from and --freeze.")
+    if config.freeze and not config.pretrained:
+        log.warning("--freeze without --from trains a head on random features.")
+    if start is None:
+        return
+    stored = settings_class(config.model)(**start.card.network).model_dump(mode="json")
+    if changes := recipes.differences(stored, config.network, _NOT_ARCHITECTURE):
+        raise InputError(
+            f"The architecture comes from {config.pretrained}. Leave out these network settings: {listed(changes)}."
+        )
+    had = {"case.mode": start.card.case, "align": start.card.align}
+    for key, value in {"case.mode": config.case.mode, "align": getattr(config, "align", had["align"])}.items():
+        if had[key] and value != had[key]:
+            log.warning("%s was trained with %s = %s, and this run changes it.", config.pretrained, key, had[key])
+    preprocessing = getattr(config, "preprocessing", start.card.preprocessing)
+    if changes := recipes.differences(
+        recipes.plain(start.card.preprocessing), recipes.plain(preprocessing), ("channels",)
+    ):
+        log.warning("The preprocessing differs from that of %s (%s).", config.pretrained, "; ".join(changes))

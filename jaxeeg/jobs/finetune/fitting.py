@@ -1,0 +1,184 @@
+"""Fitting one model. Fine-tuning, the speller and the estimators all come through here."""
+
+import dataclasses
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxeeg.data.imputation import factors_of
+from jaxeeg.data.profile import dead_channels, profile_of
+from jaxeeg.data.settings import Preprocessing
+from jaxeeg.data.windows import Windows
+from jaxeeg.errors import InputError, listed
+from jaxeeg.inference.shifts import warn_of_amplitude
+from jaxeeg.inference.trained import Member, blueprint_of, keeps_descriptions, pipeline_of, takes_any_montage
+from jaxeeg.jobs.finetune.config import FitSettings, is_torch_file
+from jaxeeg.jobs.finetune.starts import are_same_vectors, case_vectors, seen_before
+from jaxeeg.jobs.finetune.task import Lesson, Supervised
+from jaxeeg.jobs.prepare import warn_of_unplaced
+from jaxeeg.models.classical import PIPELINES
+from jaxeeg.objectives.supervised import Classification
+from jaxeeg.progress import log
+from jaxeeg.runs.card import Card
+from jaxeeg.runs.seen import checkpoint_record
+from jaxeeg.training.checkpoints import Checkpoints
+from jaxeeg.training.devices.mesh import devices
+from jaxeeg.training.loop import Output, train
+from jaxeeg.training.optimizer import AdamW
+from jaxeeg.training.step import Learner
+
+
+class Place(NamedTuple):
+    """Where one fit keeps its logs and checkpoints."""
+
+    logs: Path
+    checkpoints: Path
+
+
+class Fitted(NamedTuple):
+    member: Member
+    score: float | None  # the monitored validation score, with higher better
+    summary: dict[str, Any]
+
+
+def card_for(
+    settings: FitSettings,
+    preprocessing: Preprocessing,
+    windows: Windows,
+    heads: list[tuple[str, ...]],
+    start: Member | None,
+) -> Card:
+    """The card of a model for these windows and each head's classes. Raises if the model cannot be built for them."""
+    channels = windows.montage.channels
+    card = Card(
+        model=settings.model,
+        network=settings.network,
+        preprocessing=preprocessing,
+        **seen_before(start),
+        classes=tuple(name for classes in heads for name in classes),
+        heads=tuple(map(len, heads)),
+        mixed_montages=windows.is_mixed,
+        per_subject=getattr(settings, "per_subject", False),
+        align=getattr(settings, "align", bool(start and start.card.align)),
+        samples=windows.samples,
+        case=settings.case.mode,
+        case_width=case_vectors(settings.case, channels, 0, start).shape[1] if settings.case.mode else 0,
+    ).on(windows.montage)
+    if card.align and not keeps_descriptions(card):
+        raise InputError(f"align works on tsp's descriptors, which this {card.model} does not have. Leave it out.")
+    if card.model not in PIPELINES:
+        blueprint_of(card)
+        devices(settings.runtime.fsdp).check_batch_size(settings.batch_size, settings.optimizer.accumulation)
+    if (
+        start
+        and not takes_any_montage(card.model)
+        and (card.channels, card.samples) != (start.card.channels, start.card.samples)
+    ):
+        raise InputError(
+            f"The {card.model} in {settings.pretrained} takes {start.card.samples} samples of "
+            f"{listed(start.card.channels)}, and this data gives {card.samples} of {listed(card.channels)}. "
+            "Match them with labels.window and preprocessing.channels, or train from scratch with --model."
+        )
+    if card.model == "tsp" and card.network["channel_code"] == "position":
+        warn_of_unplaced([windows.montage])
+    return card
+
+
+def fit(
+    lesson: Lesson,
+    card: Card,
+    settings: FitSettings,
+    seed: int,
+    start: Member | None,
+    place: Place | None = None,
+    title: str = "Training",
+) -> Fitted:
+    """Trains, or resumes from `place`, and returns the weights of the best epoch."""
+    feed, mesh = lesson.material.feed, devices(settings.runtime.fsdp)
+    # A pipeline has no epoch to pick, so it learns from the validation windows too.
+    rows = np.union1d(lesson.train, lesson.validation) if card.model in PIPELINES else lesson.train
+    card = card.replace(
+        amplitude=feed.amplitude(lesson.train),
+        profile=profile_of(feed, rows, lesson.paths),
+        dead_channels=dead_channels(feed, rows),
+        factors=() if card.model in PIPELINES or takes_any_montage(card.model) else factors_of(feed, rows),
+    )
+    if start and start.card.classes:
+        warn_of_amplitude(start.card, card.amplitude, "The training data")
+        never_learnt = start.card.dead_channels if settings.freeze else ()
+        dead = tuple(name for name in card.channels if name in (*card.dead_channels, *never_learnt))
+        card = card.replace(amplitude=start.card.amplitude, dead_channels=dead)
+    if card.dead_channels:
+        log.warning("Flat or missing in nearly all training windows, and so never used: %s", listed(card.dead_channels))
+        lesson = dataclasses.replace(lesson, material=lesson.material.without(card.dead_channels))
+    if card.model in PIPELINES:
+        return _fit_pipeline(lesson, rows, card, settings, place)
+    learner = supervised_learner(card, settings, feed.piece)
+    course = Supervised(title, lesson, card, settings, seed, mesh)
+    state = learner.initial_state(seed, _starting_weights(card, settings, seed, start))
+    if settings.freeze and not card.case:
+        course.reuse_features(state.weights)
+    record = checkpoint_record(card, place.checkpoints) if place else {}
+    output = Output(*place, record, settings.checkpoints, settings.runtime) if place else None
+    state = train(learner, course, lambda: state, settings.log_every, output)
+    summary = {"epochs": -(-int(state.step) // course.epoch_steps), "best_epoch": course.memory["best_epoch"]}
+    summary.update(validation=course.memory["scores"], parameters=learner.blueprint.parameter_count)
+    return Fitted(Member(card, mesh.fetch(course.best or state.weights)), course.memory["best_score"], summary)
+
+
+def supervised_learner(card: Card, settings: FitSettings, piece: int) -> Learner:
+    return Learner(
+        blueprint_of(card),
+        Classification(card.heads, piece, settings.freeze),
+        AdamW.of(settings.optimizer),
+        devices(settings.runtime.fsdp),
+        settings.precision,
+        settings.optimizer.accumulation,
+        ("head/", "case/") if settings.freeze else ("",),
+    )
+
+
+def _starting_weights(card: Card, settings: FitSettings, seed: int, start: Member | None) -> dict[str, Any]:
+    blueprint = blueprint_of(card)
+    given: dict[str, Any] = {}
+    vectors = case_vectors(settings.case, card.channels, seed, start) if card.case else None
+    if start is not None:
+        # A head is kept only for the same classes, and a prior only for the same descriptions.
+        stale = ("head/",) * (start.card.classes != card.classes)
+        if start.card.case and vectors is not None and not are_same_vectors(start, card.channels, vectors):
+            log.warning("[case] gives other vectors than %s had, so its prior is learnt anew.", settings.pretrained)
+            stale += ("case/",)
+        given = {
+            name: value
+            for name, value in start.weights.items()
+            if name in blueprint.shapes and value.shape == blueprint.shapes[name].shape and not name.startswith(stale)
+        }
+    elif settings.pretrained and is_torch_file(settings.pretrained):
+        from jaxeeg.models.pretrained.biot import load_biot
+
+        network = blueprint.module(jax.jit(blueprint.initial)(jax.random.key(seed)))
+        for warning in load_biot(network, settings.pretrained, card.channels):
+            log.warning("%s", warning)
+        given = blueprint.weights_of(network)
+    if vectors is not None:
+        given["case/vectors"] = vectors
+    return given
+
+
+def _fit_pipeline(lesson: Lesson, rows: np.ndarray, card: Card, settings: FitSettings, place: Place | None) -> Fitted:
+    if len(card.heads) > 1:
+        raise InputError(f"{card.model} has one head, and this needs {len(card.heads)}. Use a network, such as eegnet.")
+    mesh = devices()
+    checkpoints = Checkpoints(place.checkpoints, mesh) if place else None
+    if checkpoints and (found := checkpoints.newest(lambda stored: stored)):
+        return Fitted(Member(card, mesh.fetch(found.arrays["weights"])), None, {})
+    balanced = settings.class_weights == "balanced"
+    weights = pipeline_of(card).fit(
+        lesson.material.described[rows], lesson.labels[rows, 0], len(card.classes), balanced
+    )
+    if checkpoints:
+        checkpoints.save(1, {"weights": mesh.put_weights(weights)}, checkpoint_record(card, checkpoints.folder))
+        checkpoints.wait()
+    return Fitted(Member(card, weights), None, {})

@@ -1,0 +1,143 @@
+"""What pretraining trains on and how it is validated."""
+
+import contextlib
+import functools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxeeg.batch import Batch
+from jaxeeg.data.pipeline import prefetched
+from jaxeeg.data.pretraining.mixture import Mixture, corpus_shares, pools_of
+from jaxeeg.data.pretraining.shapes import Shape
+from jaxeeg.data.settings import HALF_SECONDS
+from jaxeeg.data.store.records import Record
+from jaxeeg.errors import listed
+from jaxeeg.jobs.pretrain.config import PretrainConfig
+from jaxeeg.jobs.pretrain.people import split_people, usable_records
+from jaxeeg.jobs.pretrain.validation import Validation
+from jaxeeg.models.definition import Weights
+from jaxeeg.progress import log
+from jaxeeg.report.pretraining import COLLAPSED_SPREAD
+from jaxeeg.report.verdict import LOSSES, doubts, mean
+from jaxeeg.training.cost import peak_flops
+from jaxeeg.training.loop import Course
+from jaxeeg.training.optimizer import Rates, scheduled_rate
+from jaxeeg.training.step import Executable, Learner, State, side_by_side
+
+_SHORT_RUN = 200  # up to here it pays to look which shapes the steps will have, and compile only those
+
+
+class Pretraining(Course):
+    title = "Pretraining"
+
+    def __init__(
+        self, config: PretrainConfig, records: Sequence[Record], learner: Learner, given: Weights | None = None
+    ) -> None:
+        """`given` weights replace the initial ones of their names."""
+        self._config, self._learner, self._given, self.memory = config, learner, given, {}
+        training, held_out = split_people(usable_records(records, config), config)
+        self.training_records, self.is_validated = training, bool(len(held_out))
+        pools = pools_of(training)
+        self.shares = corpus_shares(pools, config.mixture.weights, config.mixture.temperature)
+        self.mixture = Mixture(
+            pools,
+            shares=self.shares,
+            masking=config.masking,
+            batch_size=config.batch_size,
+            sfreq=config.preprocessing.sfreq,
+            seed=config.seed,
+        )
+        self._validation = Validation(config, held_out, learner)
+        self.batch_size = config.batch_size
+        self.epoch_windows = sum(pool.seconds for pool in self.mixture.pools) / (2 * HALF_SECONDS)
+        self.steps = config.steps or math.ceil(config.epochs * self.epoch_windows / config.batch_size)
+        self._review_every = config.validation.every or max(100, -(-self.steps // 10))
+        self._peak = peak_flops(learner.devices, config.precision, config.runtime.peak_tflops)
+        self._flops: dict[Shape, float] = {}
+
+    def initial_state(self) -> State:
+        return self._learner.initial_state(self._config.seed, self._given)
+
+    def batches(self, start: int) -> contextlib.AbstractContextManager[Iterator[Batch]]:
+        return prefetched(self._read, start, self.steps, self._config.runtime.reader_threads, self.batch_size)
+
+    def rates(self, step: int) -> Rates:
+        optimizer = self._config.optimizer
+        return Rates(scheduled_rate(optimizer, step, self.steps), optimizer.weight_decay)
+
+    def recordings(self, step: int) -> list[str]:
+        return sorted({record.entry.path for record, _ in self.mixture.draw(step).windows})
+
+    def compile(self, start: int) -> None:
+        shapes = self.mixture.shapes
+        if self.steps - start <= _SHORT_RUN:
+            shapes = sorted({self.mixture.shape(step) for step in range(start, self.steps)})
+        held_out = self._validation.corpora
+        jobs: list[Callable[[], object]] = [functools.partial(self.executable, shape) for shape in shapes]
+        jobs += [self._validation.compile] if held_out else []
+        log.info(
+            "Compiling the step for %d batch shape(s)%s; %.0f%% of the tokens will be padding",
+            *(len(shapes), ", and validation" if held_out else "", 100 * self.mixture.shape_use().padding),
+        )
+        side_by_side(jobs)
+        self._flops = {shape: self.executable(shape).flops for shape in shapes}
+
+    def executable(self, shape: Shape) -> Executable:
+        state, rates = self._learner.abstract_state(), Rates(np.float32(0), np.float32(0))
+        return self._learner.step.executable(state, rates, self.abstract_batch(shape, self.batch_size))
+
+    def abstract_batch(self, shape: Shape, rows: int) -> Batch:
+        return self._learner.devices.abstract(self.mixture.empty(shape, rows))
+
+    def before_training(self, step: int, state: State) -> None:
+        untrained = self.memory.setdefault("untrained", {})
+        if missing := [corpus for corpus in self._validation.corpora if corpus not in untrained]:
+            # An older version's checkpoint lacks these figures, but the seed gives the first weights again.
+            weights = self.initial_state().weights if step else state.weights
+            for corpus in missing:
+                line = self._validation.line(corpus, weights)
+                untrained[corpus] = {f"untrained_{name}": line[f"loss_{name}"] for name in LOSSES}
+
+    def notes(self, steps: range, seconds: float) -> dict[str, Any]:
+        notes: dict[str, Any] = {"corpus": self.mixture.pool(steps[-1]).corpus}
+        notes["compiled_shapes"] = len(self._learner.step.executables)
+        if self._peak:
+            flops = sum(self._flops[self.mixture.shape(step)] for step in steps)
+            notes["flops_utilization"] = round(flops / seconds / self._peak, 5)
+        return notes
+
+    def is_review(self, step: int) -> bool:
+        return step % self._review_every == 0 or step == self.steps
+
+    def review(self, step: int, state: State) -> list[dict[str, Any]]:
+        validation, untrained = self._validation, self.memory.get("untrained", {})
+        lines = [validation.line(corpus, state.weights) | untrained.get(corpus, {}) for corpus in validation.corpora]
+        if collapsed := [line["corpus"] for line in lines if validation.rows > 1 and line["spread"] < COLLAPSED_SPREAD]:
+            log.warning(
+                "At step %d the embeddings have collapsed: all windows of %s get nearly the same one. "
+                "Try a lower optimizer.learning_rate.",
+                step,
+                listed(collapsed),
+            )
+        if lines:
+            log.info("Step %d, held-out people: %s", step, _figures(lines))
+        for doubt in doubts(lines) if step == self.steps else ():
+            log.info("%s", doubt)
+        return lines
+
+    def _read(self, step: int) -> Batch:
+        devices = self._learner.devices
+        return devices.put(self.mixture.batch(step, devices.own_rows(self.batch_size)))
+
+
+def _figures(lines: list[dict[str, Any]]) -> str:
+    parts = []
+    for name, loss in LOSSES.items():
+        if (value := mean(lines, f"loss_{name}")) is not None:
+            rivals = {"untrained": mean(lines, f"untrained_{name}"), loss.baseline: mean(lines, f"baseline_{name}")}
+            beside = ", ".join(f"{rival} {level:.3f}" for rival, level in rivals.items() if level is not None)
+            parts.append(f"{loss.title.replace(' loss', '')} {value:.3f} ({beside})")
+    return ", ".join(parts)

@@ -1,0 +1,87 @@
+"""The losses of held-out people, and the baselines that they are read against."""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxeeg.batch import Batch
+from jaxeeg.data.pretraining.groups import GroupedMixture, with_two_windows
+from jaxeeg.data.pretraining.mixture import Mixture, pools_of
+from jaxeeg.data.pretraining.shapes import Shape, visible_count
+from jaxeeg.data.store.records import Records
+from jaxeeg.jobs.pretrain.config import PretrainConfig
+from jaxeeg.models.contract import Mode
+from jaxeeg.models.definition import Weights
+from jaxeeg.objectives.tsp import TSPObjective, temporal_candidates
+from jaxeeg.report.verdict import LOSSES
+from jaxeeg.training.step import Compiled, Learner
+
+_SEED = 2**31  # no run's seed, so validation does not repeat training's draws
+
+
+class Validation:
+    """The same windows and masks every time, all through one compiled step."""
+
+    def __init__(self, config: PretrainConfig, records: Records, learner: Learner) -> None:
+        self._config, self._learner, self._step = config, learner, validation_step(learner)
+        # Micro-batches, so that the contrastive loss picks among as many windows as training's.
+        self.rows = config.batch_size // config.optimizer.accumulation
+        # It is a small part of the work, so every corpus is padded to one shape, which saves compilations.
+        pools = pools_of(records)
+        widest = max((len(pool.montage.channels) for pool in pools), default=0)
+        self._shapes = [Shape(widest, visible_count(config.masking, widest, 1.0))] if widest else []
+        options: dict[str, Any] = {"masking": config.masking, "batch_size": self.rows, "seed": _SEED}
+        options |= {"sfreq": config.preprocessing.sfreq, "shapes": self._shapes}
+        self.corpora = sorted({pool.corpus for pool in pools})
+        self._mixed = {corpus: Mixture(pools, shares={corpus: 1.0}, **options) for corpus in self.corpora}
+        needs_groups = config.objective.temporal_weight and config.objective.negatives != "time" and self.rows > 1
+        pools = pools_of(with_two_windows(records)) if needs_groups else []
+        self._grouped = {
+            corpus: GroupedMixture(pools, shares={corpus: 1.0}, **options) for corpus in {pool.corpus for pool in pools}
+        }
+
+    def compile(self) -> None:
+        batch = self._mixed[self.corpora[0]].empty(self._shapes[0], self.rows)
+        batch.shared["groups"] = np.zeros(self.rows, np.int32)
+        weights = self._learner.abstract_state().weights
+        self._step.executable(weights, np.uint32(0), self._learner.devices.abstract(batch))
+
+    def line(self, corpus: str, weights: Weights) -> dict[str, Any]:
+        """A line of the log. A loss that is off or cannot be measured is None, and so is its baseline."""
+        objective, means = self._config.objective, self._means(self._mixed[corpus], weights)
+        found = {}
+        if objective.spatial_weight:
+            # The best constant for these very windows, so that no constant prediction can beat the baseline.
+            found["spatial"] = means["loss_spatial"], means["target_power"] - np.mean(means["target_mean"] ** 2)
+        if objective.temporal_weight:
+            found["temporal"] = means["loss_temporal"], math.log(temporal_candidates(objective.negatives, self.rows))
+            if corpus in self._grouped:
+                sums = self._means(self._grouped[corpus], weights)
+                found["temporal_within"] = tuple(sums[f"within_{x}"] / sums["within_count"] for x in ("loss", "chance"))
+            elif objective.negatives == "time" or self.rows == 1:  # the negatives are the window's own frames already
+                found["temporal_within"] = found["temporal"]
+        line: dict[str, Any] = {"corpus": corpus}
+        for name in LOSSES:
+            line[f"loss_{name}"], line[f"baseline_{name}"] = map(float, found[name]) if name in found else (None, None)
+        return {**line, "spread": float(means["spread"])}
+
+    def _means(self, mixture: Mixture, weights: Weights) -> dict[str, Any]:
+        devices, results = self._learner.devices, []
+        for index in range(self._config.validation.batches):
+            batch = mixture.batch(index, devices.own_rows(self.rows))
+            batch.shared.setdefault("groups", np.arange(self.rows, dtype=np.int32))  # each window by itself
+            results.append(self._step(weights, np.uint32(index), devices.put(batch)))
+        return jax.tree.map(lambda *values: np.mean(values, axis=0, dtype=float), *jax.device_get(results))
+
+
+@functools.lru_cache(4)
+def validation_step(learner: Learner) -> Compiled:
+    def validate(weights: Weights, index: jax.Array, batch: Batch) -> dict[str, jax.Array]:
+        assert isinstance(learner.objective, TSPObjective)
+        mode = Mode(jax.random.key(index), learner.precision)
+        return learner.objective.validate(learner.blueprint.module(learner.devices.gathered(weights)), batch, mode)
+
+    return Compiled(validate, learner.devices, out_shardings=learner.devices.replicated)

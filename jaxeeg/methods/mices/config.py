@@ -1,0 +1,53 @@
+"""The settings of `select`."""
+
+import os
+from collections.abc import Mapping
+from typing import Any, Literal
+
+from pydantic import Field, PositiveFloat, PositiveInt
+
+from jaxeeg.config import recipes
+from jaxeeg.config.given import Given
+from jaxeeg.config.shared import StageConfig
+from jaxeeg.data.examples import choose_task
+from jaxeeg.data.settings import Labelling
+from jaxeeg.io.corpora.task import Task
+from jaxeeg.jobs import unused
+from jaxeeg.jobs.prepare import entries_of, preprocessing_of_stores
+from jaxeeg.methods.mices.selection import SelectionSettings
+
+
+class SelectConfig(StageConfig):
+    task: str | None = None
+    """A known corpus's task. By default its first."""
+    labels: Labelling = Labelling()
+    selection: SelectionSettings = SelectionSettings()
+    protocol: Literal["honest", "paper"] = "honest"
+    """`honest` folds by trial and selects training windows. `paper` selects first and folds by window, which leaks."""
+    classifier: Literal["csp", "fft"] = "csp"
+    """Whose scores lead the result. Both classifiers always run."""
+    folds: int = Field(default=5, ge=2)
+    """Folds within each person or session. One with fewer trials gets a fold for each."""
+    shuffles: PositiveInt = 5
+    """Shuffles of the labels that the control is averaged over."""
+    csp_components: PositiveInt = 4
+    """Spatial filters before the linear SVM."""
+    fft_band: tuple[PositiveFloat, PositiveFloat] = (6.0, 20.0)
+    """The band of the spectrum that the RBF SVM sees, in Hz."""
+    report: bool = True
+    """Write the report."""
+
+
+def select_config(
+    recipe: str | os.PathLike[str] | None, overrides: Mapping[str, Any], given: Given | None = None
+) -> tuple[SelectConfig, Task | None]:
+    given = given or Given()
+    chosen = given.read(recipe, overrides)
+    draft = recipes.validated(SelectConfig, chosen, recipe)
+    task = choose_task(entries_of(draft.data, draft.read), draft.task, draft.labels)
+    stored = preprocessing_of_stores(draft.data)
+    config = recipes.validated(SelectConfig, recipes.merged(stored, chosen, {"task": task and task.name}), recipe)
+    given.compare(config, stored)
+    given.warn(unused.in_data(config))
+    given.warn(unused.in_labelling(config.labels, config.task))
+    return config, task

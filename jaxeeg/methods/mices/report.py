@@ -1,0 +1,135 @@
+"""The report of a `select` run."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from jaxeeg.methods.mices import report_map
+from jaxeeg.report.page import (
+    COLOURS,
+    GREY,
+    Block,
+    FigureBlock,
+    Score,
+    Section,
+    figure_block,
+    new_figure,
+    plot_label,
+    table_block,
+)
+
+SCORE_HEADER = ("classifier", "all", "selected", "shuffled", "selected - all", "Wilcoxon p", "R²")
+_CLASSIFIERS = {"csp": "CSP + linear SVM", "fft": "FFT + RBF SVM"}
+_CONDITIONS = {"all": "All windows", "selected": "Selected", "shuffled": "Selected, labels shuffled"}
+_PROTOCOLS = {
+    "honest": "Folds go by trial, selection sees only training windows, and every test window is scored.",
+    "paper": "Test windows are chosen by their labels, and overlapping windows lie on both sides of a fold. Only what "
+    "the selected score gains over the shuffled one says anything about imagery.",
+}
+
+
+def sections(folder: Path) -> list[Section]:
+    result, maps = (json.loads((folder / name).read_bytes()) for name in ("result.json", "covariances.json"))
+    leak, per = " (leaking protocol)" * result["leaks"], result["per"]
+    return [
+        Section(f"MI-CES{leak}", f"{outline(result)} {_PROTOCOLS[result['protocol']]}", _scores(result, leak)),
+        Section(
+            f"Each {per}{leak}",
+            blocks=[*(_box_plot(result, name, leak) for name in _CLASSIFIERS), _group_table(result)],
+        ),
+        Section(f"Accuracy against windows lost{leak}", blocks=[_scatter(result, name, leak) for name in _CLASSIFIERS]),
+        report_map.section(folder, result),
+        Section(
+            "Ideal and real covariance",
+            "Each window is scaled to a mean variance of 1 before the mean is taken, so the maps show only pattern.",
+            [_covariance_maps(name, own, maps["channels"]) for name, own in maps["maps"].items()],
+        ),
+    ]
+
+
+def outline(result: dict[str, Any]) -> str:
+    return (
+        f"Protocol {result['protocol']}{', which leaks' * result['leaks']}; the {result['score']} score keeps "
+        f"{result['kept_share']:.0%} of {result['windows']:,} windows from {result['people']} "
+        f"{'person' if result['people'] == 1 else 'people'}. Scores are mean balanced accuracy, with 95% intervals "
+        f"over people; chance is {result['chance']:.2f}."
+    )
+
+
+def score_rows(result: dict[str, Any]) -> list[list[object]]:
+    """A row of `SCORE_HEADER` for each classifier."""
+    rows = []
+    for name, own in result["classifiers"].items():
+        gain = own["selected_minus_all"]
+        scores = [_with_interval(own[condition], own["interval"][condition]) for condition in _CONDITIONS]
+        change = _with_interval(gain["difference"], None if gain["low"] is None else [gain["low"], gain["high"]], "+")
+        p_value = None if gain["p_value"] is None else f"{gain['p_value']:.2g}"
+        rows.append([_CLASSIFIERS[name], *scores, change, p_value, own["r_squared"]])
+    return rows
+
+
+def _with_interval(value: float, interval: list[float] | None, sign: str = "") -> str:
+    return f"{value:{sign}.3f}" + (f" ({interval[0]:{sign}.3f} to {interval[1]:{sign}.3f})" if interval else "")
+
+
+def _scores(result: dict[str, Any], leak: str) -> list[Block]:
+    notes = [_CLASSIFIERS[result["classifier"]] + leak]
+    blocks: list[Block] = [Score(title, f"{result[key]:.3f}", notes) for key, title in _CONDITIONS.items()]
+    caption = "The test pairs each person's selected and all scores. R² is of accuracy against windows lost."
+    blocks.append(table_block(SCORE_HEADER, score_rows(result), caption))
+    by_session = {name: own["p_value_over_sessions"] for name, own in result["classifiers"].items()}
+    if None not in by_session.values():
+        values = " and ".join(f"{p_value:.2g} for {_CLASSIFIERS[name]}" for name, p_value in by_session.items())
+        blocks.append(f"Paired by session, which takes one person's sessions as independent, p is {values}.")
+    if result["left_out"]:
+        blocks.append(table_block((result["per"], "reason"), result["left_out"].items(), "Left out of the study."))
+    return blocks
+
+
+def _box_plot(result: dict[str, Any], classifier: str, leak: str) -> FigureBlock:
+    values = np.array([[group[classifier][key] for key in _CONDITIONS] for group in result["per_group"]])
+    figure, axes = new_figure(ylabel="Balanced accuracy")
+    axes.axhline(result["chance"], color=GREY, linestyle="--", linewidth=1)
+    axes.plot([1, 2, 3], values.T, color=COLOURS[0], marker="o", markersize=3, linewidth=0.6, alpha=0.4)
+    axes.boxplot(values, tick_labels=list(_CONDITIONS), showfliers=False, medianprops={"color": COLOURS[1]})
+    caption = f"{_CLASSIFIERS[classifier]}{leak}. A line joins the scores of one {result['per']}; chance is dashed."
+    return figure_block(figure, caption)
+
+
+def _group_table(result: dict[str, Any]) -> Block:
+    pairs = [(name, condition) for name in _CLASSIFIERS for condition in _CONDITIONS]
+    rows = [
+        [group["group"], group["windows"], round(group["lost"]), *(group[name][key] for name, key in pairs)]
+        for group in result["per_group"]
+    ]
+    header = [result["per"], "windows", "lost", *(f"{name.upper()} {key}" for name, key in pairs)]
+    return table_block(header, rows, folded=f"Scores of each {result['per']}")
+
+
+def _scatter(result: dict[str, Any], classifier: str, leak: str) -> FigureBlock:
+    lost, line = np.array([group["lost"] for group in result["per_group"]]), result["classifiers"][classifier]
+    figure, axes = new_figure(xlabel="Windows lost", ylabel="Balanced accuracy after selection")
+    axes.scatter(lost, [group[classifier]["selected"] for group in result["per_group"]], s=16)
+    caption = f"{_CLASSIFIERS[classifier]}{leak}, with a point for each {result['per']}."
+    if line["r_squared"] is not None:
+        ends = np.array([lost.min(), lost.max()])
+        axes.plot(ends, line["intercept"] + line["slope"] * ends, color=COLOURS[1])
+        caption += f" The least-squares line has R² = {line['r_squared']:.3f}."
+    return figure_block(figure, caption)
+
+
+def _covariance_maps(name: str, maps: dict[str, Any], channels: list[str]) -> FigureBlock:
+    shown = {kind: np.array(matrix) for kind, matrix in maps.items() if matrix is not None}
+    figure = Figure(figsize=(3 * len(shown) + 0.4, 3), layout="constrained", facecolor="white")
+    low, high = min(matrix.min() for matrix in shown.values()), max(matrix.max() for matrix in shown.values())
+    labels = [plot_label(channel, 8) for channel in channels]
+    for place, (kind, matrix) in enumerate(shown.items(), 1):
+        axes = figure.add_subplot(1, len(shown), place, title=kind.capitalize())
+        image = axes.imshow(matrix, vmin=low, vmax=high, interpolation="none")
+        axes.set_xticks(range(len(labels)), labels, rotation=90, fontsize=7)
+        axes.set_yticks(range(len(labels)), labels, fontsize=7)
+    figure.colorbar(image, ax=figure.axes, shrink=0.8)
+    return figure_block(figure, f"{name}: the ideal example, and the mean of the real windows kept and dropped.")

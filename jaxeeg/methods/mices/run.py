@@ -1,0 +1,183 @@
+"""The `select` stage: does MI-CES help a classifier on this data?"""
+
+import dataclasses
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxeeg.config.given import Given
+from jaxeeg.data.examples import Examples, labelled_examples, settled
+from jaxeeg.errors import InputError, listed
+from jaxeeg.evaluation import results
+from jaxeeg.io.corpora.task import Task
+from jaxeeg.jobs import unused
+from jaxeeg.jobs.prepare import distinct_records, open_data
+from jaxeeg.jobs.report import write_report
+from jaxeeg.methods.mices.classifiers import Features, amplitude_spectra
+from jaxeeg.methods.mices.config import SelectConfig, select_config
+from jaxeeg.methods.mices.protocols import UNTESTED, lacking_classes, study
+from jaxeeg.methods.mices.scoring import group_names, motor_signal, warn_of_top_ups
+from jaxeeg.methods.mices.selection import Selection, ideal_covariances, score_windows, select_windows
+from jaxeeg.methods.mices.summary import Group, summarised
+from jaxeeg.methods.mices.window_map import window_maps
+from jaxeeg.progress import collected_warnings, log, progress
+from jaxeeg.runs import folder as runs
+from jaxeeg.runs.identity import examples_identity
+from jaxeeg.system import files
+from jaxeeg.training.devices.platforms import open_devices
+
+_LEAK = (
+    "The `paper` protocol leaks: test windows are chosen by their labels, and overlapping windows lie on both sides "
+    "of a fold. Judge its scores by the shuffled one, not by chance."
+)
+
+
+def select(recipe: str | os.PathLike[str] | None = None, *, out: str | os.PathLike[str], **settings: Any) -> Path:
+    """Runs the MI-CES study into the folder `out`, and returns its path. `settings` are recipe keys."""
+    run = files.run_path(out)
+    open_devices()
+    with collected_warnings() as warnings:
+        given = Given()
+        config, task = select_config(recipe, settings, given)
+        config, examples = study_windows(config, task, given)
+        runs.check_settings(run, "select", config)
+        ideals = ideal_covariances(config.selection, examples.classes, examples.sfreq)
+        features, names = _features(examples, ideals, config), group_names(examples, config.selection)
+        overall = select_windows(features.scores, examples.labels, names, config.selection)
+        usable, left_out = _usable_groups(examples, names, config)
+        with runs.claimed(run, "select", config, examples_identity(examples, None)):
+            if config.protocol == "paper":
+                log.warning(_LEAK)
+            groups = _studied(examples, features, usable, config)
+            topped_up = [f"{place} of {group.name}" for group in groups for place in group.outcome.selected.topped_up]
+            warn_of_top_ups(topped_up, config.selection)
+            _write_windows(run / "windows.csv", examples, features.scores, overall, groups)
+            maps = _covariance_maps(examples, features.covariances, ideals, overall)
+            version = {"format_version": results.FORMAT_VERSION}
+            files.write_json(run / "covariances.json", {**version, "channels": config.selection.channels, "maps": maps})
+            result = {
+                **version,
+                "protocol": config.protocol,
+                "leaks": config.protocol == "paper",
+                "classifier": config.classifier,
+                **config.selection.model_dump(include={"score", "threshold", "per"}),
+                "classes": examples.classes,
+                "chance": 1 / len(examples.classes),
+                **summarised(groups, config.classifier),
+            }
+            result.update(left_out=left_out, topped_up=topped_up, warnings=warnings)
+            files.write_json(run / "result.json", result)
+            if config.report:
+                if planes := window_maps(features.spectra, names, examples.labels, overall.kept, config.seed):
+                    files.write_json(run / "map.json", {**version, "maps": planes}, indent=None)
+                write_report([run], run / "report.html")
+    return run
+
+
+def study_windows(config: SelectConfig, task: Task | None, given: Given | None = None) -> tuple[SelectConfig, Examples]:
+    """What `finetune` would take as windows, cut again into those of MI-CES."""
+    records, sfreq = distinct_records(open_data(config.data, config)), config.preprocessing.sfreq
+    config = config.replace(labels=settled(records, task, config.labels, sfreq))
+    whole = labelled_examples(records, task, config.labels, sfreq)
+    if len(whole.classes) < 2:
+        raise InputError(
+            f"Every window of {config.data[0]} is of the class {whole.classes[0]!r}, and the study needs two. Add "
+            "recordings of the other hand, or check the labels with `jaxeeg inspect`."
+        )
+    if given:
+        given.warn(unused.in_windows(config.labels, whole))
+        given.warn(unused.in_selection(config.selection, whole.classes, whole.samples / sfreq))
+    whole = whole.shuffled(config.seed) if config.labels.shuffle else whole
+    samples, offsets = config.selection.pieces(whole.samples, sfreq)
+    cut = whole.subset(np.repeat(np.arange(len(whole)), len(offsets)))
+    cut = dataclasses.replace(cut, samples=samples, starts=cut.starts + np.tile(offsets, len(whole)))
+    ends = np.array([record.place.n_samples for record in cut.records])[cut.owners]
+    cut = cut.subset(np.flatnonzero((cut.starts >= 0) & (cut.starts + samples <= ends)))
+    # With labels.stride, the longer windows overlap and give the same short one twice.
+    return config, cut.subset(np.unique(np.stack([cut.trials, cut.starts], 1), axis=0, return_index=True)[1])
+
+
+def _features(examples: Examples, ideals: np.ndarray, config: SelectConfig) -> Features:
+    parts = []
+    for signal in motor_signal(examples, config.selection):
+        covariances, scores = score_windows(signal, examples.sfreq, ideals, config.selection)
+        parts.append((scores, covariances, amplitude_spectra(signal, examples.sfreq, config.fft_band)))
+    return Features(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _usable_groups(
+    examples: Examples, names: np.ndarray, config: SelectConfig
+) -> tuple[dict[str, np.ndarray], dict[str, str]]:
+    """The windows of each person or session that can be cross-validated, and why each of the others cannot."""
+    usable, left_out = {}, {}
+    for name in np.unique(names).tolist():
+        rows = np.flatnonzero(names == name)
+        if lacking := lacking_classes(examples.subset(rows)):
+            left_out[name] = f"fewer than two separate trials of {listed(lacking)}"
+        else:
+            usable[name] = rows
+    remedy = "Add trials" + (", or set selection.per=person" if config.selection.per == "session" else "")
+    reasons = listed((f"{name} has {reason}" for name, reason in left_out.items()), 3)
+    if not usable:
+        raise InputError(f"No {config.selection.per} of {config.data[0]} can be cross-validated: {reasons}. {remedy}.")
+    if left_out:
+        log.warning("%d left out of the study, and named in result.json: %s. %s.", len(left_out), reasons, remedy)
+    return usable, left_out
+
+
+def _studied(
+    examples: Examples, features: Features, usable: dict[str, np.ndarray], config: SelectConfig
+) -> list[Group]:
+    groups = []
+    with progress("Cross-validating", len(usable)) as advance:
+        for number, (name, rows) in enumerate(usable.items()):
+            rng = np.random.default_rng([config.seed, number])
+            outcome = study(examples.subset(rows), features.subset(rows), config, rng)
+            groups.append(Group(name, str(examples.people[rows[0]]), rows, outcome))
+            advance(number + 1)
+    return groups
+
+
+def _write_windows(
+    path: Path, examples: Examples, scores: np.ndarray, overall: Selection, groups: Sequence[Group]
+) -> None:
+    folds, trained = np.full(len(examples), UNTESTED), np.zeros(len(examples), int)
+    for group in groups:
+        folds[group.rows], trained[group.rows] = group.outcome.selected.folds, group.outcome.selected.train.sum(0)
+    columns = {
+        "path": examples.paths,
+        "onset": [f"{onset:.3f}" for onset in examples.onsets],
+        "person": examples.people,
+        "session": examples.sessions,
+        "trial": examples.trials,
+        "label": np.array(examples.classes)[examples.labels],
+        "score": [f"{score:.6g}" for score in scores[np.arange(len(examples)), examples.labels]],
+        "normalised": [f"{score:.6f}" for score in overall.normalised],
+        "kept": overall.kept.astype(int),
+        "test_fold": ["" if fold == UNTESTED else fold for fold in folds],
+        "trained_in_folds": trained,
+    }
+    files.write_csv(path, list(columns), zip(*columns.values(), strict=True))
+
+
+def _covariance_maps(
+    examples: Examples, covariances: np.ndarray, ideals: np.ndarray, overall: Selection
+) -> dict[str, dict[str, Any]]:
+    """For each class, its ideal and the means of its kept and its dropped windows, each at a mean variance of 1."""
+
+    def mean_pattern(matrices: np.ndarray) -> list[list[float]] | None:
+        variances = np.einsum("wcc->w", matrices, dtype=float) / matrices.shape[1]
+        scaled = matrices[variances > 0] / variances[variances > 0, None, None]
+        return scaled.mean(0).round(4).tolist() if len(scaled) else None
+
+    return {
+        name: {
+            "ideal": mean_pattern(ideals[label, None]),
+            "kept": mean_pattern(covariances[(examples.labels == label) & overall.kept]),
+            "dropped": mean_pattern(covariances[(examples.labels == label) & ~overall.kept]),
+        }
+        for label, name in enumerate(examples.classes)
+    }

@@ -1,0 +1,153 @@
+"""The `spell train` stage."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, get_args
+
+import numpy as np
+
+from jaxeeg.config.given import Given
+from jaxeeg.data.splits import Fold, Split, describe_folds, make_folds
+from jaxeeg.errors import InputError
+from jaxeeg.evaluation import results
+from jaxeeg.inference.shifts import Shifts, warn_of_one_class
+from jaxeeg.inference.trained import Material
+from jaxeeg.jobs import unused
+from jaxeeg.jobs.finetune.fitting import card_for
+from jaxeeg.jobs.finetune.folds import check_lessons, fit_folds
+from jaxeeg.jobs.finetune.run import montage_for
+from jaxeeg.jobs.finetune.task import Lesson
+from jaxeeg.jobs.prepare import distinct_records, open_data
+from jaxeeg.jobs.report import write_report
+from jaxeeg.methods.speller.config import SpellConfig, spell_config
+from jaxeeg.methods.speller.data.codebook import PLACEHOLDER, written
+from jaxeeg.methods.speller.data.crops import Crops, crops_of
+from jaxeeg.methods.speller.data.scheme import Pooling, Scheme
+from jaxeeg.methods.speller.scores import TOP, Outcome, per_pooling, scored
+from jaxeeg.methods.speller.time_course import time_course, trace_of
+from jaxeeg.methods.speller.trials import training_trials
+from jaxeeg.methods.speller.voting import vote
+from jaxeeg.progress import collected_warnings, log
+from jaxeeg.runs import folder as runs
+from jaxeeg.runs.identity import examples_identity
+from jaxeeg.system import files
+from jaxeeg.training.devices import hosts
+
+STAGE = "spell"
+
+
+def train(recipe: str | os.PathLike[str] | None = None, *, out: str | os.PathLike[str], **settings: Any) -> Path:
+    """Trains a speller into the run folder `out`, or resumes it there, and returns its path.
+
+    `settings` are recipe keys, and override the recipe. The scores are in the folder's `result.json`.
+    """
+    run = files.run_path(out)
+    hosts.start()
+    with collected_warnings() as warnings:
+        given = Given()
+        config, start = spell_config(recipe, settings, given)
+        scheme = config.scheme()
+        trials, characters = training_trials(distinct_records(open_data(config.data, config)), config, scheme)
+        crops = crops_of(trials, scheme, config.preprocessing.sfreq, config.crop_shift)
+        examples, labels = crops.labelled(characters, scheme), crops.labels(characters, scheme)
+        split = Split.parse(config.split or "")
+        folds = make_folds(examples, split, validation_share=config.validation_share, per_person=config.per_subject)
+        given.warn(unused.in_folds(config, examples, folds))
+        windows = examples.windows(montage_for(examples, config, start))
+        card = card_for(config, config.preprocessing, windows, scheme.heads, start).replace(speller=scheme)
+        material = Material(windows, card, examples.people)
+        usable = examples.mostly_good(material.feed.good)
+        damage = crops.damage(usable, scheme)
+        lessons = [_lesson(fold, crops, usable, material, labels, config) for fold in folds]
+        check_lessons(lessons, config)
+        identity = {
+            **examples_identity(examples, start, config.pretrained),
+            "codebook": files.digest(scheme.codebook.model_dump()),
+        }
+        with runs.claimed(run, STAGE, config, identity):
+            for trial, problem in zip(trials, damage, strict=True):
+                if problem:
+                    log.warning("%s: %s. It counts as wrong.", trial, problem)
+            seeds = config.seeds or (config.seed,)
+            log.info("%d trials, %d fold(s), %d seed(s)", len(trials), len(folds), len(seeds))
+            splits = {"split": config.split, "folds": describe_folds(examples, folds)}
+            hosts.on_leader(lambda: _write_versioned(run / "splits.json", splits))
+            pooled: dict[Pooling, list[Outcome]] = {pooling: [] for pooling in get_args(Pooling)}
+            traces, summaries, tested = [], [], _tested_trials(folds, crops)
+            shifts, tested_by = Shifts(), []
+            for fold, seed, member, summary in fit_folds(run, examples, lessons, card, config, seeds, start):
+                summaries.append({"fold": fold, "seed": seed, "person": folds[fold].person, **summary})
+                rows = folds[fold].test[(usable & crops.votes)[folds[fold].test]]
+                probabilities = np.zeros((0, len(card.classes)))
+                if len(rows):
+                    probabilities = member.outputs(material, rows, batch_size=config.batch_size).probabilities
+                predicted = probabilities[:, : len(scheme.heads[0])].argmax(1)
+                shifts.look(member.card, material.feed, rows, examples)
+                warn_of_one_class(card.classes, predicted, labels[rows, 0], f"The model of fold {fold}, seed {seed},")
+                tested_by.append((member.card.pretrained_on, folds[fold].test))
+                for pooling, own in pooled.items():
+                    verdicts = vote(probabilities, crops, rows, scheme.replace(pooling=pooling))
+                    for number in tested[fold]:
+                        ranking, classes = verdicts.ranking[number].tolist(), verdicts.classes[number]
+                        reading = ([], np.full_like(classes, -1)) if damage[number] else (ranking, classes)
+                        own.append(Outcome(trials[number], fold, seed, int(characters[number]), *reading))
+                whole = [number for number in tested[fold] if not damage[number]]
+                traces += [trace_of(number, seed, int(characters[number]), crops, rows, predicted) for number in whole]
+            result: dict[str, Any] = dict.fromkeys(TOP)
+            if outcomes := pooled[scheme.pooling]:
+                scores = {pooling: scored(own, scheme) for pooling, own in pooled.items()}
+                result = {**scores[scheme.pooling], "per_pooling": per_pooling(scores)}
+                result.update(time_course(traces, scheme, config.preprocessing.sfreq))
+            shifts.warn()
+            result["pretraining_overlap"] = results.overlap_by_start(examples, tested_by)
+            result.update(model=config.model, paradigm=config.paradigm, pooling=scheme.pooling, split=config.split)
+            result.update(shuffled=config.labels.shuffle, damaged_trials=sum(map(bool, damage)))
+            result.update(codebook=scheme.codebook.model_dump(), per_fold=summaries, warnings=warnings)
+            hosts.on_leader(lambda: _finish(run, result, outcomes, scheme, config.report))
+    return run
+
+
+def _lesson(
+    fold: Fold, crops: Crops, usable: np.ndarray, material: Material, labels: np.ndarray, config: SpellConfig
+) -> Lesson:
+    rows, validation = fold.train[usable[fold.train]], fold.validation[(usable & crops.votes)[fold.validation]]
+    if not len(rows):
+        raise InputError(
+            f"Most channels are flat, clipped or missing in every trial of {crops.examples.paths[fold.train[0]]}, "
+            "which leaves nothing to train on. Name the good ones in preprocessing.channels."
+        )
+    size = config.crops_per_trial * len(np.unique(crops.examples.trials[rows]))
+    return Lesson(material, labels, rows, validation, crops.examples.paths, size, fold.test)
+
+
+def _tested_trials(folds: Sequence[Fold], crops: Crops) -> list[list[int]]:
+    """Each fold's test trials. A damaged one has no windows, and goes with the first fold that tests its session."""
+    sessions = [(trial.record.entry.person, trial.record.entry.session) for trial in crops.trials]
+    waiting, tested = {number for number, trial in enumerate(crops.trials) if trial.damage}, []
+    for fold in folds:
+        whole = set(crops.examples.trials[fold.test].tolist())
+        held_out = {sessions[number] for number in whole}
+        damaged = {number for number in waiting if sessions[number] in held_out}
+        waiting -= damaged
+        tested.append(sorted(whole | damaged))
+    return tested
+
+
+def _write_versioned(path: Path, content: dict[str, Any]) -> None:
+    files.write_json(path, {"format_version": results.FORMAT_VERSION, **content})
+
+
+def _finish(run: Path, result: dict[str, Any], outcomes: Sequence[Outcome], scheme: Scheme, report: bool) -> None:
+    names, rows = [written(character) for character in scheme.codebook.characters], []
+    for trial, fold, seed, character, ranking, _ in outcomes:
+        entry, best = trial.record.entry, [names[row] for row in ranking[:5]] or [PLACEHOLDER]
+        rank = ranking.index(character) + 1 if ranking else ""
+        reading = best[0], names[character], rank, " ".join(best[1:])
+        rows.append([entry.path, f"{trial.onset:.3f}", *reading, trial.number, entry.person, entry.session, fold, seed])
+    if rows:
+        header = "path onset predicted label rank alternatives trial person session fold seed"
+        files.write_csv(run / "predictions.csv", header.split(), rows)
+    _write_versioned(run / "result.json", result)
+    if report:
+        write_report([run], run / "report.html")

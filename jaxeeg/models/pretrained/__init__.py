@@ -1,0 +1,1 @@
+"""Published weights. Nothing else among the models reads a file."""

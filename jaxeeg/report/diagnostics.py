@@ -1,0 +1,115 @@
+"""The inside of a model: the channels that it leans on, and how its embeddings fall."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import Normalize
+from matplotlib.patches import Circle, Ellipse
+
+from jaxeeg.errors import listed
+from jaxeeg.report.folder import Record
+from jaxeeg.report.page import COLOURS, GREY, FigureBlock, Section, add_legend, figure_block, new_figure, plot_label
+
+_HEAD_CENTRE = np.array([0.0, 0.015, 0.04])  # in metres, of the sphere that fits the template head
+_OUTLINE = 1.2  # in quarter turns from the crown; the ring through Fpz, T7 and Oz lies near 1
+_NAMED_ON_SCALP = 40
+_BARS = 20
+_MARKERS = "o^sD"
+_MEASURE = (
+    "how far the predicted probabilities move (0 to 1) when a channel is swapped for the same one of another window"
+)
+
+
+def insight_section(insight: Record, classes: Sequence[str]) -> Section:
+    names, importance = insight["channels"], np.array(insight["importance"], float)
+    places = scalp_places(insight["positions"] or [None] * len(names))
+    blocks = [_scalp_figure(names, places, importance)] if np.isfinite(places).any() else []
+    blocks += [_bars_figure(names, importance), *_embedding_figures(insight["embedding"], classes)]
+    text = (
+        "Measured on a sample of held-out windows, with the first fold's model. "
+        "It shows what this model uses, which need not be where the brain signal arises."
+    )
+    return Section("Inside the model", text, blocks)
+
+
+def scalp_places(positions: Sequence[Sequence[float] | None]) -> np.ndarray:
+    """(channels, 2) as seen from above, from each channel's two ends. NaN where they are unknown."""
+    ends = np.array([position or [np.nan] * 6 for position in positions], float).reshape(-1, 2, 3) - _HEAD_CENTRE
+    right, front, up = np.moveaxis(ends, -1, 0)
+    radius, angle = np.arctan2(np.hypot(right, front), up) / (np.pi / 2), np.arctan2(front, right)
+    # Averaged after projecting, since the midpoint of far ends lies inside the head.
+    return np.stack([radius * np.cos(angle), radius * np.sin(angle)], -1).mean(1)
+
+
+def _scalp_figure(names: Sequence[str], places: np.ndarray, importance: np.ndarray) -> FigureBlock:
+    is_placed = np.isfinite(places).all(1)
+    shown = [index for index in np.argsort(importance) if is_placed[index]]  # the most important on top
+    figure, axes = new_figure(height=3.8)
+    _draw_head(axes, reach=max(_OUTLINE, np.abs(places[shown]).max()) + 0.15)
+    dots = axes.scatter(
+        places[shown, 0],
+        places[shown, 1],
+        c=importance[shown],
+        s=np.clip(7000 / len(shown), 30, 200),
+        cmap="YlOrRd",
+        norm=Normalize(0, importance.max() or 1),
+        edgecolors=GREY,
+        linewidths=0.5,
+    )
+    for index in shown if len(shown) <= _NAMED_ON_SCALP else ():
+        across, up = (places[shown] - places[index]).T
+        is_crowded_below = ((np.abs(across) < 0.3) & (up > -0.15) & (up < -0.01)).any()
+        name, offset = plot_label(names[index], 10), (0, 9 if is_crowded_below else -14)
+        axes.annotate(name, places[index], offset, textcoords="offset points", ha="center", fontsize=7)
+    figure.colorbar(dots, shrink=0.7, label="Importance").ax.tick_params(labelsize=9)
+    caption = f"Channel importance, seen from above with the nose up: {_MEASURE}."
+    if any("-" in name for name in names):
+        caption += " A bipolar channel lies midway between its electrodes."
+    if unplaced := [name for name, placed in zip(names, is_placed, strict=True) if not placed]:
+        caption += f" Left out for want of coordinates: {listed(unplaced)}."
+    return figure_block(figure, caption)
+
+
+def _draw_head(axes: Axes, reach: float) -> None:
+    for side in (-1, 1):
+        axes.add_patch(Ellipse((side * _OUTLINE, 0), 0.2, 0.45, facecolor="white", edgecolor=GREY, zorder=0))
+    axes.plot([-0.15, 0, 0.15], [_OUTLINE - 0.01, _OUTLINE + 0.13, _OUTLINE - 0.01], color=GREY, linewidth=1, zorder=0)
+    axes.add_patch(Circle((0, 0), _OUTLINE, facecolor="white", edgecolor=GREY, zorder=0))
+    axes.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal")
+    axes.set_axis_off()
+
+
+def _bars_figure(names: Sequence[str], importance: np.ndarray) -> FigureBlock:
+    top = np.argsort(-importance, kind="stable")[:_BARS]
+    figure, axes = new_figure(height=min(1.0 + 0.25 * len(top), 3.8), xlabel="Importance")
+    axes.barh(range(len(top)), importance[top], height=0.7)
+    axes.set_yticks(range(len(top)), [plot_label(names[index], 16) for index in top], fontsize=8)
+    axes.set(xlim=(0, 1.05 * importance.max() or 1), ylim=(len(top) - 0.4, -0.6))
+    axes.locator_params("x", nbins=5)
+    which = f"The {len(top)} most important of {len(names)} channels" if len(top) < len(names) else "Channels, ranked"
+    return figure_block(figure, f"{which}. Importance is {_MEASURE}.")
+
+
+def _embedding_figures(embedding: Record, classes: Sequence[str]) -> list[FigureBlock]:
+    points = np.array(embedding["points"], float)
+    caption = "Each dot is a window's embedding on the first two principal components, coloured by its true class."
+    figures = [_scatter_figure(points, embedding["labels"], classes, caption)]
+    if len(set(embedding["people"])) > 1:
+        caption = "The same dots, coloured by person. Clusters here mean that the embedding tells people apart."
+        figures.append(_scatter_figure(points, embedding["people"], sorted(set(embedding["people"])), caption))
+    return figures
+
+
+def _scatter_figure(points: np.ndarray, labels: Sequence[str], order: Sequence[str], caption: str) -> FigureBlock:
+    figure, axes = new_figure(xlabel="First component", ylabel="Second component")
+    entries = []
+    for index, name in enumerate(order):
+        if len(own := points[[label == name for label in labels]]):
+            turn, colour = divmod(index, len(COLOURS))
+            marker = _MARKERS[turn % len(_MARKERS)]
+            drawn = axes.plot(*own.T, marker, color=COLOURS[colour], markersize=4.5, markeredgewidth=0, alpha=0.75)
+            entries.append((drawn[0], name))
+    if len(entries) <= 2 * len(COLOURS):
+        add_legend(figure, entries)
+    return figure_block(figure, caption)

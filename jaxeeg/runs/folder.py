@@ -1,0 +1,124 @@
+"""Run folders: claiming one, and refusing to resume it with other settings or data."""
+
+import contextlib
+import tomllib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import filelock
+
+from jaxeeg.system import buckets
+from jaxeeg.system import files
+from jaxeeg.system import leases
+from jaxeeg.errors import InputError, listed
+from jaxeeg.settings import Settings
+from jaxeeg.config import recipes
+from jaxeeg.runs import seen
+from jaxeeg.config.shared import FREE_KEYS
+from jaxeeg.training.devices import hosts
+from jaxeeg.version import __version__
+
+FORMAT_VERSION = 1
+MARKER = "run.json"
+CONFIG = "config.toml"
+_LOCK = ".lock"
+
+
+def read_marker(run: Path) -> dict[str, Any]:
+    if not (run / MARKER).exists():
+        remedy = f"Give the --out of a training command.{files.runs_inside(run)}"
+        raise InputError(f"{run} is not a run folder: it has no {MARKER}. {remedy}")
+    return files.read_versioned(run / MARKER, "run", FORMAT_VERSION, "Restore it, or start a run in a new folder.")
+
+
+def read_config(run: Path) -> recipes.Layer:
+    try:
+        return tomllib.loads((run / CONFIG).read_bytes().decode("utf-8-sig"))
+    except (OSError, ValueError) as error:
+        raise InputError(f"{run / CONFIG} cannot be read ({error}). Restore it, or use a new folder.") from None
+
+
+def check_settings(run: Path, stage: str, config: Settings) -> None:
+    """Raises unless `run` is new, empty, or a run of this stage that has these settings or has done nothing yet."""
+    if run.exists() and not run.is_dir():
+        raise InputError(f"{run} is a file. Give --out a folder.")
+    if not (run / MARKER).exists():
+        files.check_writable(run)
+        names = sorted(path.name for path in buckets.entries(run))
+        # An export, a store or a run that lost its marker; job logs and the like may lie there.
+        if taken := [name for name in names if name.endswith((".json", ".jsonl", ".csv")) or name == "checkpoints"]:
+            raise InputError(f"{run} is not a run that can be resumed, and holds {listed(taken, 3)}. Use a new --out.")
+        if CONFIG in names and recipes.differences(read_config(run), recipes.plain(config), FREE_KEYS):
+            raise InputError(f"{run} holds a {CONFIG} that this run would overwrite. Use a new --out.")
+        return
+    if (found := read_marker(run)["stage"]) != stage:
+        raise InputError(f"{run} holds a `{found}` run, not a `{stage}` run. Use a new --out.")
+    if _has_done_nothing(run):
+        return
+    # Read back through today's model, so that a setting newer than the run takes its default.
+    earlier = recipes.plain(recipes.validated(type(config), read_config(run), run / CONFIG))
+    if changes := recipes.differences(earlier, recipes.plain(config), FREE_KEYS):
+        if any(change.startswith("model:") for change in changes):  # another model's sizes would bury that
+            changes = [change for change in changes if not change.startswith("network.")]
+        lines = "".join(f"\n  {change}" for change in changes)
+        raise InputError(
+            f"{run} was started with other settings:{lines}\n"
+            f"To resume it, repeat them, or give {run / CONFIG} as the recipe. Otherwise use a new --out."
+        )
+
+
+def _has_done_nothing(run: Path) -> bool:
+    """Whether it failed before it logged or saved anything, so that a mended command may take the folder over."""
+    preliminary = (MARKER, CONFIG, "splits.json", seen.FOLDER, leases.FOLDER)
+    return all(path.name in preliminary or _is_empty(path) for path in buckets.entries(run))
+
+
+def _is_empty(path: Path) -> bool:
+    if path.is_dir():
+        return all(map(_is_empty, buckets.entries(path)))
+    return isinstance(path, Path) and not (path.is_file() and path.stat().st_size)
+
+
+@contextlib.contextmanager
+def _locked(run: Path) -> Iterator[None]:
+    with contextlib.ExitStack() as stack:
+        if buckets.holds(run):
+            stack.enter_context(leases.held(run))
+        else:
+            try:
+                stack.enter_context(filelock.FileLock(run / _LOCK, timeout=1))
+            except filelock.Timeout:
+                raise leases.taken(run) from None
+        if isinstance(run, Path):
+            for leftover in (*run.glob(f".*{files.PARTIAL}"), *run.glob(f"logs/*/.*{files.PARTIAL}")):
+                leftover.unlink()  # from a write that a kill cut short
+        yield
+
+
+@contextlib.contextmanager
+def claimed(run: Path, stage: str, config: Settings, data: dict[str, Any]) -> Iterator[None]:
+    """Holds the run folder for this job alone, after starting it or checking that it is the same run."""
+
+    def claim() -> None:
+        check_settings(run, stage, config)
+        run.mkdir(parents=True, exist_ok=True)
+        stack.enter_context(_locked(run))
+        check_settings(run, stage, config)
+        is_new = not (run / MARKER).exists() or _has_done_nothing(run)
+        if not is_new and (earlier := read_marker(run)["data"]) != data:
+            raise InputError(
+                f"The data or the starting weights are not those that {run} was started on: it had "
+                f"{earlier['recordings']} recordings from {listed(read_config(run)['data'])}, and now there are "
+                f"{data['recordings']}, with other content, labels or people. Restore them, or use a new --out."
+            )
+        files.write_text(run / CONFIG, recipes.to_toml(config))
+        if is_new:
+            marker = {"format_version": FORMAT_VERSION, "stage": stage, "jaxeeg": __version__, "data": data}
+            files.write_json(run / MARKER, marker)
+
+    with contextlib.ExitStack() as stack:
+        hosts.on_leader(claim)
+        if not hosts.on_all(hosts.on_leader(lambda: data) == data):
+            raise InputError("The hosts do not all see the same data. Give every host the same store.")
+        yield

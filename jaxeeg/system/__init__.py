@@ -1,0 +1,1 @@
+"""Files, buckets, locks and memory, as the operating system offers them."""

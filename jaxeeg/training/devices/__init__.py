@@ -1,0 +1,1 @@
+"""The mesh, its hosts, and compiling for them."""

@@ -1,0 +1,94 @@
+"""The PyTorch peer of the benchmarks computes what jaxeeg computes."""
+
+import importlib
+from pathlib import Path
+from types import SimpleNamespace
+
+import jax
+import numpy as np
+import pytest
+
+from jaxeeg.batch import Batch
+from jaxeeg.io.channels.electrodes import positions_of
+from jaxeeg.jobs.pretrain.config import pretrain_config
+from jaxeeg.jobs.pretrain.run import pretraining_learner
+from jaxeeg.models.contract import Mode
+from jaxeeg.models.tsp.sites import SITES
+from jaxeeg.objectives.tsp import draw_mask
+
+pytestmark = [pytest.mark.slow, pytest.mark.torch]
+
+SHRUNKEN = {"width": 16, "encoder_layers": 2, "decoder_layers": 1, "heads": 2}
+POSITIONS = positions_of(("Fz", "C3", "C4", "Pz", "O1", "O2")).astype(np.float32)
+WINDOWS, SLOTS, KEY = 4, 3, 3
+
+
+def in_torch(weights):
+    """Our arrays by the names of the peer's. Reshaping them is left to the caller."""
+    named = {}
+    for name, value in weights.items():
+        name = name.replace("target_", "target/").replace("mixing_", "mixing/")
+        if name.endswith("tap_bias"):
+            named.update({name.replace("tap_bias", f"scales/{i}/bias"): row for i, row in enumerate(value)})
+        elif "/taps/" in name or name.endswith("mixing"):
+            named[name.replace("taps", "scales") + "/weight"] = value
+        elif name.endswith("kernel"):
+            named[name.replace("kernel", "weight")] = value.T
+        else:
+            named[name.replace("/scale", "/weight")] = value
+    return {name.replace("/", "."): np.array(value) for name, value in named.items()}
+
+
+def batch_of(has_bad_channel):
+    signal = np.random.default_rng(0).normal(size=(WINDOWS, 2000, 6)).astype(np.float16)
+    scales = np.random.default_rng(1).uniform(1, 3, (WINDOWS, 2, 6)).astype(np.float16)
+    if has_bad_channel:
+        signal[0, 17, 1:3], scales[0, 0, 1:3] = np.nan, 0
+    shared = {"positions": POSITIONS, "slots": np.ones(SLOTS, bool), "channels": np.int32(6)}
+    return Batch({"signal": signal, "scales": scales}, shared)
+
+
+def as_record(signal, scales):
+    """A recording that is just this window."""
+    return SimpleNamespace(
+        stored=lambda: np.concatenate([signal, scales.repeat(5, axis=0)]),
+        place=SimpleNamespace(n_samples=len(signal)),
+        montage=SimpleNamespace(positions=POSITIONS),
+    )
+
+
+@pytest.mark.parametrize("preset", ["paper", "small"])
+def test_the_peer_gives_our_losses_and_gradients(preset, monkeypatch):
+    torch = pytest.importorskip("torch")
+    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "benchmarks")
+    peer = importlib.import_module("torch_tsp")
+    config = pretrain_config(None, {"model": preset, "data": ["somewhere"], "network": SHRUNKEN})
+    learner, rng = pretraining_learner(config), np.random.default_rng(2)
+    weights = {
+        name: 0.2 * rng.standard_normal(like.shape, np.float32) for name, like in learner.blueprint.shapes.items()
+    }
+    network = peer.Pretrainer(config.network, torch.tensor(list(SITES.values())) / 1000)
+    shapes = {name: value.shape for name, value in network.state_dict().items()}
+    network.load_state_dict(
+        {name: torch.tensor(value).reshape(shapes[name]) for name, value in in_torch(weights).items()}
+    )
+
+    @jax.jit
+    def ours(weights, batch):
+        def loss(weights):
+            return learner.objective(learner.blueprint.module(weights), batch, Mode(jax.random.key(KEY)))
+
+        return jax.grad(loss, has_aux=True)(weights), draw_mask(Mode(jax.random.key(KEY)).next_key(), batch).order
+
+    for batch in map(batch_of, (False, True)):
+        (gradients, losses), order = jax.device_get(ours(weights, batch))
+        records = map(as_record, batch.rows["signal"], batch.rows["scales"])
+        windows = torch.utils.data.default_collate([peer.Windows(200)[r, 0, SLOTS] for r in records])
+        spatial, temporal = network(windows, torch.tensor(order).long())
+        assert spatial.item() == pytest.approx(losses["loss_spatial"], rel=1e-4)
+        assert temporal.item() == pytest.approx(losses["loss_temporal"], rel=1e-4)
+        network.zero_grad()
+        (config.objective.spatial_weight * spatial + config.objective.temporal_weight * temporal).backward()
+        for name, expected in in_torch({name: gradients[name] for name in learner.blueprint.parameters}).items():
+            error = network.get_parameter(name).grad.numpy().reshape(expected.shape) - expected
+            assert np.linalg.norm(error) <= 2e-3 * np.linalg.norm(expected) + 1e-7, name
