@@ -40,11 +40,11 @@ def trials(count: int = TRIALS, channels: int = CHANNELS, samples: int = SAMPLES
 
 def ours(model: str, folder: Path, lap: Lap) -> None:
     from jaxeeg import EEGClassifier
-    from jaxeeg.inference.trained import blueprint_of
+    from jaxeeg.inference.trained import model_def_of
 
     signal, labels = trials()
     classifier = EEGClassifier(model, epochs=1, batch_size=BATCH).fit(signal, labels)
-    lap(1, parameters=blueprint_of(classifier.member_.card).parameter_count)
+    lap(1, parameters=model_def_of(classifier.member_.card).parameter_count)
     while True:
         lap(classifier.set_params(epochs=PAIRS[model].epochs).fit(signal, labels).epochs)
 

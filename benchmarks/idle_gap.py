@@ -30,7 +30,7 @@ def main() -> None:
 
     import jaxeeg
     from jaxeeg.data.simulate import CAPS, simulate_corpus
-    from jaxeeg.training.step import Compiled, State
+    from jaxeeg.training.step import Compiled, TrainState
 
     call, watcher, queued, ended = Compiled.__call__, concurrent.futures.ThreadPoolExecutor(1), [], {}
 
@@ -39,7 +39,7 @@ def main() -> None:
         ended[step] = time.perf_counter()
 
     def watched(self: Compiled, *arguments: Any) -> Any:
-        if not isinstance(arguments[0], State):
+        if not isinstance(arguments[0], TrainState):
             return call(self, *arguments)
         queued.append(time.perf_counter())
         state, measures = call(self, *arguments)

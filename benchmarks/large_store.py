@@ -112,22 +112,22 @@ def opening(store: Path) -> dict[str, float]:
     """Everything that `pretrain` does with its data before it compiles."""
     from jaxeeg.jobs.prepare import distinct_records, open_data
     from jaxeeg.jobs.pretrain.config import pretrain_config
-    from jaxeeg.jobs.pretrain.run import pretraining_learner
-    from jaxeeg.jobs.pretrain.task import Pretraining
-    from jaxeeg.runs.card import Card
+    from jaxeeg.jobs.pretrain.run import pretraining_step
+    from jaxeeg.jobs.pretrain.task import PretrainingTask
+    from jaxeeg.runs.card import ModelCard
     from jaxeeg.runs.identity import data_identity
     from jaxeeg.runs.seen import checkpoint_record
     from jaxeeg.training.devices import hosts
 
     hosts.start()
-    learner = pretraining_learner(pretrain_config(None, {"data": store.parent / "source", "model": "tiny"}))
+    train_step = pretraining_step(pretrain_config(None, {"data": store.parent / "source", "model": "tiny"}))
     Path("/proc/self/clear_refs").write_text("5")  # resets the peak
     before, began, cpu = memory_mib("VmRSS"), time.perf_counter(), time.process_time()
     config = pretrain_config(None, {"data": store, "model": "tiny"})
-    course = Pretraining(config, distinct_records(open_data(config.data, config)), learner)
-    data_identity(course.training_records)
-    card = Card(model="tsp", network={}, preprocessing=config.preprocessing)
-    record = checkpoint_record(card, store.parent / "run" / "checkpoints", course.training_records)
+    task = PretrainingTask(config, distinct_records(open_data(config.data, config)), train_step)
+    data_identity(task.training_records)
+    card = ModelCard(model="tsp", network={}, preprocessing=config.preprocessing)
+    record = checkpoint_record(card, store.parent / "run" / "checkpoints", task.training_records)
     return {
         "seconds": round(time.perf_counter() - began, 2),
         "CPU-seconds": round(time.process_time() - cpu, 2),

@@ -18,19 +18,22 @@ def pretraining_step(folder: Path, lap: Lap, windows: int, **_: int) -> None:
 
     from jaxeeg.data.store.reading import open_store
     from jaxeeg.jobs.pretrain.config import pretrain_config
-    from jaxeeg.jobs.pretrain.run import pretraining_learner
-    from jaxeeg.jobs.pretrain.task import Pretraining
+    from jaxeeg.jobs.pretrain.run import pretraining_step
+    from jaxeeg.jobs.pretrain.task import PretrainingTask
     from jaxeeg.training.devices import hosts
-    from jaxeeg.training.optimizer import Rates
+    from jaxeeg.training.optimizer import Hyperparams
 
     hosts.start()
     settings = {"data": folder / "store", "model": "small", "batch_size": windows, "steps": 100}
     config = pretrain_config(None, {**settings, "masking.buckets": 1, "validation.share": 0})
-    learner = pretraining_learner(config)
-    course, state = Pretraining(config, open_store(folder / "store").records, learner), learner.initial_state(0)
-    batch, rates = learner.devices.put(course.mixture.batch(0)), Rates(*map(np.float32, course.rates(0)))
+    train_step = pretraining_step(config)
+    task, state = PretrainingTask(config, open_store(folder / "store").records, train_step), train_step.initial_state(0)
+    batch, hyperparams = (
+        train_step.devices.put(task.mixture.batch(0)),
+        Hyperparams(*map(np.float32, task.hyperparams(0))),
+    )
     while True:
-        state = learner.step(state, rates, batch)[0]
+        state = train_step.compiled(state, hyperparams, batch)[0]
         lap(windows)
 
 

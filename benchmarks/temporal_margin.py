@@ -13,8 +13,8 @@ from jaxeeg.batch import Batch
 from jaxeeg.data.settings import HALF_SECONDS
 from jaxeeg.jobs.prepare import distinct_records, open_data
 from jaxeeg.jobs.pretrain.config import pretrain_config
-from jaxeeg.jobs.pretrain.run import pretraining_learner
-from jaxeeg.jobs.pretrain.task import Pretraining
+from jaxeeg.jobs.pretrain.run import pretraining_step
+from jaxeeg.jobs.pretrain.task import PretrainingTask
 from jaxeeg.models.contract import Mode
 from jaxeeg.models.tsp.descriptors import SIZES
 from jaxeeg.models.tsp.pretrainer import Pretrainer
@@ -22,7 +22,7 @@ from jaxeeg.models.tsp.sites import SITES
 from jaxeeg.objectives.tsp import Forward, Mask, TSPObjective
 from jaxeeg.report.verdict import mean
 from jaxeeg.training.checkpoints import Checkpoints
-from jaxeeg.training.step import State
+from jaxeeg.training.step import TrainState
 
 LEFT_OUT = {"nothing": (0, 0), "the waveform's first second": (0, 1), "its other four seconds": (1, HALF_SECONDS)}
 
@@ -48,13 +48,13 @@ def main() -> None:
     parser.add_argument("run", type=Path)
     run = parser.parse_args().run.resolve()
     config = pretrain_config(run / "config.toml", {})
-    learner, records = pretraining_learner(config), distinct_records(open_data(config.data, config))
-    checkpoints = Checkpoints(run / "checkpoints", learner.devices, config.checkpoints)
-    if (found := checkpoints.newest(lambda _: learner.abstract_state()._asdict())) is None:
+    train_step, records = pretraining_step(config), distinct_records(open_data(config.data, config))
+    checkpoints = Checkpoints(run / "checkpoints", train_step.devices, config.checkpoints)
+    if (found := checkpoints.newest(lambda _: train_step.abstract_state()._asdict())) is None:
         raise SystemExit(f"{run} has no checkpoint.")
     for name, seconds in LEFT_OUT.items():
-        partial = dataclasses.replace(learner, objective=Without(config.objective, seconds))
-        lines = Pretraining(config, records, partial).review(found.step, State(**found.arrays))
+        partial = dataclasses.replace(train_step, objective=Without(config.objective, seconds))
+        lines = PretrainingTask(config, records, partial).validate(found.step, TrainState(**found.arrays))
         figures = {line["corpus"]: line["loss_temporal_within"] for line in lines}
         figures |= {"mean": mean(lines, "loss_temporal_within"), "chance": mean(lines, "baseline_temporal_within")}
         print(f"Without {name}:", ", ".join(f"{key} {x:.3f}" for key, x in figures.items() if x is not None))

@@ -60,8 +60,8 @@ def ours(model: str, precision: str | None, folder: Path, lap: Lap) -> None:
     import jax
     import jax.numpy as jnp
 
-    from jaxeeg.jobs.pretrain.run import pretraining_learner
-    from jaxeeg.jobs.pretrain.task import Pretraining
+    from jaxeeg.jobs.pretrain.run import pretraining_step
+    from jaxeeg.jobs.pretrain.task import PretrainingTask
     from jaxeeg.training.devices import hosts
     from jaxeeg.training.loop import train
 
@@ -70,18 +70,20 @@ def ours(model: str, precision: str | None, folder: Path, lap: Lap) -> None:
     square = jnp.ones((PEAK_SIZE, PEAK_SIZE), config.precision)
     peak = peak_gflops(lambda: jax.block_until_ready(jnp.dot(square, square, preferred_element_type=jnp.float32)))
 
-    class Timed(Pretraining):
-        def is_review(self, step: int) -> bool:
+    class Timed(PretrainingTask):
+        def should_validate(self, step: int) -> bool:
             return step % STEPS[model] == 0
 
-        def review(self, step: int, state: Any) -> list[Any]:
+        def validate(self, step: int, state: Any) -> list[Any]:
             flops = BATCH[model] * block_flops(config.network, map(self.mixture.draw, range(step - STEPS[model], step)))
             work.append(flops)
             lap(STEPS[model] * BATCH[model], precision=config.precision, peak_gflops=peak, block_flops=work[1:])
             return []
 
-    learner, work = pretraining_learner(config), []
-    train(learner, Timed(config, records, learner), lambda: learner.initial_state(config.seed), config.log_every)
+    train_step, work = pretraining_step(config), []
+    train(
+        train_step, Timed(config, records, train_step), lambda: train_step.initial_state(config.seed), config.log_every
+    )
 
 
 def pytorch(model: str, precision: str | None, folder: Path, lap: Lap, *, blocks_alone: bool = False) -> None:

@@ -14,13 +14,13 @@ from jaxeeg.config import recipes
 from jaxeeg.config.given import message
 from jaxeeg.errors import InputError
 from jaxeeg.inference.arrays import array_outputs, as_trials, is_epochs, unfiltered, windows_for, windows_of
-from jaxeeg.inference.loading import load_for_embedding, load_members
+from jaxeeg.inference.loading import load_for_embedding, load_models
 from jaxeeg.inference.personal import models_for_arrays
-from jaxeeg.inference.trained import Material, Member, Outputs, takes_any_montage
+from jaxeeg.inference.trained import ModelInputs, Outputs, TrainedModel, takes_any_montage
 from jaxeeg.jobs.finetune.config import FitSettings, resolve
 from jaxeeg.jobs.finetune.fitting import card_for, fit
 from jaxeeg.jobs.finetune.starts import warn_of_unchecked_start
-from jaxeeg.jobs.finetune.task import Lesson
+from jaxeeg.jobs.finetune.task import FoldData
 from jaxeeg.models.registry import NETWORKS
 from jaxeeg.progress import log
 from jaxeeg.training.devices import hosts
@@ -32,7 +32,7 @@ class _TakesTrials(BaseEstimator):
     sfreq: float | None
     channels: Sequence[str] | None
     batch_size: int
-    member_: Member
+    member_: TrainedModel
 
     def _outputs(self, data: Any, *, embed: bool = False) -> Outputs:
         check_is_fitted(self)
@@ -81,7 +81,7 @@ class EEGClassifier(ClassifierMixin, _TakesTrials):
         hosts.start()
         settings, start = self._resolved()
         if start and start.card.classes and settings.pretrained:
-            warn_of_unchecked_start(load_members(settings.pretrained), settings.pretrained)
+            warn_of_unchecked_start(load_models(settings.pretrained), settings.pretrained)
         trials = as_trials(X, self.sfreq, self.channels)
         labels = np.asarray(X.events[:, 2] if y is None and is_epochs(X) else y)
         if labels.shape != (len(trials.signal),):
@@ -106,8 +106,8 @@ class EEGClassifier(ClassifierMixin, _TakesTrials):
             else windows_of(trials, preprocessing, as_given=not start)
         )
         card = card_for(settings, preprocessing, windows, [tuple(map(str, classes))], start).replace(start=trials.start)
-        lesson = Lesson(Material(windows, card), numbers[:, None], np.arange(len(numbers)), np.zeros(0, int))
-        self.member_, self.classes_ = fit(lesson, card, settings, self.seed, start).member, classes
+        fold_data = FoldData(ModelInputs(windows, card), numbers[:, None], np.arange(len(numbers)), np.zeros(0, int))
+        self.member_, self.classes_ = fit(fold_data, card, settings, self.seed, start).model, classes
         return self
 
     def predict_proba(self, X: Any) -> np.ndarray:
@@ -117,7 +117,7 @@ class EEGClassifier(ClassifierMixin, _TakesTrials):
         best = self.predict_proba(X).argmax(1)
         return self.classes_[best]
 
-    def _resolved(self) -> tuple[FitSettings, Member | None]:
+    def _resolved(self) -> tuple[FitSettings, TrainedModel | None]:
         own = {
             "model": self.model or (None if self.pretrained else "eegnet"),
             "pretrained": self.pretrained,

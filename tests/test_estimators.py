@@ -13,7 +13,7 @@ from sklearn.preprocessing import FunctionTransformer, StandardScaler
 
 import jaxeeg
 from jaxeeg import EEGClassifier, Embedder, InputError
-from jaxeeg.jobs.finetune.task import Supervised
+from jaxeeg.jobs.finetune.task import SupervisedTask
 from tests.support import CHANNELS, MINUTE_TSP, noise
 
 LABELS = np.array(["left", "right"] * 24)
@@ -76,14 +76,14 @@ def test_a_second_fit_compiles_nothing():
 
 
 def test_every_row_is_trained_on_once_an_epoch(monkeypatch):
-    counted, rows_at = [], Supervised._rows
+    counted, rows_at = [], SupervisedTask._rows
 
     def noted(self, step):
         rows, counts = rows_at(self, step)
         counted.extend(rows[counts])
         return rows, counts
 
-    monkeypatch.setattr(Supervised, "_rows", noted)
+    monkeypatch.setattr(SupervisedTask, "_rows", noted)
     clone(EEGNET).set_params(epochs=3).fit(TRIALS[:41], LABELS[:41])
     assert np.bincount(counted).tolist() == [3] * 41
 

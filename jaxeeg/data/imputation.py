@@ -6,7 +6,7 @@ costs far more than that channel knew.
 
 import numpy as np
 
-from jaxeeg.data.scaled_windows import Feed
+from jaxeeg.data.scaled_windows import ScaledWindows
 from jaxeeg.data.windows import chunks, cleaned
 
 Factors = tuple[tuple[float, ...], ...]  # (channels, 1 + factors): each channel's own deviation, then its loadings
@@ -16,15 +16,15 @@ _WINDOWS = 256
 _RIDGE = 1e-3  # of a channel's variance
 
 
-def factors_of(feed: Feed, rows: np.ndarray) -> Factors:
+def factors_of(scaled: ScaledWindows, rows: np.ndarray) -> Factors:
     """How the channels vary together in these windows, each of which has the same say."""
     rows = rows[:: -(-len(rows) // _WINDOWS)]
-    good = feed.good[rows]
+    good = scaled.good[rows]
     # Only windows that have every usual channel: products over different windows would not fit together.
     whole = good[:, good.mean(axis=0) >= 0.5].sum(axis=1)
     rows, total = rows[whole == whole.max()], np.zeros((good.shape[1],) * 2)
-    for part in chunks(feed.windows, rows):
-        signal = feed.microvolts(part).astype(float)
+    for part in chunks(scaled.windows, rows):
+        signal = scaled.microvolts(part).astype(float)
         products = signal @ signal.swapaxes(1, 2)
         total += (products / np.maximum(np.einsum("wii->w", products), 1e-300)[:, None, None]).sum(axis=0)
     covariance = total * len(total) / len(rows)
@@ -35,13 +35,13 @@ def factors_of(feed: Feed, rows: np.ndarray) -> Factors:
 
 
 class ImputedWindows:
-    """Some of a feed's windows, whose bad channels are regressed on the good ones if `wanted`, (channels,) bool."""
+    """Some scaled windows, whose bad channels are regressed on the good ones if `wanted`, (channels,) bool."""
 
-    def __init__(self, feed: Feed, rows: np.ndarray, factors: Factors, wanted: np.ndarray) -> None:
-        windows, matrix = feed.windows, np.array(factors)
+    def __init__(self, scaled: ScaledWindows, rows: np.ndarray, factors: Factors, wanted: np.ndarray) -> None:
+        windows, matrix = scaled.windows, np.array(factors)
         self.montage, self.samples, self.sfreq = windows.montage, windows.samples, windows.sfreq
         self.is_mixed, self.gains = windows.is_mixed, windows.gains[rows]
-        self._windows, self._rows, self._good, self._wanted = windows, rows, feed.good[rows], wanted
+        self._windows, self._rows, self._good, self._wanted = windows, rows, scaled.good[rows], wanted
         self._covariance = matrix[:, 1:] @ matrix[:, 1:].T + np.diag(matrix[:, 0] ** 2)
 
     def __len__(self) -> int:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxeeg.data.scaled_windows import Feed
+from jaxeeg.data.scaled_windows import ScaledWindows
 from jaxeeg.settings import Settings
 
 BANDS = ((0, 2), (2, 4), (4, 8), (8, 16), (16, 32), (32, 45), (45, 55), (55, 65), (65, 100))  # Hz
@@ -36,7 +36,7 @@ class Figures(NamedTuple):
 
 
 # Folds and seeds share their recordings.
-_KNOWN: weakref.WeakKeyDictionary[Feed, dict[bytes, tuple[Figures, np.ndarray]]] = weakref.WeakKeyDictionary()
+_KNOWN: weakref.WeakKeyDictionary[ScaledWindows, dict[bytes, tuple[Figures, np.ndarray]]] = weakref.WeakKeyDictionary()
 
 
 def by_recording(rows: np.ndarray, paths: np.ndarray) -> dict[str, np.ndarray]:
@@ -47,19 +47,19 @@ def by_recording(rows: np.ndarray, paths: np.ndarray) -> dict[str, np.ndarray]:
     return {path: np.array(own) for path, own in groups.items()}
 
 
-def dead_channels(feed: Feed, rows: np.ndarray) -> tuple[str, ...]:
+def dead_channels(scaled: ScaledWindows, rows: np.ndarray) -> tuple[str, ...]:
     """Those that these windows say too little about. Where caps differ, a rare channel is no dead one."""
-    share = feed.good[rows].mean(axis=0)
-    is_dead = share == 0 if feed.windows.is_mixed else share < _DEAD * share.max()
-    return tuple(itertools.compress(feed.windows.montage.channels, is_dead))
+    share = scaled.good[rows].mean(axis=0)
+    is_dead = share == 0 if scaled.windows.is_mixed else share < _DEAD * share.max()
+    return tuple(itertools.compress(scaled.windows.montage.channels, is_dead))
 
 
-def profile_of(feed: Feed, rows: np.ndarray, paths: np.ndarray | None) -> Profile:
+def profile_of(scaled: ScaledWindows, rows: np.ndarray, paths: np.ndarray | None) -> Profile:
     if paths is None:
         groups = np.array_split(rows, np.clip(len(rows) // _WINDOWS, 1, _PARTS))
     else:
         groups = list(by_recording(rows, paths).values())
-    measured = [_measured(feed, groups[i]) for i in _spread(len(groups), _RECORDINGS)]
+    measured = [_measured(scaled, groups[i]) for i in _spread(len(groups), _RECORDINGS)]
     neighbours = np.nan_to_num(_quantile([correlations for _, correlations in measured], 0.5), nan=-1).argmax(axis=1)
     each = [_with_likeness(*pair, neighbours) for pair in measured]
 
@@ -73,8 +73,8 @@ def profile_of(feed: Feed, rows: np.ndarray, paths: np.ndarray | None) -> Profil
     return Profile(neighbours=tuple(neighbours.tolist()), low=end(0.05), high=end(0.95))
 
 
-def figures_of(feed: Feed, rows: np.ndarray, profile: Profile) -> Figures:
-    return _with_likeness(*_measured(feed, rows), np.array(profile.neighbours))
+def figures_of(scaled: ScaledWindows, rows: np.ndarray, profile: Profile) -> Figures:
+    return _with_likeness(*_measured(scaled, rows), np.array(profile.neighbours))
 
 
 def _with_likeness(figures: Figures, correlations: np.ndarray, neighbours: np.ndarray) -> Figures:
@@ -83,20 +83,20 @@ def _with_likeness(figures: Figures, correlations: np.ndarray, neighbours: np.nd
     return figures._replace(likeness=np.array([known.mean() if known.size > 3 else np.nan]))
 
 
-def _measured(feed: Feed, rows: np.ndarray) -> tuple[Figures, np.ndarray]:
+def _measured(scaled: ScaledWindows, rows: np.ndarray) -> tuple[Figures, np.ndarray]:
     """The figures but `likeness`, and the channels' correlations, (channels, channels), with a NaN diagonal."""
-    rows, known = rows[_spread(len(rows), _WINDOWS)], _KNOWN.setdefault(feed, {})
+    rows, known = rows[_spread(len(rows), _WINDOWS)], _KNOWN.setdefault(scaled, {})
     if (key := rows.tobytes()) in known:
         return known[key]
-    found = _measure(feed, rows)
+    found = _measure(scaled, rows)
     if len(known) < 4 * _RECORDINGS:
         known[key] = found
     return found
 
 
-def _measure(feed: Feed, rows: np.ndarray) -> tuple[Figures, np.ndarray]:
-    good = feed.good[rows]
-    signal = feed.microvolts(rows)
+def _measure(scaled: ScaledWindows, rows: np.ndarray) -> tuple[Figures, np.ndarray]:
+    good = scaled.good[rows]
+    signal = scaled.microvolts(rows)
     means = signal.mean(axis=2)
     signal -= means[..., None]
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -104,7 +104,7 @@ def _measure(feed: Feed, rows: np.ndarray) -> tuple[Figures, np.ndarray]:
         typical = _quantile(deviations.T, 0.5)[:, None]  # (windows, 1)
         average = signal.sum(axis=1) / np.maximum(good.sum(axis=1, keepdims=True, dtype=np.float32), 1)
         common = np.where(good.sum(axis=1) > 2, average.std(axis=1) / typical[:, 0], np.nan)
-        bands = _band_amplitudes(signal[good] / deviations[good, None], feed.windows.sfreq)
+        bands = _band_amplitudes(signal[good] / deviations[good, None], scaled.windows.sfreq)
         figures = Figures(
             amplitude=np.log10(_quantile(typical, 0.5)),
             channels=np.log10(_quantile(deviations / typical, 0.5)),

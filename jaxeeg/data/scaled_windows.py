@@ -13,7 +13,7 @@ _DEAD = 1 / 25  # of the median channel's standard deviation; below it lies only
 _COMPARED = 128  # samples of a window that suffice to tell
 
 
-class Feed:
+class ScaledWindows:
     """Goes through the windows once, for each channel's 95th percentile over each `piece` of samples."""
 
     def __init__(self, windows: Windows, piece: int | None = None) -> None:

@@ -17,13 +17,13 @@ from jaxeeg.data.settings import Labelling, Preprocessing
 from jaxeeg.data.store.reading import Store, is_store
 from jaxeeg.data.store.records import Record
 from jaxeeg.errors import InputError, listed
-from jaxeeg.inference.trained import Material, takes_any_montage
+from jaxeeg.inference.trained import ModelInputs, takes_any_montage
 from jaxeeg.io.corpora import tasks_of
 from jaxeeg.io.corpora.task import Task
 from jaxeeg.jobs import unused
 from jaxeeg.jobs.prepare import open_data
 from jaxeeg.progress import log
-from jaxeeg.runs.card import Card
+from jaxeeg.runs.card import ModelCard
 from jaxeeg.system.scratch import disk_folder
 
 _DAY = 86_400.0
@@ -49,7 +49,7 @@ def apply_config(kind: type[A], settings: Mapping[str, Any]) -> A:
     return config
 
 
-def preprocessing_for(card: Card, present: Sequence[str] | None = None) -> Preprocessing:
+def preprocessing_for(card: ModelCard, present: Sequence[str] | None = None) -> Preprocessing:
     """The model's own, for new recordings, whose further channels must not shift an average reference."""
     own = card.preprocessing
     is_averaged = own.reference == "average" and not (own.channels or card.mixed_montages)
@@ -57,7 +57,7 @@ def preprocessing_for(card: Card, present: Sequence[str] | None = None) -> Prepr
     return own.replace(channels=channels or None) if is_averaged else own
 
 
-def stores_for(card: Card, data: Sequence[str], config: ApplyConfig, scratch: Path | None = None) -> list[Store]:
+def stores_for(card: ModelCard, data: Sequence[str], config: ApplyConfig, scratch: Path | None = None) -> list[Store]:
     """The data, preprocessed as the model's own was."""
     stores = []
     for path in data:
@@ -74,13 +74,13 @@ def scratch_folder() -> Iterator[Path]:
         yield Path(name)
 
 
-def own_task(card: Card, record: Record) -> Task | None:
+def own_task(card: ModelCard, record: Record) -> Task | None:
     """The task that the model was trained on, if this recording's corpus has it and no manifest labels it."""
     tasks = () if record.entry.trials else tasks_of(record.entry.layout)
     return next((task for task in tasks if task.name == card.task), None)
 
 
-def own_labelling(card: Card, records: Sequence[Record]) -> Labelling:
+def own_labelling(card: ModelCard, records: Sequence[Record]) -> Labelling:
     """The model's way of labelling, as far as these recordings have what it takes. Else a manifest's labels count."""
     labelling = card.labels
     names = {event.name for record in records for event in record.events()} if labelling.events else set()
@@ -99,14 +99,14 @@ def own_labelling(card: Card, records: Sequence[Record]) -> Labelling:
     return labelling
 
 
-def check_classifier(card: Card, name: object = "This model") -> None:
+def check_classifier(card: ModelCard, name: object = "This model") -> None:
     if not card.classes:
         raise InputError(f"{name} is a pretrained encoder, and has no classes. Use `finetune --from` or `embed` on it.")
     if card.speller:
         raise InputError(f"{name} is a speller, which gives no single class for a window. Use `spell decode`.")
 
 
-def check_channels(card: Card, name: str, channels: Sequence[str]) -> None:
+def check_channels(card: ModelCard, name: str, channels: Sequence[str]) -> None:
     """Raises if the model cannot take what has these channels, and warns if it will go without some."""
     if card.channels and not card.mixed_montages and (further := [c for c in channels if c not in card.channels]):
         log.warning("%s has %s, which the model was not trained with and does not use.", name, listed(further))
@@ -120,13 +120,13 @@ def check_channels(card: Card, name: str, channels: Sequence[str]) -> None:
     log.warning("%s lacks %s, which the model was fine-tuned with. It goes by the rest.", name, listed(missing))
 
 
-def check_records(card: Card, records: Sequence[Record]) -> None:
+def check_records(card: ModelCard, records: Sequence[Record]) -> None:
     for channels, record in {record.montage.channels: record for record in reversed(records)}.items():
         check_channels(card, record.entry.path, channels)
 
 
-def material_for(card: Card, examples: Examples) -> Material:
+def inputs_for(card: ModelCard, examples: Examples) -> ModelInputs:
     """Channels are matched by name. An encoder that was never fine-tuned takes those that there are."""
     records = examples.records_of(np.arange(len(examples)))
     montage = card.montage if card.channels else shared_montage(records, union=True)
-    return Material(examples.windows(montage), card, examples.people)
+    return ModelInputs(examples.windows(montage), card, examples.people)

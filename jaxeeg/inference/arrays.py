@@ -18,12 +18,12 @@ from jaxeeg.errors import InputError, listed
 from jaxeeg.inference.applying import check_channels, preprocessing_for
 from jaxeeg.inference.cutting import cut_raw
 from jaxeeg.inference.shifts import Shifts, warn_of_one_class
-from jaxeeg.inference.trained import Material, Member, Outputs, joint_outputs
+from jaxeeg.inference.trained import ModelInputs, Outputs, TrainedModel, joint_outputs
 from jaxeeg.io.channels.electrodes import positions_of
 from jaxeeg.io.channels.names import canonical_names
 from jaxeeg.io.recording import Recording
 from jaxeeg.progress import log
-from jaxeeg.runs.card import Card
+from jaxeeg.runs.card import ModelCard
 
 
 class Trials(NamedTuple):
@@ -99,7 +99,7 @@ def windows_of(
     return ArrayWindows(signal, preprocessing.sfreq, montage or own)
 
 
-def windows_for(card: Card, trials: Trials) -> ArrayWindows:
+def windows_for(card: ModelCard, trials: Trials) -> ArrayWindows:
     """The trials as a trained model takes them. Without names, they must have its channels in its order."""
     if not card.channels:
         if not trials.is_named:
@@ -130,22 +130,22 @@ def windows_for(card: Card, trials: Trials) -> ArrayWindows:
     return windows
 
 
-def windows_of_raw(card: Card, raw: Any) -> tuple[ArrayWindows, np.ndarray]:
+def windows_of_raw(card: ModelCard, raw: Any) -> tuple[ArrayWindows, np.ndarray]:
     """An MNE `Raw`, preprocessed whole and cut end to end, and each window's onset in seconds."""
     signal, montage, onsets = cut_raw(raw, card)
     trials = Trials(signal, montage, card.preprocessing.sfreq, True)
     return windows_of(trials, card.preprocessing, card.montage if card.channels else None, as_given=True), onsets
 
 
-def array_outputs(members: Sequence[Member], windows: ArrayWindows, batch_size: int, *, embed: bool) -> Outputs:
-    """The first member's embeddings or all members' mean probabilities, with the warnings that files get."""
-    card, shifts = members[0].card, Shifts()
-    material = Material(windows, card)
-    if (bad := np.flatnonzero(2 * material.feed.good.sum(1) < material.feed.good.any(0).sum().clip(1))).size:
+def array_outputs(models: Sequence[TrainedModel], windows: ArrayWindows, batch_size: int, *, embed: bool) -> Outputs:
+    """The first model's embeddings or all models' mean probabilities, with the warnings that files get."""
+    card, shifts = models[0].card, Shifts()
+    inputs = ModelInputs(windows, card)
+    if (bad := np.flatnonzero(2 * inputs.scaled.good.sum(1) < inputs.scaled.good.any(0).sum().clip(1))).size:
         log.warning("In %d window(s) of X most channels are flat or missing. They are kept: %s", bad.size, listed(bad))
-    shifts.look(card, material.feed, np.arange(len(windows)))
+    shifts.look(card, inputs.scaled, np.arange(len(windows)))
     shifts.warn()
-    outputs = joint_outputs(members, material, batch_size=batch_size, embed=embed)
+    outputs = joint_outputs(models, inputs, batch_size=batch_size, embed=embed)
     if not embed:
         warn_of_one_class(card.classes, outputs.probabilities.argmax(1))
     return outputs

@@ -24,12 +24,12 @@ from jaxeeg.errors import InputError, listed
 from jaxeeg.inference.applying import check_channels, own_labelling, own_task, preprocessing_for
 from jaxeeg.io.recording import Trial
 from jaxeeg.progress import log
-from jaxeeg.runs.card import Card
+from jaxeeg.runs.card import ModelCard
 
 _WHOLE = Trial(0.0, None, "", to_end=True)
 
 
-def examples_of(records: Sequence[Record], card: Card, stride: float | None) -> Examples:
+def examples_of(records: Sequence[Record], card: ModelCard, stride: float | None) -> Examples:
     """A recording's trials, where it has any of the kind that the model was trained on; else all of it, in turn.
 
     A recording's windows may be shorter than `Examples.samples`: see `window_length`.
@@ -68,7 +68,7 @@ def examples_of(records: Sequence[Record], card: Card, stride: float | None) -> 
     return Examples.from_cuts(records, cuts, tuple(sorted({cut.label for cut in cuts} - {""})), card.samples, sfreq)
 
 
-def cut_raw(raw: Any, card: Card) -> tuple[np.ndarray, Montage, np.ndarray]:
+def cut_raw(raw: Any, card: ModelCard) -> tuple[np.ndarray, Montage, np.ndarray]:
     """An MNE `Raw`, cut as a file without trials is: (windows, channels, samples) in microvolts, and their onsets."""
     from jaxeeg.io.formats.mne_objects import from_raw
 
@@ -84,7 +84,7 @@ def cut_raw(raw: Any, card: Card) -> tuple[np.ndarray, Montage, np.ndarray]:
     return cut, Montage(source.channels, source.positions), np.array(starts) / sfreq
 
 
-def window_length(card: Card, breaks: Breaks) -> int:
+def window_length(card: ModelCard, breaks: Breaks) -> int:
     """In samples. An encoder takes any length, so it gets a short recording, or short epochs, at their own."""
     longest = max((stop - start for start, stop in breaks.pieces), default=card.samples)
     if card.classes or longest >= card.samples:

@@ -6,27 +6,27 @@ import numpy as np
 
 from jaxeeg.data.examples import Examples
 from jaxeeg.data.windows import ArrayWindows, microvolts
-from jaxeeg.inference.trained import Material, Member
+from jaxeeg.inference.trained import ModelInputs, TrainedModel
 
 _FORWARD_BUDGET = 768  # windows run for the channel importance
 _PLOTTED = 400
 
 
-def insight(
-    member: Member, examples: Examples, material: Material, rows: np.ndarray, batch_size: int
+def diagnostics(
+    model: TrainedModel, examples: Examples, inputs: ModelInputs, rows: np.ndarray, batch_size: int
 ) -> dict[str, Any]:
-    """Measured on `rows`, which the member was not trained on."""
+    """Measured on `rows`, which the model was not trained on."""
     from sklearn.decomposition import PCA
 
     rows = np.random.default_rng(0).permutation(rows)[:_PLOTTED]
-    embeddings = member.outputs(material, rows, batch_size=batch_size, embed=True).embeddings
+    embeddings = model.outputs(inputs, rows, batch_size=batch_size, embed=True).embeddings
     points = np.zeros((len(rows), 2))
     if min(embeddings.shape) > 1 and embeddings.std(0).any():
         points = PCA(2, random_state=0).fit_transform(embeddings)
     return {
-        "channels": list(member.card.channels),
-        "positions": list(member.card.positions),
-        "importance": channel_importance(member, material, rows, batch_size).round(6).tolist(),
+        "channels": list(model.card.channels),
+        "positions": list(model.card.positions),
+        "importance": channel_importance(model, inputs, rows, batch_size).round(6).tolist(),
         "embedding": {
             "points": points.astype(float).round(4).tolist(),
             "labels": [examples.classes[label] for label in examples.labels[rows]],
@@ -35,16 +35,16 @@ def insight(
     }
 
 
-def channel_importance(member: Member, material: Material, rows: np.ndarray, batch_size: int) -> np.ndarray:
+def channel_importance(model: TrainedModel, inputs: ModelInputs, rows: np.ndarray, batch_size: int) -> np.ndarray:
     """(channels,): how far the probabilities move when a channel is swapped for the same one of another window."""
-    windows, channels = material.windows, len(material.windows.montage.channels)
+    windows, channels = inputs.windows, len(inputs.windows.montage.channels)
     signal = microvolts(windows, rows[: int(np.clip(_FORWARD_BUDGET // channels, 4, 64))])
 
     def probabilities(block: np.ndarray) -> np.ndarray:
-        swapped = Material(
-            ArrayWindows(block, windows.sfreq, windows.montage, windows.read(rows[:1]).dtype), member.card
+        swapped = ModelInputs(
+            ArrayWindows(block, windows.sfreq, windows.montage, windows.read(rows[:1]).dtype), model.card
         )
-        return member.outputs(swapped, batch_size=batch_size).probabilities
+        return model.outputs(swapped, batch_size=batch_size).probabilities
 
     plain, moved = probabilities(signal), []
     at_once = max(batch_size // len(signal), 1)

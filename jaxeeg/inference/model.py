@@ -10,15 +10,15 @@ import pandas as pd
 from jaxeeg.data.examples import UNLABELLED
 from jaxeeg.inference.applying import check_classifier
 from jaxeeg.inference.arrays import array_outputs, as_trials, is_raw, windows_for, windows_of_raw
-from jaxeeg.inference.loading import load_members
+from jaxeeg.inference.loading import load_models
 from jaxeeg.inference.personal import models_for_arrays
 from jaxeeg.inference.predict import applied
-from jaxeeg.inference.trained import Member, Outputs
+from jaxeeg.inference.trained import Outputs, TrainedModel
 
 
 def load(path: str | os.PathLike[str]) -> "Model":
     """Opens a run folder or an export."""
-    return Model(load_members(path))
+    return Model(load_models(path))
 
 
 class Model:
@@ -31,8 +31,8 @@ class Model:
     `per_subject` run, each file gets its subject's own models; `person` names whose to use, as all but files must.
     """
 
-    def __init__(self, members: Sequence[Member]) -> None:
-        self._members, card = members, members[0].card
+    def __init__(self, models: Sequence[TrainedModel]) -> None:
+        self._models, card = models, models[0].card
         self.name: str = card.model
         self.classes: tuple[str, ...] = card.classes
         self.channels: tuple[str, ...] = card.channels  # empty for a pretrained encoder, which takes any
@@ -47,7 +47,7 @@ class Model:
         """A row per window: `predicted` and each `p_<class>`. A `Raw` adds `onset`; files also `path` and `label`."""
         if _names_files(data):
             tables = []
-            for examples, (probabilities, _) in applied(self._members, _settings(data, **options), embed=False):
+            for examples, (probabilities, _) in applied(self._models, _settings(data, **options), embed=False):
                 table = pd.DataFrame({"path": examples.paths, "onset": examples.onsets, **self._columns(probabilities)})
                 if examples.classes:
                     table.insert(
@@ -55,14 +55,14 @@ class Model:
                     )
                 tables.append(table)
             return pd.concat(tables, ignore_index=True)
-        check_classifier(self._members[0].card)
+        check_classifier(self._models[0].card)
         (probabilities, _), places = self._outputs(data, False, **options)
         return pd.DataFrame({**self._columns(probabilities), **places})
 
     def embed(self, data: Any, **options: Any) -> np.ndarray:
         """(windows, features) float32, from the first fold and seed."""
         if _names_files(data):
-            parts = applied(self._members, _settings(data, **options), embed=True)
+            parts = applied(self._models, _settings(data, **options), embed=True)
             return np.concatenate([outputs.embeddings for _, outputs in parts])
         return self._outputs(data, True, **options)[0].embeddings
 
@@ -76,13 +76,13 @@ class Model:
         batch_size: int = 32,
     ) -> tuple[Outputs, dict[str, np.ndarray]]:
         """Also the columns that say where each window lies."""
-        members = models_for_arrays(self._members, person)
-        card, places = members[0].card, {}
+        models = models_for_arrays(self._models, person)
+        card, places = models[0].card, {}
         if is_raw(data):
             windows, places["onset"] = windows_of_raw(card, data)
         else:
             windows = windows_for(card, as_trials(data, sfreq, channels))
-        return array_outputs(members, windows, batch_size, embed=embed), places
+        return array_outputs(models, windows, batch_size, embed=embed), places
 
     def _columns(self, probabilities: np.ndarray) -> dict[str, Any]:
         chances = {f"p_{name}": column for name, column in zip(self.classes, probabilities.T, strict=True)}

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxeeg.data.examples import Examples
 from jaxeeg.errors import InputError, listed, unknown_name
-from jaxeeg.inference.trained import Member
+from jaxeeg.inference.trained import TrainedModel
 from jaxeeg.io.corpora import corpus_names
 from jaxeeg.io.recording import Entry
 from jaxeeg.progress import log
@@ -14,12 +14,12 @@ from jaxeeg.progress import log
 _CHOOSE = "Choose whose with --person, or `person` in Python."
 
 
-def by_owner(members: Sequence[Member]) -> dict[str, list[Member]]:
+def by_owner(models: Sequence[TrainedModel]) -> dict[str, list[TrainedModel]]:
     """Each person's own models. It is empty where the models serve everybody."""
-    owned: dict[str, list[Member]] = {}
-    for member in members:
-        if member.card.per_subject and member.card.trained_on.people:
-            owned.setdefault(member.card.trained_on.people[0], []).append(member)
+    owned: dict[str, list[TrainedModel]] = {}
+    for model in models:
+        if model.card.per_subject and model.card.trained_on.people:
+            owned.setdefault(model.card.trained_on.people[0], []).append(model)
     return owned
 
 
@@ -29,13 +29,13 @@ def short_names(people: Sequence[str]) -> list[str]:
     return subjects if len(set(subjects)) == len(people) else list(people)
 
 
-def named_models(members: Sequence[Member], person: str | None) -> Sequence[Member]:
+def named_models(models: Sequence[TrainedModel], person: str | None) -> Sequence[TrainedModel]:
     """The models of the person whom the user names; all of them if nobody is named."""
     if person is None:
-        return members
-    if not (owned := by_owner(members)):
+        return models
+    if not (owned := by_owner(models)):
         log.warning("person = %r has no effect: this run has no model of any one person's own.", person)
-        return members
+        return models
     person = str(person)
     matches = [person] if person in owned else _with_id(owned, person)
     if len(matches) != 1:
@@ -43,23 +43,25 @@ def named_models(members: Sequence[Member], person: str | None) -> Sequence[Memb
     return owned[matches[0]]
 
 
-def models_for_arrays(members: Sequence[Member], person: str | None, remedy: str = _CHOOSE) -> Sequence[Member]:
+def models_for_arrays(
+    models: Sequence[TrainedModel], person: str | None, remedy: str = _CHOOSE
+) -> Sequence[TrainedModel]:
     """For data that does not say whose it is."""
-    if len(owned := by_owner(members := named_models(members, person))) > 1:
+    if len(owned := by_owner(models := named_models(models, person))) > 1:
         raise InputError(
             "The run has a model for each person, and the data does not say whose it is. "
             f"It has those of {listed(short_names(list(owned)), 40)}. {remedy}"
         )
-    return members
+    return models
 
 
 def models_by_person(
-    members: Sequence[Member], examples: Examples, person: str | None = None, remedy: str = _CHOOSE
-) -> dict[str, Sequence[Member]]:
+    models: Sequence[TrainedModel], examples: Examples, person: str | None = None, remedy: str = _CHOOSE
+) -> dict[str, Sequence[TrainedModel]]:
     """The models for each of the people in `examples`, going by their recordings, else by their name."""
-    members, people = named_models(members, person), np.unique(examples.people).tolist()
-    if person is not None or not (owned := by_owner(members)):
-        return dict.fromkeys(people, members)
+    models, people = named_models(models, person), np.unique(examples.people).tolist()
+    if person is not None or not (owned := by_owner(models)):
+        return dict.fromkeys(people, models)
     marks = {mark: owner for owner, own in owned.items() for one in own for mark in one.card.trained_on.recordings}
     entries = {record.entry.person: record.entry for record in examples.records}
     owners = {r.entry.person: marks[r.place.fingerprint] for r in examples.records if r.place.fingerprint in marks}
@@ -77,14 +79,14 @@ def models_by_person(
     if namesakes:
         pairs = listed((f"{name} gets that of {owner}" for name, owner in namesakes.items()), 3)
         log.warning("People from another source get the model of the same subject id: %s.", pairs)
-    return {name: owned[owners[name]] if name in owners else members for name in people}
+    return {name: owned[owners[name]] if name in owners else models for name in people}
 
 
-def _with_id(owned: dict[str, list[Member]], subject: str) -> list[str]:
+def _with_id(owned: dict[str, list[TrainedModel]], subject: str) -> list[str]:
     return [owner for owner in owned if owner.partition("/")[2].removeprefix("sub-") == subject.removeprefix("sub-")]
 
 
-def _namesake(owned: dict[str, list[Member]], entry: Entry) -> str | None:
+def _namesake(owned: dict[str, list[TrainedModel]], entry: Entry) -> str | None:
     """A source's name is often just that of a folder, but two known corpora never share a person."""
     matches = _with_id(owned, entry.subject)
     if entry.corpus == entry.layout:

@@ -20,15 +20,15 @@ from jaxeeg.inference.applying import (
     apply_config,
     check_classifier,
     check_records,
-    material_for,
+    inputs_for,
     scratch_folder,
     stores_for,
 )
 from jaxeeg.inference.cutting import examples_of, window_length
-from jaxeeg.inference.loading import load_for_embedding, load_members
+from jaxeeg.inference.loading import load_for_embedding, load_models
 from jaxeeg.inference.personal import models_by_person
 from jaxeeg.inference.shifts import Shifts, warn_of_one_class
-from jaxeeg.inference.trained import Member, Outputs, joint_outputs
+from jaxeeg.inference.trained import Outputs, TrainedModel, joint_outputs
 from jaxeeg.progress import log, progress
 from jaxeeg.system import files
 
@@ -40,28 +40,30 @@ class PredictConfig(ApplyConfig):
     """Slide windows by this many seconds over whole recordings, even where they have trials."""
 
 
-def applied(members: Sequence[Member], settings: dict[str, Any], *, embed: bool) -> Iterator[tuple[Examples, Outputs]]:
+def applied(
+    models: Sequence[TrainedModel], settings: dict[str, Any], *, embed: bool
+) -> Iterator[tuple[Examples, Outputs]]:
     """Yields windows in order with their outputs: the mean answer of their models, or the first's embeddings."""
-    config, card = apply_config(PredictConfig, settings), members[0].card
+    config, card = apply_config(PredictConfig, settings), models[0].card
     if not embed:
         check_classifier(card)
     with scratch_folder() as scratch:
         records = [record for store in stores_for(card, config.data, config, scratch) for record in store.records]
         check_records(card, records)
         examples = examples_of(records, card, config.stride)
-        models = models_by_person(members, examples, config.person)
-        if embed and len({own[0] for own in models.values()}) > 1:
+        by_person = models_by_person(models, examples, config.person)
+        if embed and len({own[0] for own in by_person.values()}) > 1:
             log.warning("Each person's embeddings come from their own model, and cannot be compared with another's.")
         done, shifts, predicted = 0, Shifts(), np.zeros(len(examples), int)
         with progress("Embedding" if embed else "Predicting", len(examples)) as advance:
             lengths = np.array([window_length(card, record.breaks()) for record in records])[examples.owners]
             for rows in _by_person(examples) if card.align else _in_order(examples, lengths, card.per_subject):
                 part = dataclasses.replace(examples.subset(rows), samples=int(lengths[rows[0]]))
-                own = models[examples.people[rows[0]]]
-                material = material_for(card, part)
-                results.warn_of_bad_windows(part, material.feed.good)
-                shifts.look(own[0].card, material.feed, np.arange(len(part)), part)
-                outputs = joint_outputs(own, material, batch_size=config.batch_size, embed=embed)
+                own = by_person[examples.people[rows[0]]]
+                inputs = inputs_for(card, part)
+                results.warn_of_bad_windows(part, inputs.scaled.good)
+                shifts.look(own[0].card, inputs.scaled, np.arange(len(part)), part)
+                outputs = joint_outputs(own, inputs, batch_size=config.batch_size, embed=embed)
                 predicted[rows] = outputs.probabilities.argmax(1)
                 yield part, outputs
                 advance(done := done + len(rows))
@@ -86,14 +88,14 @@ def _by_person(examples: Examples) -> list[np.ndarray]:
 
 
 def write_predictions(run: str | os.PathLike[str], out: Path, **settings: Any) -> None:
-    members = load_members(run)
-    classes = members[0].card.classes
+    models = load_models(run)
+    classes = models[0].card.classes
     _check_output(out, ".csv", settings["data"])
     with (
         files.replacing(out) as temporary,
         temporary.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file,
     ):
-        for examples, (probabilities, _) in applied(members, settings, embed=False):
+        for examples, (probabilities, _) in applied(models, settings, embed=False):
             labelled = bool(examples.classes)
             if file.tell() == 0:
                 file.write(files.csv_text([results.prediction_header(classes, labelled=labelled)]))
@@ -104,10 +106,10 @@ def write_predictions(run: str | os.PathLike[str], out: Path, **settings: Any) -
 
 
 def write_embeddings(run: str | os.PathLike[str], out: Path, **settings: Any) -> None:
-    members, paths, onsets = load_for_embedding(run), [], []
+    models, paths, onsets = load_for_embedding(run), [], []
     _check_output(out, ".npz", settings["data"])
     with files.replacing(out) as temporary, tempfile.TemporaryFile(dir=temporary.parent) as spool:
-        for examples, (_, embeddings) in applied(members, settings, embed=True):
+        for examples, (_, embeddings) in applied(models, settings, embed=True):
             spool.write(embeddings.astype("<f4").tobytes())
             paths.append(examples.paths)
             onsets.append(examples.onsets)

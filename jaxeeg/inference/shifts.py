@@ -6,11 +6,11 @@ import numpy as np
 
 from jaxeeg.data.examples import UNLABELLED, Examples
 from jaxeeg.data.profile import BANDS, Figures, Profile, by_recording, figures_of
-from jaxeeg.data.scaled_windows import Feed
+from jaxeeg.data.scaled_windows import ScaledWindows
 from jaxeeg.errors import listed
 from jaxeeg.models.registry import NETWORKS
 from jaxeeg.progress import log
-from jaxeeg.runs.card import Card
+from jaxeeg.runs.card import ModelCard
 
 # How far a figure may lie outside its training range: a ratio of amplitudes, or for `likeness` a correlation.
 _MARGINS = {
@@ -43,13 +43,13 @@ class Shifts:
     def __init__(self) -> None:
         self._found: dict[str, dict[str, str]] = {}
 
-    def look(self, card: Card, feed: Feed, rows: np.ndarray, examples: Examples | None = None) -> None:
-        """Without the `examples` that the feed's windows are of, they count as one recording, `X`."""
+    def look(self, card: ModelCard, scaled: ScaledWindows, rows: np.ndarray, examples: Examples | None = None) -> None:
+        """Without the `examples` that the windows are of, they count as one recording, `X`."""
         if not card.classes:  # an encoder is meant for any data
             return
         for name, own in ({"X": rows} if examples is None else by_recording(rows, examples.paths)).items():
             cap = card.channels if examples is None else examples.records_of(own)[0].montage.channels
-            for kind, text in _differences(card, feed, own, cap):
+            for kind, text in _differences(card, scaled, own, cap):
                 self._found.setdefault(kind, {}).setdefault(name, text)
 
     def warn(self) -> None:
@@ -58,7 +58,7 @@ class Shifts:
             log.warning("The data differs from the training data in " + _ADVICE[kind], examples)
 
 
-def warn_of_amplitude(card: Card, amplitude: float, name: str) -> None:
+def warn_of_amplitude(card: ModelCard, amplitude: float, name: str) -> None:
     """For data that a model goes on training with, at the scale that it had."""
     if text := _other_amplitude(card, amplitude):
         log.warning("%s %s that the starting model was trained on. Give both in one unit.", name, text)
@@ -78,8 +78,10 @@ def warn_of_one_class(
         )
 
 
-def _differences(card: Card, feed: Feed, rows: np.ndarray, cap: Sequence[str]) -> Iterator[tuple[str, str]]:
-    good = feed.good[rows]
+def _differences(
+    card: ModelCard, scaled: ScaledWindows, rows: np.ndarray, cap: Sequence[str]
+) -> Iterator[tuple[str, str]]:
+    good = scaled.good[rows]
     lost = (~good & good.any(axis=1, keepdims=True)).sum(axis=0)  # wholly bad windows have their own warning
     if dead := [
         name if count == len(rows) else f"{name} in {count} of {len(rows)} windows"
@@ -88,14 +90,14 @@ def _differences(card: Card, feed: Feed, rows: np.ndarray, cap: Sequence[str]) -
     ]:
         yield "dead", f"has no signal in {listed(dead)}"
     if _feels_amplitude(card):
-        far = np.count_nonzero(np.abs(np.log(feed.amplitudes(rows) / card.amplitude)) > np.log(_WINDOW_RATIO))
+        far = np.count_nonzero(np.abs(np.log(scaled.amplitudes(rows) / card.amplitude)) > np.log(_WINDOW_RATIO))
         if 0 < far < len(rows):
             yield "amplitude", f"has {far} of {len(rows)} windows over {_WINDOW_RATIO} times too weak or too loud"
     if card.profile is None:
-        if good.any() and (text := _other_amplitude(card, feed.amplitude(rows))):
+        if good.any() and (text := _other_amplitude(card, scaled.amplitude(rows))):
             yield "amplitude", text
         return
-    figures, slack = figures_of(feed, rows, card.profile), 1.5 if len(rows) < _FEW else 1
+    figures, slack = figures_of(scaled, rows, card.profile), 1.5 if len(rows) < _FEW else 1
     for kind, values in figures._asdict().items():
         low, high = _range(card.profile, kind)
         outside = np.flatnonzero(np.fmax(low - values, values - high) > slack * _MARGINS[kind])
@@ -107,7 +109,7 @@ def _range(profile: Profile, kind: str) -> tuple[np.ndarray, np.ndarray]:
     return np.array(profile.low[kind], float), np.array(profile.high[kind], float)
 
 
-def _described(card: Card, kind: str, figures: Figures, outside: np.ndarray, usual: np.ndarray) -> str:
+def _described(card: ModelCard, kind: str, figures: Figures, outside: np.ndarray, usual: np.ndarray) -> str:
     values = getattr(figures, kind)
     if kind == "likeness":
         return f"has a correlation of {values[0]:.2f} between neighbours, against {usual[0]:.2f}"
@@ -118,11 +120,11 @@ def _described(card: Card, kind: str, figures: Figures, outside: np.ndarray, usu
     return f"has {listed(ratios, 3)}"
 
 
-def _feels_amplitude(card: Card) -> bool:
+def _feels_amplitude(card: ModelCard) -> bool:
     return card.model not in NETWORKS or NETWORKS[card.model].scaling == "global"
 
 
-def _other_amplitude(card: Card, amplitude: float) -> str | None:
+def _other_amplitude(card: ModelCard, amplitude: float) -> str | None:
     if _feels_amplitude(card) and not 1 / _AMPLITUDE_RATIO < amplitude / card.amplitude < _AMPLITUDE_RATIO:
         return f"has an amplitude of {amplitude:.3g}, against {card.amplitude:.3g}"
     return None

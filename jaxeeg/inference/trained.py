@@ -12,19 +12,19 @@ import scipy.special
 
 from jaxeeg.batch import Batch
 from jaxeeg.data.imputation import ImputedWindows
-from jaxeeg.data.scaled_windows import Feed
+from jaxeeg.data.scaled_windows import ScaledWindows
 from jaxeeg.data.windows import MaskedWindows, Windows, chunks
 from jaxeeg.errors import unknown_name
-from jaxeeg.inference.feature_cache import Descriptions
+from jaxeeg.inference.feature_cache import FeatureCache
 from jaxeeg.models.classical import PIPELINES, Pipeline
-from jaxeeg.models.contract import Signature
-from jaxeeg.models.definition import Blueprint, Weights
+from jaxeeg.models.contract import InputSpec
+from jaxeeg.models.definition import ModelDef, Weights
 from jaxeeg.models.registry import NETWORKS
 from jaxeeg.objectives.supervised import by_head, forward_step
-from jaxeeg.runs.card import Card
+from jaxeeg.runs.card import ModelCard
 from jaxeeg.settings import Settings
 from jaxeeg.system import scratch
-from jaxeeg.training.devices.mesh import Devices, devices
+from jaxeeg.training.devices.mesh import DeviceMesh, devices
 
 MODELS = (*NETWORKS, *PIPELINES)
 _IN_FLIGHT = 4  # batches that the devices may be ahead of the host
@@ -45,8 +45,8 @@ def takes_any_montage(model: str) -> bool:
     return model in NETWORKS and NETWORKS[model].any_montage
 
 
-def blueprint_of(card: Card) -> Blueprint:
-    signature = Signature(
+def model_def_of(card: ModelCard) -> ModelDef:
+    spec = InputSpec(
         channels=len(card.channels) or 1,
         samples=card.samples,
         sfreq=card.preprocessing.sfreq,
@@ -54,90 +54,90 @@ def blueprint_of(card: Card) -> Blueprint:
         case=card.case,
         case_width=card.case_width,
     )
-    return _blueprint(card.model, settings_class(card.model)(**card.network), signature)
+    return _model_def(card.model, settings_class(card.model)(**card.network), spec)
 
 
-def keeps_descriptions(card: Card) -> bool:
+def caches_features(card: ModelCard) -> bool:
     if card.model not in NETWORKS:
         return False
-    blueprint = blueprint_of(card)
-    return bool(blueprint.module(blueprint.shapes).keeps_descriptions)
+    model_def = model_def_of(card)
+    return bool(model_def.module(model_def.shapes).caches_features)
 
 
-def pipeline_of(card: Card) -> Pipeline:
+def pipeline_of(card: ModelCard) -> Pipeline:
     return PIPELINES[card.model](settings_class(card.model)(**card.network), card.preprocessing.sfreq)
 
 
-class Material:
+class ModelInputs:
     """Windows with what a kind of model needs of each, which is worked out once for all folds and seeds."""
 
-    def __init__(self, windows: Windows, card: Card, people: np.ndarray | None = None) -> None:
+    def __init__(self, windows: Windows, card: ModelCard, people: np.ndarray | None = None) -> None:
         """`people`, (windows,), matters only to an aligned model. Without it, all windows are one person's."""
         self.windows, self._card = windows, card.replace(samples=windows.samples)
-        self._masked: dict[tuple[str, ...], Material] = {}
+        self._masked: dict[tuple[str, ...], ModelInputs] = {}
         self._people = np.zeros(len(windows)) if people is None else people
 
-    def without(self, channels: tuple[str, ...]) -> "Material":
+    def without(self, channels: tuple[str, ...]) -> "ModelInputs":
         """The same with these channels missing."""
-        if not channels or not self.feed.good[:, np.isin(self.windows.montage.channels, channels)].any():
+        if not channels or not self.scaled.good[:, np.isin(self.windows.montage.channels, channels)].any():
             return self
         if channels not in self._masked:  # only the last is kept: each holds all the windows' descriptions
-            self._masked = {channels: Material(MaskedWindows(self.windows, channels), self._card, self._people)}
+            self._masked = {channels: ModelInputs(MaskedWindows(self.windows, channels), self._card, self._people)}
         return self._masked[channels]
 
     @functools.cached_property
-    def feed(self) -> Feed:
+    def scaled(self) -> ScaledWindows:
         seconds = NETWORKS[self._card.model].piece if self._card.model in NETWORKS else None
-        return Feed(self.windows, round(seconds * self.windows.sfreq) if seconds else None)
+        return ScaledWindows(self.windows, round(seconds * self.windows.sfreq) if seconds else None)
 
     @functools.cached_property
     def described(self) -> np.ndarray:
         pipeline, everything = pipeline_of(self._card), np.arange(len(self.windows))
-        parts = (pipeline.describe(self.feed.microvolts(part)) for part in chunks(self.windows, everything))
+        parts = (pipeline.describe(self.scaled.microvolts(part)) for part in chunks(self.windows, everything))
         return scratch.concatenate(parts, len(everything))
 
-    def reader(self, card: Card) -> Callable[[np.ndarray], Batch]:
+    def reader(self, card: ModelCard) -> Callable[[np.ndarray], Batch]:
         """Indices -> the batch. That function starts no work on the devices, so any thread may call it."""
-        if keeps_descriptions(card):
-            return self._descriptions.batch
+        if caches_features(card):
+            return self._cache.batch
         amplitude = card.amplitude if NETWORKS[card.model].scaling == "global" else None
-        return functools.partial(self.feed.batch, amplitude=amplitude)
+        return functools.partial(self.scaled.batch, amplitude=amplitude)
 
     @functools.cached_property
-    def _descriptions(self) -> Descriptions:
-        descriptions = Descriptions(self.feed, blueprint_of(self._card))
+    def _cache(self) -> FeatureCache:
+        descriptions = FeatureCache(self.scaled, model_def_of(self._card))
         if self._card.align:
             descriptions.align(self._people)
         return descriptions
 
 
 @dataclass(frozen=True, eq=False)
-class Member:
-    card: Card
+class TrainedModel:
+    card: ModelCard
     weights: Mapping[str, np.ndarray]
 
     def outputs(
-        self, material: Material, indices: np.ndarray | None = None, *, batch_size: int = 32, embed: bool = False
+        self, inputs: ModelInputs, indices: np.ndarray | None = None, *, batch_size: int = 32, embed: bool = False
     ) -> Outputs:
-        indices = np.arange(len(material.windows)) if indices is None else indices
-        material = material.without(self.card.dead_channels)
+        indices = np.arange(len(inputs.windows)) if indices is None else indices
+        inputs = inputs.without(self.card.dead_channels)
         if self.card.model in PIPELINES:
-            features = pipeline_of(self.card).features(self.weights, material.described[indices])
+            features = pipeline_of(self.card).features(self.weights, inputs.described[indices])
             logits = features @ self.weights["kernel"].astype(float) + self.weights["bias"]
             return Outputs(probabilities_of(logits, self.card), features[:, : None if embed else 0].astype(np.float32))
         wanted = ~np.isin(self.card.channels, self.card.dead_channels)
-        if self.card.factors and not material.feed.good[indices][:, wanted].all():
-            material = Material(ImputedWindows(material.feed, indices, self.card.factors, wanted), self.card)
+        if self.card.factors and not inputs.scaled.good[indices][:, wanted].all():
+            inputs = ModelInputs(ImputedWindows(inputs.scaled, indices, self.card.factors, wanted), self.card)
             indices = np.arange(len(indices))
-        sized = self.card.replace(samples=material.windows.samples)  # a pretrained encoder takes any length
-        forward = Forward(sized, material.feed.piece, devices(), batch_size)
-        logits, features = forward(self._placed, material.reader(self.card), indices, embed)
+        sized = self.card.replace(samples=inputs.windows.samples)  # a pretrained encoder takes any length
+        forward = Forward(sized, inputs.scaled.piece, devices(), batch_size)
+        logits, features = forward(self._placed, inputs.reader(self.card), indices, embed)
         return Outputs(probabilities_of(logits, self.card), features)
 
     @functools.cached_property
     def _placed(self) -> Weights:
         # A pretrained encoder has no head, and only its embeddings are used.
-        shapes = blueprint_of(self.card).shapes
+        shapes = model_def_of(self.card).shapes
         blank = {name: np.zeros(shape.shape, shape.dtype) for name, shape in shapes.items() if name.startswith("head/")}
         return devices().put_weights({name: {**blank, **self.weights}[name] for name in shapes})
 
@@ -145,22 +145,22 @@ class Member:
         return {"card": self.card, "weights": self.weights}  # scikit-learn sends fitted estimators between processes
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, card=Card(**vars(state["card"])))  # an earlier release's card lacks later fields
+        vars(self).update(state, card=ModelCard(**vars(state["card"])))  # an earlier release's card lacks later fields
 
 
 def joint_outputs(
-    members: Sequence[Member], material: Material, *, batch_size: int = 32, embed: bool = False
+    models: Sequence[TrainedModel], inputs: ModelInputs, *, batch_size: int = 32, embed: bool = False
 ) -> Outputs:
     """The mean of their probabilities or, to `embed`, the first one's outputs alone."""
-    each = [member.outputs(material, batch_size=batch_size, embed=embed) for member in members[: 1 if embed else None]]
+    each = [model.outputs(inputs, batch_size=batch_size, embed=embed) for model in models[: 1 if embed else None]]
     return Outputs(np.mean([outputs.probabilities for outputs in each], axis=0), each[0].embeddings)
 
 
 class Forward:
     """Runs a network over windows, sharded over the devices. In float32, so that batching cannot move a score."""
 
-    def __init__(self, card: Card, piece: int, devices: Devices, batch_size: int) -> None:
-        self._step = forward_step(blueprint_of(card), devices, piece)
+    def __init__(self, card: ModelCard, piece: int, devices: DeviceMesh, batch_size: int) -> None:
+        self._step = forward_step(model_def_of(card), devices, piece)
         self._devices, self._size = devices, devices.round_up(batch_size)
 
     def __call__(
@@ -186,11 +186,11 @@ class Forward:
                 yield np.asarray(logits), np.asarray(features) if embed else np.zeros((self._size, 0), np.float32)
 
 
-def probabilities_of(logits: np.ndarray, card: Card) -> np.ndarray:
+def probabilities_of(logits: np.ndarray, card: ModelCard) -> np.ndarray:
     heads = by_head(logits.astype(float), card.heads or (logits.shape[1],))
     return np.concatenate([scipy.special.softmax(head, axis=1) for head in heads], axis=1)
 
 
 @functools.lru_cache(16)
-def _blueprint(model: str, settings: Settings, signature: Signature) -> Blueprint:
-    return Blueprint(functools.partial(NETWORKS[model].network, signature, settings))
+def _model_def(model: str, settings: Settings, spec: InputSpec) -> ModelDef:
+    return ModelDef(functools.partial(NETWORKS[model].network, spec, settings))

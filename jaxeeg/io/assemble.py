@@ -17,7 +17,7 @@ from jaxeeg.io.channels.triggers import with_trigger_events
 from jaxeeg.io.corrections import warned
 from jaxeeg.io.options import ReadOptions
 from jaxeeg.io.quiet import blaming
-from jaxeeg.io.raw_file import Stored
+from jaxeeg.io.raw_file import RawFile
 from jaxeeg.io.recording import Event, Mark, Recording
 from jaxeeg.io.upsample import upsampled
 
@@ -26,7 +26,7 @@ _PROBE_SECONDS = 2.0
 
 
 def assemble(
-    stored: Stored,
+    stored: RawFile,
     options: ReadOptions,
     *,
     keep: Sequence[str] | None = None,
@@ -76,7 +76,7 @@ def assemble(
     )
 
 
-def _with_rate(stored: Stored, sfreq: float | None) -> Stored:
+def _with_rate(stored: RawFile, sfreq: float | None) -> RawFile:
     if math.isnan(stored.sfreq):
         if sfreq is None:
             raise InputError(f"{stored.path} does not give its sampling rate. Pass it in Hz with --sfreq.")
@@ -86,7 +86,7 @@ def _with_rate(stored: Stored, sfreq: float | None) -> Stored:
     return stored
 
 
-def _with_names(stored: Stored, given: Sequence[str] | None) -> Stored:
+def _with_names(stored: RawFile, given: Sequence[str] | None) -> RawFile:
     if given is None:
         return stored
     candidates = candidate_rows(stored)
@@ -111,11 +111,11 @@ def _with_names(stored: Stored, given: Sequence[str] | None) -> Stored:
     return with_trigger_events(renamed, [row for row in candidates if is_trigger(names[row])])
 
 
-def _placed(stored: Stored, row: int) -> bool:
+def _placed(stored: RawFile, row: int) -> bool:
     return stored.labels[row] in stored.positions
 
 
-def _scales(stored: Stored, rows: Sequence[int], given: str | None, warnings: list[str]) -> np.ndarray:
+def _scales(stored: RawFile, rows: Sequence[int], given: str | None, warnings: list[str]) -> np.ndarray:
     """(rows,) microvolts per stored unit."""
     fallback = 1.0 if given is None else units.option_microvolts(given)
     scales: dict[str | None, float] = {}
@@ -144,7 +144,7 @@ def _tidy_gaps(gaps: Iterable[tuple[int, int]], ratio: float, n_samples: int) ->
     return tuple(merged)
 
 
-def _tidy_events(stored: Stored, seconds: float, warnings: list[str]) -> tuple[Event, ...]:
+def _tidy_events(stored: RawFile, seconds: float, warnings: list[str]) -> tuple[Event, ...]:
     limits.check_events(stored.path, len(stored.events))
     inside = [event for event in stored.events if event.onset <= seconds and event.onset + event.duration >= -1e-9]
     if len(inside) < len(stored.events):
@@ -152,7 +152,7 @@ def _tidy_events(stored: Stored, seconds: float, warnings: list[str]) -> tuple[E
     return tuple(sorted(inside, key=lambda event: event.onset))
 
 
-def _tidy_marks(stored: Stored, names: Mapping[int, str], seconds: float, warnings: list[str]) -> tuple[Mark, ...]:
+def _tidy_marks(stored: RawFile, names: Mapping[int, str], seconds: float, warnings: list[str]) -> tuple[Mark, ...]:
     """Sorted, inside the recording, and on the channels that are kept, whose `names` are given by row."""
     limits.check_events(stored.path, len(stored.marks))
     marks, elsewhere = set(), set()
@@ -173,7 +173,7 @@ def _tidy_marks(stored: Stored, names: Mapping[int, str], seconds: float, warnin
 
 
 def _sample_reader(
-    stored: Stored, rows: Sequence[int], scales: np.ndarray, fastest: int, gaps: Sequence[tuple[int, int]]
+    stored: RawFile, rows: Sequence[int], scales: np.ndarray, fastest: int, gaps: Sequence[tuple[int, int]]
 ) -> Callable[[int, int], np.ndarray]:
     path, sfreq, n_samples = stored.path, stored.rates[fastest], stored.samples_of(fastest)
     groups = []  # one per rate: its reader, its stored rows and their places in the result

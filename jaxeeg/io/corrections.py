@@ -3,14 +3,14 @@
 import dataclasses
 from collections.abc import Mapping
 
-from jaxeeg.io.raw_file import Stored
+from jaxeeg.io.raw_file import RawFile
 
 
-def warned(stored: Stored, warning: str) -> Stored:
+def warned(stored: RawFile, warning: str) -> RawFile:
     return dataclasses.replace(stored, warnings=(*stored.warnings, warning))
 
 
-def with_only(stored: Stored, names: Mapping[str, str]) -> Stored:
+def with_only(stored: RawFile, names: Mapping[str, str]) -> RawFile:
     """Renames these labels, and makes every other row something other than EEG."""
     return dataclasses.replace(
         stored,

@@ -5,7 +5,7 @@ import math
 import re
 from collections.abc import Iterable, Sequence
 
-from jaxeeg.io.raw_file import Note, Stored
+from jaxeeg.io.raw_file import Note, RawFile
 from jaxeeg.io.recording import Event
 
 _COMMENT = re.compile(r"^comment/", re.IGNORECASE)  # BrainVision's type for what other programs export
@@ -35,7 +35,7 @@ def label_key(label: str) -> str:
     return label.casefold().removeprefix("eeg ").strip(" .")
 
 
-def annotated(stored: Stored, notes: Iterable[Note], sfreq: float | None = None) -> Stored:
+def annotated(stored: RawFile, notes: Iterable[Note], sfreq: float | None = None) -> RawFile:
     """Adds each note as a seam, a gap, a mark or an event, going by its name."""
     sfreq = sfreq or stored.sfreq
     events, marks, gaps, warnings = list(stored.events), list(stored.marks), list(stored.gaps), list(stored.warnings)

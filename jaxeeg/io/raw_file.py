@@ -25,7 +25,7 @@ class Note(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Stored:
+class RawFile:
     """Every row of a file. A corpus reader corrects it with `dataclasses.replace` before it is assembled."""
 
     path: Path
@@ -63,7 +63,7 @@ def from_array(
     unit: str | None,
     events: Iterable[Event] = (),
     gaps: Iterable[tuple[int, int]] = (),
-) -> Stored:
+) -> RawFile:
     """Wraps a (rows, samples) array. None leaves the rate, the labels or the unit to the read options."""
     if array.ndim != 2 or array.dtype.kind not in "iuf":
         raise InputError(
@@ -92,7 +92,7 @@ def from_reader(
     unit: str | None,
     events: Iterable[Event] = (),
     gaps: Iterable[tuple[int, int]] = (),
-) -> Stored:
+) -> RawFile:
     """Like `from_array`, for (rows, samples) that are read on demand."""
     count, n_samples = shape
     if labels is not None and len(labels) != count:
@@ -100,7 +100,7 @@ def from_reader(
             f"{path} holds {count:,} rows of {n_samples:,} samples, but there are {len(labels)} channel names. "
             "Give one name per row."
         )
-    return Stored(
+    return RawFile(
         path=Path(path),
         labels=("",) * count if labels is None else tuple(labels),
         units=(unit,) * count,

@@ -19,21 +19,21 @@ from jaxeeg.inference.applying import (
     ApplyConfig,
     check_classifier,
     check_records,
-    material_for,
+    inputs_for,
     own_labelling,
     own_task,
     stores_for,
 )
-from jaxeeg.inference.loading import load_members
+from jaxeeg.inference.loading import load_models
 from jaxeeg.inference.personal import by_owner, models_by_person
 from jaxeeg.inference.shifts import Shifts, warn_of_one_class
-from jaxeeg.inference.trained import Member
+from jaxeeg.inference.trained import TrainedModel
 from jaxeeg.jobs import unused
 from jaxeeg.jobs.prepare import distinct_records
 from jaxeeg.jobs.report import write_report
 from jaxeeg.progress import collected_warnings, log
 from jaxeeg.runs import folder as run_folders
-from jaxeeg.runs.card import Card, Seen
+from jaxeeg.runs.card import ModelCard, Seen
 from jaxeeg.system import files
 from jaxeeg.training.devices import hosts
 
@@ -67,13 +67,13 @@ def evaluate(
     details, each_unused = [], []
     with collected_warnings() as warnings:
         for name in names:
-            members = load_members(name)
-            check_classifier(members[0].card, name)
+            models = load_models(name)
+            check_classifier(models[0].card, name)
             for source in dict.fromkeys(config.data):
                 log.info("Evaluating %s on %s", name, source)
-                examples = _examples(members[0].card, name, source, config)
+                examples = _examples(models[0].card, name, source, config)
                 each_unused.append(list(unused.in_evaluation(config, examples)))
-                details.append({"run": name, "data": source, **_evaluated(members, examples, name, source, config)})
+                details.append({"run": name, "data": source, **_evaluated(models, examples, name, source, config)})
         given.warn(unused.in_all(each_unused))
     rows, comparisons = [_row(detail) for detail in details], compared(details)
     summary = {
@@ -97,31 +97,31 @@ def compared(details: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
 
 
 def _evaluated(
-    members: Sequence[Member], examples: Examples, name: str, source: str, config: EvaluateConfig
+    models: Sequence[TrainedModel], examples: Examples, name: str, source: str, config: EvaluateConfig
 ) -> dict[str, Any]:
-    card = members[0].card
-    material, rows = material_for(card, examples), np.arange(len(examples))
-    bad_windows = results.warn_of_bad_windows(examples, material.feed.good)
-    knows = np.array([results.familiar(examples, member.card.labelled) for member in members])  # (members, windows)
-    models = models_by_person(members, examples, config.person)
+    card = models[0].card
+    inputs, rows = inputs_for(card, examples), np.arange(len(examples))
+    bad_windows = results.warn_of_bad_windows(examples, inputs.scaled.good)
+    knows = np.array([results.familiar(examples, model.card.labelled) for model in models])  # (models, windows)
+    by_person = models_by_person(models, examples, config.person)
     if card.per_subject:
-        votes = np.array([np.isin(examples.people, [who for who in models if m in models[who]]) for m in members])
-        if config.person is None and len(by_owner(members)) > 1:
+        votes = np.array([np.isin(examples.people, [who for who in by_person if m in by_person[who]]) for m in models])
+        if config.person is None and len(by_owner(models)) > 1:
             knows |= votes  # or they would not have been given those models
     else:
         votes = ~knows | knows.all(0)
     is_seen = (votes & knows).any(0)
     probabilities = np.zeros((len(examples), len(card.classes)))
-    for member, own in zip(members, votes, strict=True):
+    for model, own in zip(models, votes, strict=True):
         if own.any():
-            probabilities[own] += member.outputs(material, rows[own], batch_size=config.batch_size).probabilities
+            probabilities[own] += model.outputs(inputs, rows[own], batch_size=config.batch_size).probabilities
     probabilities /= votes.sum(0)[:, None]
     shifts, first = Shifts(), votes.argmax(0)
     for number in np.unique(first):
-        shifts.look(members[number].card, material.feed, rows[first == number], examples)
+        shifts.look(models[number].card, inputs.scaled, rows[first == number], examples)
     shifts.warn()
     warn_of_one_class(card.classes, probabilities.argmax(1), examples.labels, f"{name}, on {source},")
-    everyone = Seen(people=tuple(person for member in members for person in member.card.trained_on.people))
+    everyone = Seen(people=tuple(person for model in models for person in model.card.trained_on.people))
     results.warn_of_namesakes(examples, rows[~knows.any(0)], everyone, "training")
     if is_seen.any():
         log.warning(
@@ -139,7 +139,7 @@ def _evaluated(
     }
 
 
-def _examples(card: Card, name: str, source: str, config: EvaluateConfig) -> Examples:
+def _examples(card: ModelCard, name: str, source: str, config: EvaluateConfig) -> Examples:
     """The labelled windows, with their classes numbered as the model numbers them."""
     records, sfreq = distinct_records(stores_for(card, [source], config)), card.preprocessing.sfreq
     changes = config.labels.model_dump(exclude_unset=True)

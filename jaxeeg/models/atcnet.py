@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from flax import nnx
 from pydantic import NonNegativeFloat, PositiveFloat, PositiveInt
 
-from jaxeeg.models.contract import Inputs, Mode, Network, Signature
+from jaxeeg.models.contract import Inputs, InputSpec, Mode, Network
 from jaxeeg.models.layers.attention import Attention
 from jaxeeg.models.layers.basic import (
     KERAS_EPSILON,
@@ -81,12 +81,12 @@ class WindowBranch(nnx.Module):
 class ATCNet(Network):
     """The branches' weights are stacked on a leading axis, so that all windows compile and run as one."""
 
-    def __init__(self, signature: Signature, settings: ATCNetSettings, rngs: nnx.Rngs) -> None:
-        require_samples("atcnet", signature, settings.pool * settings.second_pool * settings.windows)
+    def __init__(self, spec: InputSpec, settings: ATCNetSettings, rngs: nnx.Rngs) -> None:
+        require_samples("atcnet", spec, settings.pool * settings.second_pool * settings.windows)
         init = Initialiser(rngs.params())
         self.settings = settings
         width, length = settings.filters * settings.depth, settings.second_kernel
-        self.front = DepthwiseFrontEnd(signature.channels, settings.filters, settings.kernel, settings.depth, init)
+        self.front = DepthwiseFrontEnd(spec.channels, settings.filters, settings.kernel, settings.depth, init)
         self.kernel = init.glorot((width, width, length), width * length, width * length)
         self.norm = BatchNorm(width, KERAS_EPSILON)
         self.branches = nnx.vmap(lambda key: WindowBranch(width, settings, Initialiser(key)))(
@@ -94,7 +94,7 @@ class ATCNet(Network):
         )
         # The windows' classifiers side by side; each keeps its own bias, as in the original.
         self.head = nnx.List(
-            Dense(settings.tcn_filters, signature.outputs, init, glorot=True) for _ in range(settings.windows)
+            Dense(settings.tcn_filters, spec.outputs, init, glorot=True) for _ in range(settings.windows)
         )
 
     def features(self, inputs: Inputs, mode: Mode) -> jax.Array:

@@ -8,7 +8,7 @@ from flax import nnx
 from pydantic import PositiveInt
 
 from jaxeeg.errors import InputError
-from jaxeeg.models.contract import Inputs, Mode, Signature
+from jaxeeg.models.contract import Inputs, InputSpec, Mode
 from jaxeeg.models.layers.attention import FeedForward, position_code, split_heads
 from jaxeeg.models.layers.basic import Dense, DropoutRate, EluHeadNetwork, LayerNorm, require_samples
 from jaxeeg.models.layers.filters import spectrogram
@@ -58,18 +58,16 @@ class LinearAttentionBlock(nnx.Module):
 
 
 class BIOT(EluHeadNetwork):
-    def __init__(self, signature: Signature, settings: BIOTSettings, rngs: nnx.Rngs) -> None:
-        if signature.sfreq != SFREQ:
-            raise InputError(
-                f"biot works at {SFREQ:g} Hz, but the windows are at {signature.sfreq:g} Hz. Resample them."
-            )
-        require_samples("biot", signature, FRAME)
+    def __init__(self, spec: InputSpec, settings: BIOTSettings, rngs: nnx.Rngs) -> None:
+        if spec.sfreq != SFREQ:
+            raise InputError(f"biot works at {SFREQ:g} Hz, but the windows are at {spec.sfreq:g} Hz. Resample them.")
+        require_samples("biot", spec, FRAME)
         init = Initialiser(rngs.params())
         self.settings = settings
         self.projection = Dense(BINS, settings.width, init)
-        self.channel_tokens = init.uniform((signature.channels, settings.width), math.sqrt(3))  # unit variance
+        self.channel_tokens = init.uniform((spec.channels, settings.width), math.sqrt(3))  # unit variance
         self.blocks = nnx.List(LinearAttentionBlock(settings, init) for _ in range(settings.depth))
-        self.head = Dense(settings.width, signature.outputs, init)
+        self.head = Dense(settings.width, spec.outputs, init)
 
     def features(self, inputs: Inputs, mode: Mode) -> jax.Array:
         tokens = self.projection(spectrogram(inputs.signal, FRAME, HOP), mode)

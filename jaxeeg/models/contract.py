@@ -13,7 +13,7 @@ class Constant(nnx.Variable):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Signature:
+class InputSpec:
     """The sizes that the data fixes."""
 
     channels: int
@@ -58,7 +58,7 @@ class Network(nnx.Module):
     """
 
     @property
-    def keeps_descriptions(self) -> bool:
+    def caches_features(self) -> bool:
         """Whether callers should work out `describe` once for each window, and pass it in `Inputs.described`."""
         return False
 

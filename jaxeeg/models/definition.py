@@ -10,7 +10,7 @@ from flax import nnx
 Weights = dict[str, jax.Array]  # by path, such as "encoder/class_token"
 
 
-class Blueprint:
+class ModelDef:
     """Lets steps be pure functions of arrays under plain `jax.jit`, which costs less per call than `nnx.jit`."""
 
     def __init__(self, build: Callable[[nnx.Rngs], nnx.Module]) -> None:

@@ -9,7 +9,7 @@ from flax import nnx
 from pydantic import PositiveFloat, PositiveInt
 
 from jaxeeg.methods.case.prior import ElectrodePrior
-from jaxeeg.models.contract import Inputs, Mode, Network, Signature
+from jaxeeg.models.contract import Inputs, InputSpec, Mode, Network
 from jaxeeg.models.layers.basic import (
     KERAS_EPSILON,
     BatchNorm,
@@ -79,19 +79,17 @@ class _EEGNetFamily(Network):
 
     head: Dense
 
-    def __init__(
-        self, name: str, signature: Signature, settings: EEGNetSettings, init: Initialiser, rngs: nnx.Rngs
-    ) -> None:
-        require_samples(name, signature, settings.pool * settings.separable_pool)
+    def __init__(self, name: str, spec: InputSpec, settings: EEGNetSettings, init: Initialiser, rngs: nnx.Rngs) -> None:
+        require_samples(name, spec, settings.pool * settings.separable_pool)
         self.settings = settings
         self.maps = maps = settings.filters * settings.depth
-        self.steps = signature.samples // settings.pool // settings.separable_pool
+        self.steps = spec.samples // settings.pool // settings.separable_pool
         length = settings.separable_kernel
-        self.front = DepthwiseFrontEnd(signature.channels, settings.filters, settings.kernel, settings.depth, init)
+        self.front = DepthwiseFrontEnd(spec.channels, settings.filters, settings.kernel, settings.depth, init)
         self.depthwise = init.glorot((maps, length), length * maps, length)
         self.pointwise = ShortConv(maps, maps, 1, init, bias=False, gain=math.sqrt(3))
         self.norm = BatchNorm(maps, KERAS_EPSILON)
-        self.case = ElectrodePrior(signature, settings.filters, rngs) if signature.case else None
+        self.case = ElectrodePrior(spec, settings.filters, rngs) if spec.case else None
 
     def trunk(self, inputs: Inputs, mode: Mode) -> jax.Array:
         """(maps, batch, steps)."""
@@ -113,10 +111,10 @@ class _EEGNetFamily(Network):
 
 
 class EEGNet(_EEGNetFamily):
-    def __init__(self, signature: Signature, settings: EEGNetSettings, rngs: nnx.Rngs) -> None:
+    def __init__(self, spec: InputSpec, settings: EEGNetSettings, rngs: nnx.Rngs) -> None:
         init = Initialiser(rngs.params())
-        super().__init__("eegnet", signature, settings, init, rngs)
-        self.head = Dense(self.maps * self.steps, signature.outputs, init, glorot=True)
+        super().__init__("eegnet", spec, settings, init, rngs)
+        self.head = Dense(self.maps * self.steps, spec.outputs, init, glorot=True)
 
     def features(self, inputs: Inputs, mode: Mode) -> jax.Array:
         return flatten(self.trunk(inputs, mode))
@@ -125,11 +123,11 @@ class EEGNet(_EEGNetFamily):
 class EEGTCNet(_EEGNetFamily):
     """Ingolfsson et al. 2020: classifies the TCN's last step."""
 
-    def __init__(self, signature: Signature, settings: EEGTCNetSettings, rngs: nnx.Rngs) -> None:
+    def __init__(self, spec: InputSpec, settings: EEGTCNetSettings, rngs: nnx.Rngs) -> None:
         init = Initialiser(rngs.params())
-        super().__init__("eeg-tcnet", signature, settings, init, rngs)
+        super().__init__("eeg-tcnet", spec, settings, init, rngs)
         self.tcn = _tcn(self.maps, settings, init)
-        self.head = Dense(settings.tcn_filters, signature.outputs, init, glorot=True)
+        self.head = Dense(settings.tcn_filters, spec.outputs, init, glorot=True)
 
     def features(self, inputs: Inputs, mode: Mode) -> jax.Array:
         return self.tcn(self.trunk(inputs, mode), mode)[..., -1].T
@@ -138,11 +136,11 @@ class EEGTCNet(_EEGNetFamily):
 class TCNetFusion(_EEGNetFamily):
     """Musallam et al. 2021: classifies every step of the trunk and the TCN, and the trunk's a second time."""
 
-    def __init__(self, signature: Signature, settings: TCNetFusionSettings, rngs: nnx.Rngs) -> None:
+    def __init__(self, spec: InputSpec, settings: TCNetFusionSettings, rngs: nnx.Rngs) -> None:
         init = Initialiser(rngs.params())
-        super().__init__("tcnet-fusion", signature, settings, init, rngs)
+        super().__init__("tcnet-fusion", spec, settings, init, rngs)
         self.tcn = _tcn(self.maps, settings, init)
-        self.head = Dense((2 * self.maps + settings.tcn_filters) * self.steps, signature.outputs, init, glorot=True)
+        self.head = Dense((2 * self.maps + settings.tcn_filters) * self.steps, spec.outputs, init, glorot=True)
 
     def features(self, inputs: Inputs, mode: Mode) -> jax.Array:
         maps = self.trunk(inputs, mode)

@@ -10,7 +10,7 @@ from jaxeeg.errors import unknown_name
 from jaxeeg.models.atcnet import ATCNet, ATCNetSettings
 from jaxeeg.models.biot import BIOT, BIOTSettings
 from jaxeeg.models.biot import SFREQ as BIOT_SFREQ
-from jaxeeg.models.contract import Network, Signature
+from jaxeeg.models.contract import InputSpec, Network
 from jaxeeg.models.eegnet import EEGNet, EEGNetSettings, EEGTCNet, EEGTCNetSettings, TCNetFusion, TCNetFusionSettings
 from jaxeeg.models.shallow import TSLD, Conformer, ConformerSettings, ShallowConvNet, ShallowSettings, TSLDSettings
 from jaxeeg.models.sparcnet import SPaRCNet, SPaRCNetSettings
@@ -31,7 +31,7 @@ from jaxeeg.settings import Settings
 
 @dataclass(frozen=True)
 class Registered:
-    network: Callable[[Signature, Any, nnx.Rngs], Network]  # a Network subclass, which takes an instance of `settings`
+    network: Callable[[InputSpec, Any, nnx.Rngs], Network]  # a Network subclass, which takes an instance of `settings`
     settings: type[Settings]
     # What the caller divides by: one amplitude for the training set, or each channel's 95th percentile of |signal|.
     scaling: Literal["global", "percentile"] = "global"

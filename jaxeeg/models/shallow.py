@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from flax import nnx
 from pydantic import PositiveInt
 
-from jaxeeg.models.contract import Inputs, Mode, Network, Signature
+from jaxeeg.models.contract import Inputs, InputSpec, Mode, Network
 from jaxeeg.models.layers.attention import TransformerBlock
 from jaxeeg.models.layers.basic import Dense, DropoutRate, elu, flatten, require_samples
 from jaxeeg.models.layers.filters import pooled_steps
@@ -56,12 +56,12 @@ class ConformerSettings(ShallowSettings):
 class ShallowConvNet(Network):
     """Schirrmeister et al. 2017: a linear classifier of log band power."""
 
-    def __init__(self, signature: Signature, settings: ShallowSettings, rngs: nnx.Rngs) -> None:
-        steps = _steps("shallow", signature, settings)
+    def __init__(self, spec: InputSpec, settings: ShallowSettings, rngs: nnx.Rngs) -> None:
+        steps = _steps("shallow", spec, settings)
         init = Initialiser(rngs.params())
         self.settings = settings
-        self.front = DenseFrontEnd(signature.channels, settings.filters, settings.kernel, settings.maps, init)
-        self.head = Dense(settings.maps * steps, signature.outputs, init, glorot=True)
+        self.front = DenseFrontEnd(spec.channels, settings.filters, settings.kernel, settings.maps, init)
+        self.head = Dense(settings.maps * steps, spec.outputs, init, glorot=True)
 
     def features(self, inputs: Inputs, mode: Mode) -> jax.Array:
         return flatten(_log_power(self.front(inputs.signal, mode), self.settings, mode))
@@ -73,13 +73,13 @@ class ShallowConvNet(Network):
 class TSLD(Network):
     """The speller's network: a GRU over log band power."""
 
-    def __init__(self, signature: Signature, settings: TSLDSettings, rngs: nnx.Rngs) -> None:
-        _steps("tsld", signature, settings)
+    def __init__(self, spec: InputSpec, settings: TSLDSettings, rngs: nnx.Rngs) -> None:
+        _steps("tsld", spec, settings)
         init = Initialiser(rngs.params())
         self.settings = settings
-        self.front = DenseFrontEnd(signature.channels, settings.filters, settings.kernel, settings.maps, init)
+        self.front = DenseFrontEnd(spec.channels, settings.filters, settings.kernel, settings.maps, init)
         self.gru = GRU(settings.maps, settings.units, init)
-        self.head = Dense(settings.units, signature.outputs, init)
+        self.head = Dense(settings.units, spec.outputs, init)
 
     def features(self, inputs: Inputs, mode: Mode) -> jax.Array:
         power = _log_power(self.front(inputs.signal, mode), self.settings, mode)
@@ -93,13 +93,11 @@ class TSLD(Network):
 class Conformer(Network):
     """Song et al. 2023: a transformer over pooled steps."""
 
-    def __init__(self, signature: Signature, settings: ConformerSettings, rngs: nnx.Rngs) -> None:
-        steps, width = _steps("conformer", signature, settings), settings.maps
+    def __init__(self, spec: InputSpec, settings: ConformerSettings, rngs: nnx.Rngs) -> None:
+        steps, width = _steps("conformer", spec, settings), settings.maps
         init = Initialiser(rngs.params())
         self.settings = settings
-        self.front = DenseFrontEnd(
-            signature.channels, settings.filters, settings.kernel, width, init, spatial_bias=True
-        )
+        self.front = DenseFrontEnd(spec.channels, settings.filters, settings.kernel, width, init, spatial_bias=True)
         self.projection = Dense(width, width, init)
         self.blocks = nnx.List(
             TransformerBlock(width, settings.heads, settings.feed_forward, settings.block_dropout, init, pre_norm=True)
@@ -107,7 +105,7 @@ class Conformer(Network):
         )
         first, second = settings.dense
         self.dense = nnx.List([Dense(steps * width, first, init), Dense(first, second, init)])
-        self.head = Dense(second, signature.outputs, init)
+        self.head = Dense(second, spec.outputs, init)
 
     def features(self, inputs: Inputs, mode: Mode) -> jax.Array:
         settings = self.settings
@@ -124,9 +122,9 @@ class Conformer(Network):
         return self.head(features, mode)
 
 
-def _steps(name: str, signature: Signature, settings: ShallowSettings) -> int:
-    require_samples(name, signature, settings.kernel + settings.pool - 1)
-    return pooled_steps(signature.samples - settings.kernel + 1, settings.pool, settings.pool_stride)
+def _steps(name: str, spec: InputSpec, settings: ShallowSettings) -> int:
+    require_samples(name, spec, settings.kernel + settings.pool - 1)
+    return pooled_steps(spec.samples - settings.kernel + 1, settings.pool, settings.pool_stride)
 
 
 def _log_power(maps: jax.Array, settings: ShallowSettings, mode: Mode) -> jax.Array:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from flax import nnx
 from pydantic import PositiveInt
 
-from jaxeeg.models.contract import Inputs, Mode, Signature
+from jaxeeg.models.contract import Inputs, InputSpec, Mode
 from jaxeeg.models.layers.basic import BatchNorm, Dense, DropoutRate, EluHeadNetwork, elu, require_samples
 from jaxeeg.models.layers.convolution import ShortConv
 from jaxeeg.models.layers.filters import average_pool, max_pool, same_padding
@@ -58,17 +58,17 @@ class DenseBlock(nnx.Module):
 
 
 class SPaRCNet(EluHeadNetwork):
-    def __init__(self, signature: Signature, settings: SPaRCNetSettings, rngs: nnx.Rngs) -> None:
-        require_samples("sparcnet", signature, 2 * STEM_STRIDE)
+    def __init__(self, spec: InputSpec, settings: SPaRCNetSettings, rngs: nnx.Rngs) -> None:
+        require_samples("sparcnet", spec, 2 * STEM_STRIDE)
         init = Initialiser(rngs.params())
-        width = 2 ** signature.channels.bit_length()
-        self.stem = ShortConv(signature.channels, width, 7, init, padding=(3, 3), stride=2, gain=HE_GAIN)
+        width = 2 ** spec.channels.bit_length()
+        self.stem = ShortConv(spec.channels, width, 7, init, padding=(3, 3), stride=2, gain=HE_GAIN)
         self.stem_norm = BatchNorm(width)
         self.blocks = nnx.List[DenseBlock]()
-        for _ in range((signature.samples // STEM_STRIDE).bit_length() - 1):
+        for _ in range((spec.samples // STEM_STRIDE).bit_length() - 1):
             self.blocks.append(DenseBlock(width, settings, init))
             width = self.blocks[-1].outputs
-        self.head = Dense(width, signature.outputs, init)
+        self.head = Dense(width, spec.outputs, init)
 
     def features(self, inputs: Inputs, mode: Mode) -> jax.Array:
         maps = max_pool(elu(self.stem_norm(self.stem(inputs.signal.swapaxes(0, 1), mode), mode)), axis=2)

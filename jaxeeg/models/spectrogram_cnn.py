@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from flax import nnx
 from pydantic import Field, PositiveInt
 
-from jaxeeg.models.contract import Inputs, Mode, Signature
+from jaxeeg.models.contract import Inputs, InputSpec, Mode
 from jaxeeg.models.layers.attention import TransformerBlock, position_code
 from jaxeeg.models.layers.basic import BatchNorm, Dense, DropoutRate, EluHeadNetwork, require_samples
 from jaxeeg.models.layers.filters import max_pool, spectrogram
@@ -104,11 +104,11 @@ class SpectrogramCNN(nnx.Module):
 class ContraWR(EluHeadNetwork):
     """The CNN alone (Yang et al. 2021), trained with labels."""
 
-    def __init__(self, signature: Signature, settings: ContraWRSettings, rngs: nnx.Rngs) -> None:
-        require_samples("contrawr", signature, _least_samples(settings))
+    def __init__(self, spec: InputSpec, settings: ContraWRSettings, rngs: nnx.Rngs) -> None:
+        require_samples("contrawr", spec, _least_samples(settings))
         init = Initialiser(rngs.params())
-        self.cnn = SpectrogramCNN(signature.channels, settings, init)
-        self.head = Dense(settings.widths[-1], signature.outputs, init)
+        self.cnn = SpectrogramCNN(spec.channels, settings, init)
+        self.head = Dense(settings.widths[-1], spec.outputs, init)
 
     def features(self, inputs: Inputs, mode: Mode) -> jax.Array:
         return self.cnn(inputs.signal, mode)
@@ -117,17 +117,17 @@ class ContraWR(EluHeadNetwork):
 class CNNTransformer(EluHeadNetwork):
     """Peh et al. 2022: a transformer over the CNN's embeddings of consecutive pieces."""
 
-    def __init__(self, signature: Signature, settings: CNNTransformerSettings, rngs: nnx.Rngs) -> None:
-        require_samples("cnn-transformer", signature, settings.pieces * _least_samples(settings))
+    def __init__(self, spec: InputSpec, settings: CNNTransformerSettings, rngs: nnx.Rngs) -> None:
+        require_samples("cnn-transformer", spec, settings.pieces * _least_samples(settings))
         init = Initialiser(rngs.params())
         self.pieces, self.rate = settings.pieces, settings.token_dropout
         width = settings.widths[-1]
-        self.cnn = SpectrogramCNN(signature.channels, settings, init)
+        self.cnn = SpectrogramCNN(spec.channels, settings, init)
         self.blocks = nnx.List(
             TransformerBlock(width, settings.heads, settings.feed_forward, settings.block_dropout, init, pre_norm=False)
             for _ in range(settings.depth)
         )
-        self.head = Dense(width, signature.outputs, init)
+        self.head = Dense(width, spec.outputs, init)
 
     def features(self, inputs: Inputs, mode: Mode) -> jax.Array:
         batch, channels, samples = inputs.signal.shape
@@ -144,14 +144,14 @@ class CNNTransformer(EluHeadNetwork):
 class FFCL(EluHeadNetwork):
     """Li et al. 2022: the CNN beside an LSTM over decimated channels."""
 
-    def __init__(self, signature: Signature, settings: FFCLSettings, rngs: nnx.Rngs) -> None:
-        require_samples("ffcl", signature, max(_least_samples(settings), settings.decimation))
+    def __init__(self, spec: InputSpec, settings: FFCLSettings, rngs: nnx.Rngs) -> None:
+        require_samples("ffcl", spec, max(_least_samples(settings), settings.decimation))
         init = Initialiser(rngs.params())
         self.settings = settings
-        self.cnn = SpectrogramCNN(signature.channels, settings, init)
-        self.lower = LSTM(signature.samples // settings.decimation, settings.units, init)
+        self.cnn = SpectrogramCNN(spec.channels, settings, init)
+        self.lower = LSTM(spec.samples // settings.decimation, settings.units, init)
         self.upper = LSTM(settings.units, settings.units, init)
-        self.head = Dense(settings.widths[-1] + settings.units, signature.outputs, init)
+        self.head = Dense(settings.widths[-1] + settings.units, spec.outputs, init)
 
     def features(self, inputs: Inputs, mode: Mode) -> jax.Array:
         batch, channels, samples = inputs.signal.shape

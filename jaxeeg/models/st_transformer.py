@@ -4,7 +4,7 @@ import jax
 from flax import nnx
 from pydantic import PositiveInt
 
-from jaxeeg.models.contract import Inputs, Mode, Signature
+from jaxeeg.models.contract import Inputs, InputSpec, Mode
 from jaxeeg.models.layers.attention import TransformerBlock
 from jaxeeg.models.layers.basic import BatchNorm, Dense, DropoutRate, EluHeadNetwork, LayerNorm, require_samples
 from jaxeeg.models.layers.convolution import ShortConv
@@ -48,15 +48,15 @@ class ChannelProjection(nnx.Module):
 
 
 class STTransformer(EluHeadNetwork):
-    def __init__(self, signature: Signature, settings: STTransformerSettings, rngs: nnx.Rngs) -> None:
-        require_samples("st-transformer", signature, (KERNEL - 1) * STRIDE + KERNEL)
+    def __init__(self, spec: InputSpec, settings: STTransformerSettings, rngs: nnx.Rngs) -> None:
+        require_samples("st-transformer", spec, (KERNEL - 1) * STRIDE + KERNEL)
         init = Initialiser(rngs.params())
         self.settings = settings
-        self.time_norm = LayerNorm(signature.samples)
-        self.channel_query = ChannelProjection(signature.channels, init)
-        self.channel_key = ChannelProjection(signature.channels, init)
-        self.channel_output = ChannelProjection(signature.channels, init)
-        self.first = ShortConv(signature.channels, settings.maps, KERNEL, init, stride=STRIDE)
+        self.time_norm = LayerNorm(spec.samples)
+        self.channel_query = ChannelProjection(spec.channels, init)
+        self.channel_key = ChannelProjection(spec.channels, init)
+        self.channel_output = ChannelProjection(spec.channels, init)
+        self.first = ShortConv(spec.channels, settings.maps, KERNEL, init, stride=STRIDE)
         self.norm = BatchNorm(settings.maps)
         self.second = ShortConv(settings.maps, settings.width, KERNEL, init, stride=STRIDE)
         self.blocks = nnx.List(
@@ -65,7 +65,7 @@ class STTransformer(EluHeadNetwork):
             )
             for _ in range(settings.depth)
         )
-        self.head = Dense(settings.width, signature.outputs, init)
+        self.head = Dense(settings.width, spec.outputs, init)
 
     def features(self, inputs: Inputs, mode: Mode) -> jax.Array:
         hidden = self.time_norm(inputs.signal)

@@ -10,9 +10,9 @@ import optax
 
 from jaxeeg.batch import Batch
 from jaxeeg.models.contract import Inputs, Mode, Network
-from jaxeeg.models.definition import Blueprint, Weights
+from jaxeeg.models.definition import ModelDef, Weights
 from jaxeeg.models.scaling import scaled
-from jaxeeg.training.devices.mesh import Devices
+from jaxeeg.training.devices.mesh import DeviceMesh
 from jaxeeg.training.step import Compiled
 
 
@@ -55,11 +55,11 @@ class Classification:
 
 
 @functools.lru_cache(16)
-def forward_step(blueprint: Blueprint, devices: Devices, piece: int) -> Compiled:
+def forward_step(model_def: ModelDef, devices: DeviceMesh, piece: int) -> Compiled:
     """(weights, batch) -> logits (batch, outputs) and features (batch, features), whole on every host."""
 
     def forward(weights: Weights, batch: Batch) -> tuple[jax.Array, jax.Array]:
-        model, mode = blueprint.module(devices.gathered(weights)), Mode()
+        model, mode = model_def.module(devices.gathered(weights)), Mode()
         features = batch.rows["features"] if "features" in batch.rows else model.features(inputs_of(batch, piece), mode)
         return model.classify(features, mode), features.astype(jnp.float32)
 
@@ -67,7 +67,7 @@ def forward_step(blueprint: Blueprint, devices: Devices, piece: int) -> Compiled
 
 
 @functools.lru_cache(16)
-def describe_step(blueprint: Blueprint, devices: Devices, piece: int) -> Compiled:
+def describe_step(model_def: ModelDef, devices: DeviceMesh, piece: int) -> Compiled:
     """batch -> the network's `describe`, whole on every host."""
-    network = blueprint.module(blueprint.shapes)
+    network = model_def.module(model_def.shapes)
     return Compiled(lambda batch: network.describe(inputs_of(batch, piece)), devices, out_shardings=devices.replicated)

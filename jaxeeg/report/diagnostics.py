@@ -21,11 +21,11 @@ _MEASURE = (
 )
 
 
-def insight_section(insight: Record, classes: Sequence[str]) -> Section:
-    names, importance = insight["channels"], np.array(insight["importance"], float)
-    places = scalp_places(insight["positions"] or [None] * len(names))
+def diagnostics_section(diagnostics: Record, classes: Sequence[str]) -> Section:
+    names, importance = diagnostics["channels"], np.array(diagnostics["importance"], float)
+    places = scalp_places(diagnostics["positions"] or [None] * len(names))
     blocks = [_scalp_figure(names, places, importance)] if np.isfinite(places).any() else []
-    blocks += [_bars_figure(names, importance), *_embedding_figures(insight["embedding"], classes)]
+    blocks += [_bars_figure(names, importance), *_embedding_figures(diagnostics["embedding"], classes)]
     text = (
         "Measured on a sample of held-out windows, with the first fold's model. "
         "It shows what this model uses, which need not be where the brain signal arises."

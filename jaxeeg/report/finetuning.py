@@ -5,7 +5,7 @@ from pathlib import Path
 from jaxeeg.errors import people
 from jaxeeg.report import scores
 from jaxeeg.report.curves import curves_by_side
-from jaxeeg.report.diagnostics import insight_section
+from jaxeeg.report.diagnostics import diagnostics_section
 from jaxeeg.report.folder import Record, read_fits, read_json, read_settings
 from jaxeeg.report.page import Block, Section, TableBlock, table_block
 
@@ -16,8 +16,8 @@ def sections(folder: Path) -> list[Section]:
     if is_scored(result):
         found.append(Section("Classes and people", "", scores.breakdown(result)))
     found += _curves_sections(folder, result)
-    if result and (insight := read_json(folder / "insight.json")):
-        found.append(insight_section(insight, result["classes"]))
+    if result and (diagnostics := read_json(folder / "insight.json")):
+        found.append(diagnostics_section(diagnostics, result["classes"]))
     if result:
         found.append(_folds_section(result, settings, read_json(folder / "splits.json").get("folds", [])))
     return found

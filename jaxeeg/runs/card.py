@@ -23,7 +23,7 @@ class Seen(Settings):
         return Seen(people=tuple(people), recordings=tuple(recordings))
 
 
-class Card(Settings):
+class ModelCard(Settings):
     model: str  # a name in the registry, or a classical pipeline
     network: dict[str, Any]  # its settings
     preprocessing: Preprocessing

@@ -12,7 +12,7 @@ from jaxeeg.data.examples import Examples
 from jaxeeg.data.store.records import Record
 from jaxeeg.data.store.records import Records
 from jaxeeg.runs.card import Seen
-from jaxeeg.inference.trained import Member
+from jaxeeg.inference.trained import TrainedModel
 
 
 def data_identity(records: Iterable[Record], *more: Any) -> dict[str, Any]:
@@ -28,7 +28,7 @@ def data_identity(records: Iterable[Record], *more: Any) -> dict[str, Any]:
     return {"recordings": len(records), "digest": digest.hexdigest()[:24]}
 
 
-def examples_identity(examples: Examples, start: Member | None, pretrained: str | None = None) -> dict[str, Any]:
+def examples_identity(examples: Examples, start: TrainedModel | None, pretrained: str | None = None) -> dict[str, Any]:
     """The same for labelled windows and the weights that training starts from."""
     arrays = examples.owners, examples.starts, examples.labels, examples.trials, examples.given
     weights: Any = (

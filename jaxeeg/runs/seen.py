@@ -14,7 +14,7 @@ from typing import Any
 from jaxeeg.system import files
 from jaxeeg.data.store.records import Records
 from jaxeeg.progress import log
-from jaxeeg.runs.card import Card
+from jaxeeg.runs.card import ModelCard
 from jaxeeg.runs.card import Seen
 from jaxeeg.training.devices import hosts
 
@@ -24,7 +24,7 @@ _INLINE = 16
 _FIELDS = ("pretrained_on", "trained_on", "tuned_on")
 
 
-def checkpoint_record(card: Card, checkpoints: Path, pretrained_on: Records | None = None) -> dict[str, Any]:
+def checkpoint_record(card: ModelCard, checkpoints: Path, pretrained_on: Records | None = None) -> dict[str, Any]:
     """What the checkpoints in this folder of a run carry. Every host must call it, and the leader writes the lists.
 
     `pretrained_on` stands in for the card's own, and spares making a string of each name.
@@ -43,7 +43,7 @@ def checkpoint_record(card: Card, checkpoints: Path, pretrained_on: Records | No
     return {"card": {**card.model_dump(mode="json", exclude=set(_FIELDS)), **hosts.on_leader(lists)}}
 
 
-def card_of(record: dict[str, Any], checkpoints: Path) -> Card:
+def card_of(record: dict[str, Any], checkpoints: Path) -> ModelCard:
     """The whole card of a checkpoint in this folder."""
     values = dict(record["card"])
     for name in _FIELDS:
@@ -64,7 +64,7 @@ def card_of(record: dict[str, Any], checkpoints: Path) -> Card:
                 "go unnoticed. Copy it from the run, or use `jaxeeg export` there.",
                 paths[0 if checkpoints.name == "checkpoints" else 1],
             )
-    return Card(**values)
+    return ModelCard(**values)
 
 
 def _texts(seen: Seen) -> dict[str, Iterable[Sequence[bytes]]]:

@@ -18,7 +18,7 @@ from jaxeeg.errors import InputError, RunError
 from jaxeeg.progress import log
 from jaxeeg.system import buckets, files, leases
 from jaxeeg.training.devices import hosts
-from jaxeeg.training.devices.mesh import Devices
+from jaxeeg.training.devices.mesh import DeviceMesh
 from jaxeeg.training.settings import CheckpointSettings
 
 FORMAT_VERSION = 1
@@ -38,7 +38,7 @@ class _Damaged(Exception):
 class Checkpoints:
     """The checkpoints in one folder, which may be any path that orbax supports."""
 
-    def __init__(self, folder: Path, devices: Devices, settings: CheckpointSettings | None = None) -> None:
+    def __init__(self, folder: Path, devices: DeviceMesh, settings: CheckpointSettings | None = None) -> None:
         self.folder, self._devices, self._settings = folder, devices, settings or CheckpointSettings()
         self._writing: concurrent.futures.Future[None] | None = None
         self._renames = not buckets.holds(folder)

@@ -8,7 +8,7 @@ import jax
 import jax.extend.core
 
 from jaxeeg.errors import RunError
-from jaxeeg.training.devices.mesh import Devices
+from jaxeeg.training.devices.mesh import DeviceMesh
 
 # Makers' dense peak rates in TFLOP/s for one JAX device, by a part of its name: (bfloat16, float32). By default
 # JAX runs float32 products as TF32 on these GPUs, and as bfloat16 on TPUs.
@@ -36,7 +36,7 @@ class DoesNotFit(RunError):
         )
 
 
-def peak_flops(devices: Devices, precision: str, stated_tflops: float | None) -> float | None:
+def peak_flops(devices: DeviceMesh, precision: str, stated_tflops: float | None) -> float | None:
     """FLOP/s of all devices together, or None for a device that is not known."""
     known = next((peaks[precision == "float32"] for name, peaks in _PEAKS.items() if name in devices.kind), None)
     tflops = stated_tflops or known

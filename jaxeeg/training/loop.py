@@ -1,4 +1,4 @@
-"""The one training loop. A stage says what to train on through a `Course`; the loop does the rest."""
+"""The one training loop. A job says what to train on through a `TrainingTask`; the loop does the rest."""
 
 import contextlib
 import functools
@@ -20,21 +20,21 @@ from jaxeeg.training.checkpoints import Checkpoints
 from jaxeeg.training.devices import hosts
 from jaxeeg.training.journal import Journal, Line, Span
 from jaxeeg.training.logs import open_log
-from jaxeeg.training.optimizer import Rates
+from jaxeeg.training.optimizer import Hyperparams
 from jaxeeg.training.settings import CheckpointSettings, RuntimeSettings
-from jaxeeg.training.step import Learner, State
+from jaxeeg.training.step import TrainState, TrainStep
 from jaxeeg.training.steps_ahead import StepsAhead
 
 _PROFILED_STEPS = range(3, 9)  # counted from where this process starts, so past the first steps' one-off costs
 
 
-class Course:
+class TrainingTask:
     """What to train on, how fast, and when to look at held-out data."""
 
     title: str
     steps: int
     batch_size: int
-    # What `review` has learned so far. It is saved with each checkpoint, and put back on resume.
+    # What `validate` has learned so far. It is saved with each checkpoint, and put back on resume.
     memory: dict[str, Any]
     best: Weights | None = None
 
@@ -42,7 +42,7 @@ class Course:
         """Batches on the devices, from the one for update `start`, counted from 0."""
         raise NotImplementedError
 
-    def rates(self, step: int) -> Rates:
+    def hyperparams(self, step: int) -> Hyperparams:
         raise NotImplementedError
 
     def recordings(self, step: int) -> list[str]:
@@ -52,23 +52,23 @@ class Course:
     def compile(self, start: int) -> None:
         """Compiles ahead whatever the steps from `start` need."""
 
-    def before_training(self, step: int, state: State) -> None:
+    def before_training(self, step: int, state: TrainState) -> None:
         """Sees the state after `step` updates, which this process is about to go on from."""
 
     def notes(self, steps: range, seconds: float) -> dict[str, Any]:
         """Further fields for the log line that covers these updates. Another thread calls it as training goes on."""
         return {}
 
-    def is_review(self, step: int) -> bool:
+    def should_validate(self, step: int) -> bool:
         return False
 
-    def review(self, step: int, state: State) -> list[dict[str, Any]]:
+    def validate(self, step: int, state: TrainState) -> list[dict[str, Any]]:
         """Validates after `step` updates, and returns the lines to log."""
         return []
 
     @property
     def finished(self) -> bool:
-        """Whether a review has ended the training early."""
+        """Whether validation has ended the training early."""
         return False
 
 
@@ -84,65 +84,71 @@ class Output:
 
 
 def train(
-    learner: Learner, course: Course, begin: Callable[[], State], log_every: int, output: Output | None = None
-) -> State:
-    """Runs the course from its newest checkpoint, or from `begin()`. Without an `output` nothing is written."""
+    train_step: TrainStep,
+    task: TrainingTask,
+    begin: Callable[[], TrainState],
+    log_every: int,
+    output: Output | None = None,
+) -> TrainState:
+    """Runs the task from its newest checkpoint, or from `begin()`. Without an `output` nothing is written."""
     with contextlib.ExitStack() as stack:
-        keeper = _Keeper(learner, course, output, stack) if output else None
-        state = (keeper and keeper.resume()) or begin()
+        recorder = _Recorder(train_step, task, output, stack) if output else None
+        state = (recorder and recorder.resume()) or begin()
         step = start = int(state.step)
-        if step == course.steps or course.finished:
+        if step == task.steps or task.finished:
             return state
-        course.compile(start)
-        stop_signal = stack.enter_context(hosts.stop_requests()) if keeper else lambda: 0
-        course.before_training(start, state)
-        batches = stack.enter_context(course.batches(start))
-        advance = stack.enter_context(progress(course.title, course.steps, start)) if keeper else None
-        ahead = StepsAhead(learner.devices, state)
+        task.compile(start)
+        stop_signal = stack.enter_context(hosts.stop_requests()) if recorder else lambda: 0
+        task.before_training(start, state)
+        batches = stack.enter_context(task.batches(start))
+        advance = stack.enter_context(progress(task.title, task.steps, start)) if recorder else None
+        ahead = StepsAhead(train_step.devices, state)
         journal = stack.enter_context(contextlib.closing(Journal(start)))
-        while step < course.steps and not course.finished:
-            if keeper:
-                keeper.profile(step - start, state)
-            rates = course.rates(step)
-            state, measures = learner.step(state, Rates(*map(np.float32, rates)), journal.next(batches))
+        while step < task.steps and not task.finished:
+            if recorder:
+                recorder.profile(step - start, state)
+            hyperparams = task.hyperparams(step)
+            state, measures = train_step.compiled(
+                state, Hyperparams(*map(np.float32, hyperparams)), journal.next(batches)
+            )
             step += 1
-            stop, last = stop_signal(), step == course.steps
-            is_review, is_logged = course.is_review(step), last or step % log_every == 0
-            is_late = bool(keeper and is_logged and keeper.is_late())
+            stop, last = stop_signal(), step == task.steps
+            should_validate, is_logged = task.should_validate(step), last or step % log_every == 0
+            is_late = bool(recorder and is_logged and recorder.is_late())
             status = ahead.status(state, save_wanted=is_late) if is_logged else None
-            if keeper and advance and status:
-                journal.log(step, measures, status, functools.partial(keeper.write_line, rates, advance))
-                keeper.checkpoints.check()
+            if recorder and advance and status:
+                journal.log(step, measures, status, functools.partial(recorder.write_line, hyperparams, advance))
+                recorder.checkpoints.check()
             ahead.add(measures, status)
             # Several hosts learn of the leader's clock a few steps later, because to ask it now would be to wait.
             by_clock = ahead.save_wanted or (is_late and jax.process_count() == 1)
-            is_saved = bool(keeper and (last or stop or by_clock or keeper.is_due(step)))
-            if not (last or is_review or is_saved or ahead.failed_at):
+            is_saved = bool(recorder and (last or stop or by_clock or recorder.is_due(step)))
+            if not (last or should_validate or is_saved or ahead.failed_at):
                 continue  # nothing above waits for this step
 
             ahead.drain(state)
             if ahead.failed_at:
                 journal.wait()
-                if keeper:
-                    keeper.flush()
-                raise _not_finite(ahead.failed_at, course)
+                if recorder:
+                    recorder.flush()
+                raise _not_finite(ahead.failed_at, task)
             with journal.paused():
-                if is_review and (lines := course.review(step, state)) and keeper:
-                    journal.submit(functools.partial(keeper.validation.write, [{"step": step, **x} for x in lines]))
-                if keeper and (is_saved or course.finished):
+                if should_validate and (lines := task.validate(step, state)) and recorder:
+                    journal.submit(functools.partial(recorder.validation.write, [{"step": step, **x} for x in lines]))
+                if recorder and (is_saved or task.finished):
                     journal.wait()
-                    keeper.save(step, state)
+                    recorder.save(step, state)
                     ahead.save_wanted = False
-            if keeper and stop:
-                keeper.checkpoints.wait()
+            if recorder and stop:
+                recorder.checkpoints.wait()
                 raise Stopped(f"Stopped after step {step}, which is saved. Run the same command to go on.", stop)
-        if keeper:
-            keeper.finish()
+        if recorder:
+            recorder.finish()
         return state
 
 
-def _not_finite(step: int, course: Course) -> RunError:
-    recordings = listed(course.recordings(step - 1))
+def _not_finite(step: int, task: TrainingTask) -> RunError:
+    recordings = listed(task.recordings(step - 1))
     return RunError(
         f"The loss or its gradient is not finite at step {step}, on a batch from {recordings}. "
         "Nothing from that step on was saved, so the last checkpoint is intact. Inspect those recordings, or start "
@@ -155,12 +161,12 @@ def _summary(line: dict[str, Any]) -> str:
     return "  ".join([*losses, f"{line['windows_per_second']:,.0f} windows/s"])
 
 
-class _Keeper:
+class _Recorder:
     """Everything that the loop writes, and reads back on resume."""
 
-    def __init__(self, learner: Learner, course: Course, output: Output, stack: contextlib.ExitStack) -> None:
-        self._learner, self._course, self._output = learner, course, output
-        self.checkpoints = Checkpoints(output.checkpoints, learner.devices, output.settings)
+    def __init__(self, train_step: TrainStep, task: TrainingTask, output: Output, stack: contextlib.ExitStack) -> None:
+        self._train_step, self._task, self._output = train_step, task, output
+        self.checkpoints = Checkpoints(output.checkpoints, train_step.devices, output.settings)
         board = output.runtime.tensorboard
         self.metrics, self.validation = (
             stack.enter_context(contextlib.closing(open_log(output.logs / name, tensorboard=board)))
@@ -170,19 +176,19 @@ class _Keeper:
         self._saved_at = time.monotonic()
         stack.callback(self._finish_writing)
 
-    def resume(self) -> State | None:
-        abstract = self._learner.abstract_state()._asdict()
+    def resume(self) -> TrainState | None:
+        abstract = self._train_step.abstract_state()._asdict()
         found = self.checkpoints.newest(
             lambda stored: {**abstract, **({"best": abstract["weights"]} if "best" in stored else {})}
         )
         if found is not None:
-            self._course.memory, self._course.best = found.record["memory"], found.arrays.pop("best", None)
-            log.info("Resuming from step %d of %d", found.step, self._course.steps)
+            self._task.memory, self._task.best = found.record["memory"], found.arrays.pop("best", None)
+            log.info("Resuming from step %d of %d", found.step, self._task.steps)
         step = found.step if found else 0
         hosts.on_leader(lambda: self.checkpoints.discard_after(step))
         self.metrics.rewind(step)
         self.validation.rewind(step)
-        return State(**found.arrays) if found else None
+        return TrainState(**found.arrays) if found else None
 
     def is_due(self, step: int) -> bool:
         settings = self._output.settings
@@ -193,15 +199,15 @@ class _Keeper:
         minutes = self._output.settings.minutes
         return hosts.is_leader() and minutes is not None and time.monotonic() - self._saved_at >= 60 * minutes
 
-    def write_line(self, rates: Rates, advance: Advance, measures: Line, span: Span) -> None:
+    def write_line(self, hyperparams: Hyperparams, advance: Advance, measures: Line, span: Span) -> None:
         line = {
             "step": span.steps.stop,
             **measures,
-            "learning_rate": rates.learning_rate,
-            "devices": self._learner.devices.count,
-            "windows_per_second": round(len(span.steps) * self._course.batch_size / span.seconds, 2),
+            "learning_rate": hyperparams.learning_rate,
+            "devices": self._train_step.devices.count,
+            "windows_per_second": round(len(span.steps) * self._task.batch_size / span.seconds, 2),
             "input_wait": round(span.input_wait, 5),
-            **self._course.notes(span.steps, span.seconds),
+            **self._task.notes(span.steps, span.seconds),
         }
         self.metrics.write([line])
         advance(span.steps.stop, _summary(line))
@@ -210,11 +216,11 @@ class _Keeper:
         self.metrics.flush()
         self.validation.flush()
 
-    def save(self, step: int, state: State) -> None:
+    def save(self, step: int, state: TrainState) -> None:
         self.flush()
-        best = {} if self._course.best is None else {"best": self._course.best}
+        best = {} if self._task.best is None else {"best": self._task.best}
         self.checkpoints.save(
-            step, {**state._asdict(), **best}, {**self._output.record, "memory": dict(self._course.memory)}
+            step, {**state._asdict(), **best}, {**self._output.record, "memory": dict(self._task.memory)}
         )
         self._saved_at = time.monotonic()
 
@@ -224,7 +230,7 @@ class _Keeper:
         self.metrics.finish()
         self.validation.finish()
 
-    def profile(self, steps_here: int, state: State) -> None:
+    def profile(self, steps_here: int, state: TrainState) -> None:
         if self._output.runtime.profile and steps_here in (_PROFILED_STEPS.start, _PROFILED_STEPS.stop):
             jax.block_until_ready(state)
             self._trace.close()

@@ -11,7 +11,7 @@ from jaxeeg.models.definition import Weights
 from jaxeeg.training.settings import OptimizerSettings
 
 
-class Rates(NamedTuple):
+class Hyperparams(NamedTuple):
     learning_rate: Any
     weight_decay: Any
 
@@ -29,7 +29,7 @@ class AdamW(NamedTuple):
         return optax.scale_by_adam(self.beta1, self.beta2).init(parameters)._asdict()
 
     def update(
-        self, parameters: Weights, gradients: Weights, state: dict[str, Any], rates: Rates
+        self, parameters: Weights, gradients: Weights, state: dict[str, Any], hyperparams: Hyperparams
     ) -> tuple[Weights, dict[str, Any], jax.Array]:
         """The new parameters and state, and the gradient's norm before clipping."""
         norm = optax.tree.norm(gradients)
@@ -38,8 +38,8 @@ class AdamW(NamedTuple):
         steps, moments = optax.scale_by_adam(self.beta1, self.beta2).update(gradients, optax.ScaleByAdamState(**state))
         updated = {}
         for name, value in parameters.items():
-            decay = rates.weight_decay * value if is_decayed(name, value) else 0
-            updated[name] = value - rates.learning_rate * (steps[name] + decay)
+            decay = hyperparams.weight_decay * value if is_decayed(name, value) else 0
+            updated[name] = value - hyperparams.learning_rate * (steps[name] + decay)
         return updated, moments._asdict(), norm
 
 

@@ -13,13 +13,13 @@ import numpy as np
 
 from jaxeeg.batch import Batch
 from jaxeeg.models.contract import Mode, Network
-from jaxeeg.models.definition import Blueprint, Weights
+from jaxeeg.models.definition import ModelDef, Weights
 from jaxeeg.models.platform import tracing_for
 from jaxeeg.progress import progress
 from jaxeeg.system.job_memory import workers_that_fit
 from jaxeeg.training.cost import DoesNotFit, product_flops
-from jaxeeg.training.devices.mesh import Devices
-from jaxeeg.training.optimizer import AdamW, Rates
+from jaxeeg.training.devices.mesh import DeviceMesh
+from jaxeeg.training.optimizer import AdamW, Hyperparams
 
 Measures = dict[str, jax.Array]
 Result = TypeVar("Result")
@@ -33,7 +33,7 @@ class Objective(Protocol):
     def __call__(self, model: Any, batch: Batch, mode: Mode) -> tuple[jax.Array, Measures]: ...
 
 
-class State(NamedTuple):
+class TrainState(NamedTuple):
     """All that training carries on the devices."""
 
     weights: Weights
@@ -51,7 +51,7 @@ class Executable(NamedTuple):
 class Compiled:
     """A jitted function whose last argument is a batch, with one executable for each shape of batch."""
 
-    def __init__(self, function: Callable[..., Any], devices: Devices, **options: Any) -> None:
+    def __init__(self, function: Callable[..., Any], devices: DeviceMesh, **options: Any) -> None:
         @functools.wraps(function)
         def for_platform(*arguments: Any) -> Any:
             with tracing_for(devices.platform):
@@ -77,7 +77,7 @@ class Compiled:
         return self.executables[shape]
 
 
-def _compiler_options(devices: Devices) -> dict[str, Any]:
+def _compiler_options(devices: DeviceMesh) -> dict[str, Any]:
     level = "xla_backend_optimization_level"
     if devices.platform.name == "cpu" and level not in os.environ.get("XLA_FLAGS", ""):
         return {level: 1}  # LLVM's higher levels take half as long again to compile, and TSP's step then runs slower
@@ -101,51 +101,51 @@ def side_by_side(compilations: Sequence[Callable[[], Result]]) -> list[Result]:
 
 
 @dataclass(frozen=True)
-class Learner:
+class TrainStep:
     """What a compiled step depends on, apart from the shape of the batch."""
 
-    blueprint: Blueprint
+    model_def: ModelDef
     objective: Objective
     optimizer: AdamW
-    devices: Devices
+    devices: DeviceMesh
     precision: str = "float32"
     accumulation: int = 1
     trained: tuple[str, ...] = ("",)  # how the names of the parameters to train begin
 
-    def initial_state(self, seed: int, given: Weights | None = None) -> State:
+    def initial_state(self, seed: int, given: Weights | None = None) -> TrainState:
         """A new state, born sharded, with the `given` host arrays in place of the initial weights of their names."""
         state = _functions(self).initialise(np.uint32(seed))
         return state._replace(weights={**state.weights, **self.devices.put_weights(given or {})})
 
-    def abstract_state(self) -> State:
+    def abstract_state(self) -> TrainState:
         return _functions(self).abstract
 
     @property
-    def step(self) -> Compiled:
-        """(state, rates, batch) -> (state, measures). The old state is donated."""
+    def compiled(self) -> Compiled:
+        """(state, hyperparams, batch) -> (state, measures). The old state is donated."""
         return _functions(self).step
 
-    def _initialise(self, seed: jax.Array) -> State:
-        weights = self.blueprint.initial(jax.random.key(seed))
+    def _initialise(self, seed: jax.Array) -> TrainState:
+        weights = self.model_def.initial(jax.random.key(seed))
         zero = jnp.zeros((), jnp.int32)
-        return State(weights, self.optimizer.init(self._parameters(weights)), zero, seed, zero)
+        return TrainState(weights, self.optimizer.init(self._parameters(weights)), zero, seed, zero)
 
     def _parameters(self, weights: Weights) -> Weights:
-        return {name: weights[name] for name in self.blueprint.parameters if name.startswith(self.trained)}
+        return {name: weights[name] for name in self.model_def.parameters if name.startswith(self.trained)}
 
-    def _step(self, state: State, rates: Rates, batch: Batch) -> tuple[State, Measures]:
+    def _step(self, state: TrainState, hyperparams: Hyperparams, batch: Batch) -> tuple[TrainState, Measures]:
         key = jax.random.fold_in(jax.random.key(state.seed), state.step)
         gradients, statistics, measures = self._accumulated(state.weights, batch, key)
         parameters = self._parameters(state.weights)
-        parameters, optimizer, norm = self.optimizer.update(parameters, gradients, state.optimizer, rates)
+        parameters, optimizer, norm = self.optimizer.update(parameters, gradients, state.optimizer, hyperparams)
         weights = {**state.weights, **statistics, **parameters}
-        if isinstance(model := self.blueprint.module(weights), Network):
+        if isinstance(model := self.model_def.module(weights), Network):
             model.constrain()
-            weights.update(self._parameters(self.blueprint.weights_of(model)))
+            weights.update(self._parameters(self.model_def.weights_of(model)))
         step = state.step + 1
         healthy = jnp.isfinite(measures["loss"]) & jnp.isfinite(norm)
         failed_at = jnp.where((state.failed_at == 0) & ~healthy, step, state.failed_at)
-        return State(weights, optimizer, step, state.seed, failed_at), {**measures, "grad_norm": norm}
+        return TrainState(weights, optimizer, step, state.seed, failed_at), {**measures, "grad_norm": norm}
 
     def _accumulated(self, weights: Weights, batch: Batch, key: jax.Array) -> tuple[Weights, Weights, Measures]:
         """The mean gradient, the new batch-norm statistics and the mean measures over the micro-batches."""
@@ -167,40 +167,40 @@ class Learner:
             ), measures
 
         zeros = jax.tree.map(jnp.zeros_like, self._parameters(weights))
-        start = zeros, {name: weights[name] for name in self.blueprint.statistics}
+        start = zeros, {name: weights[name] for name in self.model_def.statistics}
         (gradients, statistics), measures = jax.lax.scan(add, start, (split, jax.random.split(key, self.accumulation)))
         return gradients, statistics, jax.tree.map(jnp.mean, measures)
 
     def _gradients(self, weights: Weights, batch: Batch, key: jax.Array) -> tuple[Weights, Weights, Measures]:
         def loss_of(parameters: Weights) -> tuple[jax.Array, tuple[Weights, Measures]]:
-            model = self.blueprint.module(self.devices.gathered({**weights, **parameters}))
+            model = self.model_def.module(self.devices.gathered({**weights, **parameters}))
             loss, measures = self.objective(model, batch, Mode(key, self.precision))
-            after = self.blueprint.weights_of(model)
-            return loss, ({name: after[name] for name in self.blueprint.statistics}, {"loss": loss, **measures})
+            after = self.model_def.weights_of(model)
+            return loss, ({name: after[name] for name in self.model_def.statistics}, {"loss": loss, **measures})
 
         gradients, (statistics, measures) = jax.grad(loss_of, has_aux=True)(self._parameters(weights))
         return gradients, statistics, measures
 
 
 class _Functions(NamedTuple):
-    abstract: State
-    initialise: Callable[[np.uint32], State]
+    abstract: TrainState
+    initialise: Callable[[np.uint32], TrainState]
     step: Compiled
 
 
 @functools.lru_cache(16)
-def _functions(learner: Learner) -> _Functions:
-    devices = learner.devices
-    abstract = devices.shaped(jax.eval_shape(learner._initialise, np.uint32(0)))
+def _functions(train_step: TrainStep) -> _Functions:
+    devices = train_step.devices
+    abstract = devices.shaped(jax.eval_shape(train_step._initialise, np.uint32(0)))
     layout = jax.tree.map(lambda leaf: leaf.sharding, abstract)
     step = Compiled(
-        learner._step,
+        train_step._step,
         devices,
         in_shardings=(layout, devices.replicated, devices.batch_layout()),
         out_shardings=(layout, devices.replicated),
         donate_argnums=0,
     )
-    return _Functions(abstract, jax.jit(learner._initialise, out_shardings=layout), step)
+    return _Functions(abstract, jax.jit(train_step._initialise, out_shardings=layout), step)
 
 
 def _shape_of(batch: Batch) -> Hashable:

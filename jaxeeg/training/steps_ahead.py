@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxeeg.training.devices.mesh import Devices
-from jaxeeg.training.step import Measures, State
+from jaxeeg.training.devices.mesh import DeviceMesh
+from jaxeeg.training.step import Measures, TrainState
 
 LIMIT = 4  # enough to bridge the host's pauses; each holds a batch on the devices
 
@@ -16,7 +16,7 @@ LIMIT = 4  # enough to bridge the host's pauses; each holds a batch on the devic
 class Status(NamedTuple):
     """Two scalars that every host gets alike. They outlive the state, which the next step donates."""
 
-    failed_at: jax.Array  # as in `State`
+    failed_at: jax.Array  # as in `TrainState`
     save_wanted: jax.Array
 
 
@@ -26,7 +26,7 @@ class StepsAhead:
     The lag is the same on every host, however fast each is, so all of them act on a status at the same step.
     """
 
-    def __init__(self, devices: Devices, state: State) -> None:
+    def __init__(self, devices: DeviceMesh, state: TrainState) -> None:
         self.failed_at, self.save_wanted = 0, False
         self._queue: collections.deque[tuple[jax.Array, Status | None]] = collections.deque()
         self._votes = [
@@ -36,7 +36,7 @@ class StepsAhead:
         self._status = jax.jit(_status, out_shardings=devices.replicated)
         self.status(state, save_wanted=False)  # compiles it, while nothing is queued
 
-    def status(self, state: State, save_wanted: bool) -> Status:
+    def status(self, state: TrainState, save_wanted: bool) -> Status:
         """Queued behind the step that makes `state`. All hosts ask at the same steps, and one's wish holds for all."""
         return jax.copy_to_host_async(self._status(state.failed_at, self._votes[save_wanted]))
 
@@ -44,7 +44,7 @@ class StepsAhead:
         self._queue.append((measures["loss"], status))
         self._wait_until(LIMIT)
 
-    def drain(self, state: State) -> None:
+    def drain(self, state: TrainState) -> None:
         """Waits for every step up to the one that makes `state`."""
         self._wait_until(0)
         self.failed_at = int(state.failed_at)

@@ -9,13 +9,13 @@ import pytest
 import jaxeeg
 from jaxeeg.data.settings import Preprocessing
 from jaxeeg.data.store.reading import read_index
-from jaxeeg.inference.loading import load_members
+from jaxeeg.inference.loading import load_models
 from jaxeeg.inference.trained import MODELS, settings_class
 from jaxeeg.jobs.finetune import config as finetuning
 from jaxeeg.jobs.pretrain import config as pretraining
 from jaxeeg.jobs.report import report
 from jaxeeg.runs import folder as runs
-from jaxeeg.runs.card import Card
+from jaxeeg.runs.card import ModelCard
 from jaxeeg.settings import Settings
 from tests.compatibility import stored
 
@@ -66,7 +66,7 @@ def test_a_run_resumes_to_the_same_losses(kept, expected, stage):
 
 
 def test_a_run_that_lists_its_recordings_apart_still_knows_them_all():
-    seen = load_members(stored.FIXTURES.with_name("seen-1"))[0].card.pretrained_on
+    seen = load_models(stored.FIXTURES.with_name("seen-1"))[0].card.pretrained_on
     assert seen.people == tuple(f"study/{number:02d}" for number in range(1, 19))
     assert (len(seen.recordings), seen.recordings[-1]) == (18, "f7a25938279a55ded9eb60e7")
 
@@ -82,7 +82,7 @@ def left_to_defaults(settings, prefix=""):
 def test_what_is_written_today_leaves_no_setting_to_a_default(tmp_path):
     kept = stored.write(tmp_path)
     tuning = finetuning.FinetuneConfig(**runs.read_config(kept / "finetune"))
-    cards = [load_members(kept / model)[0].card for model in stored.MODELS]
+    cards = [load_models(kept / model)[0].card for model in stored.MODELS]
     everything = [
         Preprocessing(**read_index(kept / "store")["preprocessing"]),
         pretraining.PretrainConfig(**runs.read_config(kept / "pretrain")),
@@ -91,7 +91,7 @@ def test_what_is_written_today_leaves_no_setting_to_a_default(tmp_path):
         *(settings_class(owner.model)(**owner.network) for owner in (tuning, *cards)),
     ]
     assert [key for settings in everything for key in left_to_defaults(settings)] == []
-    assert "labels.window" in left_to_defaults(Card(model="tsp", network={}, preprocessing={}))
+    assert "labels.window" in left_to_defaults(ModelCard(model="tsp", network={}, preprocessing={}))
 
 
 @pytest.mark.parametrize("model", MODELS)

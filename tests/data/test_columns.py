@@ -16,7 +16,7 @@ from jaxeeg.errors import InputError
 from jaxeeg.jobs.prepare import distinct_records, open_data
 from jaxeeg.jobs.pretrain.config import pretrain_config
 from jaxeeg.jobs.pretrain.people import split_people, usable_records
-from jaxeeg.runs.card import Card
+from jaxeeg.runs.card import ModelCard
 from jaxeeg.runs.identity import data_identity
 from jaxeeg.runs.seen import checkpoint_record
 from jaxeeg.system import files
@@ -131,7 +131,7 @@ def test_pretraining_starts_without_parsing_the_index_or_an_object_for_each_reco
     config = pretrain_config(None, {"data": store})
     training, _ = split_people(usable_records(distinct_records(open_data(config.data, config)), config), config)
     pools_of(training), data_identity(training)
-    checkpoint_record(Card(model="tsp", network={}, preprocessing={}), store.parent / "checkpoints", training)
+    checkpoint_record(ModelCard(model="tsp", network={}, preprocessing={}), store.parent / "checkpoints", training)
     assert len(builds) == 1
     assert len(rows) < len(training) / 2  # those that warnings name
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from jaxeeg.data.examples import labelled_examples, settled, shared_montage
-from jaxeeg.data.scaled_windows import Feed
+from jaxeeg.data.scaled_windows import ScaledWindows
 from jaxeeg.data.settings import Labelling
 from jaxeeg.data.splits import Split, describe_folds, make_folds
 from jaxeeg.data.windows import cleaned, microvolts
@@ -81,7 +81,7 @@ def test_channels_are_matched_by_name(tmp_path, caplog):
     assert shared.channels == ("C3", "C4")
     assert "Fz, Oz" in caplog.text
     assert microvolts(examples.windows(shared), np.arange(2)).std(2).argmax(1).tolist() == [0, 0]
-    good = Feed(examples.windows(shared_montage(examples.records, union=True))).good
+    good = ScaledWindows(examples.windows(shared_montage(examples.records, union=True))).good
     assert good.tolist() == [[True, True, True, False], [True, True, False, True]]
 
 

@@ -9,8 +9,8 @@ import pytest
 import jaxeeg
 from jaxeeg.data.store.records import Montage
 from jaxeeg.data.windows import ArrayWindows
-from jaxeeg.inference.loading import load_members
-from jaxeeg.inference.trained import Material
+from jaxeeg.inference.loading import load_models
+from jaxeeg.inference.trained import ModelInputs
 from jaxeeg.io.channels.electrodes import positions_of
 from jaxeeg.system import scratch
 from tests.support import MINUTE_TSP
@@ -42,13 +42,13 @@ def test_an_aligned_run_says_so_and_predicts_as_it_was_tested(aligned, study):
 @pytest.mark.parametrize("most_in_memory", [2**30, 0])
 def test_alignment_centres_each_person_over_their_good_channels(aligned, monkeypatch, most_in_memory):
     monkeypatch.setattr(scratch, "_MOST_IN_MEMORY", most_in_memory)
-    card = load_members(aligned)[0].card
+    card = load_models(aligned)[0].card
     signal = np.random.default_rng(0).normal(size=(7, len(card.channels), card.samples))
     signal[1, 0] = 0
     windows = ArrayWindows(signal, 200, Montage(card.channels, positions_of(card.channels)), np.float16)
     people, rows = np.array(list("aabbabb")), np.arange(7)
     plain, centred = (
-        Material(windows, each, people).reader(each)(rows).rows["described"]
+        ModelInputs(windows, each, people).reader(each)(rows).rows["described"]
         for each in (card.replace(align=False), card)
     )
     np.testing.assert_allclose(centred[people == "b"], plain[people == "b"] - plain[people == "b"].mean(0), atol=1e-5)

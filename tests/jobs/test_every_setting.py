@@ -19,7 +19,7 @@ import jaxeeg
 from jaxeeg.config import recipes
 from jaxeeg.config.shared import StoreConfig
 from jaxeeg.errors import InputError
-from jaxeeg.inference.loading import load_members
+from jaxeeg.inference.loading import load_models
 from jaxeeg.inference.trained import settings_class
 from jaxeeg.jobs.evaluate import EvaluateConfig
 from jaxeeg.jobs.finetune.config import FinetuneConfig, FitSettings, resolve
@@ -268,14 +268,14 @@ def test_changing_a_key_changes_the_result_or_else_warns(stage, lab, tmp_path, m
     assert wrong == {}
 
 
-def weights_of(members):
-    return [{name: np.asarray(value).tobytes() for name, value in member.weights.items()} for member in members]
+def weights_of(models):
+    return [{name: np.asarray(value).tobytes() for name, value in model.weights.items()} for model in models]
 
 
 def stage_of(function):
     def run(out, settings):
         function(out=out, **settings)
-        return weights_of(load_members(out)), tomllib.loads((out / "config.toml").read_text())
+        return weights_of(load_models(out)), tomllib.loads((out / "config.toml").read_text())
 
     return run
 

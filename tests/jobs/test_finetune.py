@@ -7,8 +7,8 @@ import pytest
 
 import jaxeeg
 from jaxeeg.errors import InputError, RunError
-from jaxeeg.inference.loading import export, load_members
-from jaxeeg.jobs.finetune.task import Supervised
+from jaxeeg.inference.loading import export, load_models
+from jaxeeg.jobs.finetune.task import SupervisedTask
 from jaxeeg.system import scratch
 from jaxeeg.system.files import read_log
 from tests.support import MINUTE_TSP, QUICK, result_of, write_noise, write_study, write_trials
@@ -77,7 +77,7 @@ def test_a_grid_is_chosen_on_validation_and_seeds_are_averaged(study, tmp_path):
     result = result_of(run)
     assert [(fit["seed"], fit["learning_rate"]) for fit in result["per_fold"]] == [(42, 3e-3), (0, 3e-3)]
     assert result["kappa"] == np.mean([scores["kappa"] for scores in result["per_seed"]])
-    assert (len(load_members(run)), result["windows"], len(rows_of(run / "predictions.csv"))) == (2, 20, 40)
+    assert (len(load_models(run)), result["windows"], len(rows_of(run / "predictions.csv"))) == (2, 20, 40)
     assert len({line["fit"] for line in read_log(run / "metrics.jsonl")}) == 3
 
 
@@ -88,20 +88,20 @@ def test_plateaus_lower_the_rate_and_patience_stops_at_the_best_epoch(study, tmp
         weights.append({name: np.array(value) for name, value in current.items()})
         return {"loss": next(losses), "kappa": 0.0, "balanced_accuracy": 0.5}
 
-    monkeypatch.setattr(Supervised, "_validated", scripted)
+    monkeypatch.setattr(SupervisedTask, "_validated", scripted)
     schedule = {
         "optimizer": {"schedule": "constant", "warmup": 0, "learning_rate": 0.01},
         "plateau": {"patience": 2, "factor": 0.5},
     }
     run = jaxeeg.finetune(data=study, out=tmp_path, model="eegnet", patience=5, log_every=5, **schedule, **QUICK)
     assert [line["learning_rate"] for line in read_log(run / "metrics.jsonl")] == [0.01] * 4 + [0.005] * 2 + [0.0025]
-    kept = load_members(run)[0].weights
+    kept = load_models(run)[0].weights
     assert all(np.array_equal(kept[name], weights[1][name]) for name in kept)
     assert not all(np.array_equal(kept[name], weights[-1][name]) for name in kept)
 
 
 def test_class_weights_give_a_rare_class_its_share(tmp_path, monkeypatch):
-    totals, batch_at = np.zeros(2), Supervised._batch
+    totals, batch_at = np.zeros(2), SupervisedTask._batch
 
     def counted(self, step):
         batch = batch_at(self, step)
@@ -109,7 +109,7 @@ def test_class_weights_give_a_rare_class_its_share(tmp_path, monkeypatch):
         np.add.at(totals, np.asarray(batch.rows["labels"]), weights * np.mean(weights > 0))
         return batch
 
-    monkeypatch.setattr(Supervised, "_batch", counted)
+    monkeypatch.setattr(SupervisedTask, "_batch", counted)
     skewed = write_study(tmp_path / "skewed", labels=["left"] + ["right"] * 4)
     jaxeeg.finetune(data=skewed, out=tmp_path / "run", model="eegnet", **{**QUICK, "epochs": 1})
     np.testing.assert_allclose(totals, [20, 20])
@@ -127,7 +127,7 @@ def test_fewer_windows_than_a_batch_still_train(tmp_path):
 def test_a_stopped_cross_validation_resumes_without_redoing_a_fold(study, tmp_path, monkeypatch):
     settings = {"data": study, "model": "eegnet", "split": "subject:3", "checkpoints": {"every": 16}, **QUICK}
     expected = (jaxeeg.finetune(out=tmp_path / "unbroken", **settings) / "predictions.csv").read_bytes()
-    steps, rates = [], Supervised.rates
+    steps, rates = [], SupervisedTask.rates
 
     def counted(self, step):
         steps.append(step)
@@ -135,7 +135,7 @@ def test_a_stopped_cross_validation_resumes_without_redoing_a_fold(study, tmp_pa
             raise RunError("stopped")
         return rates(self, step)
 
-    monkeypatch.setattr(Supervised, "rates", counted)
+    monkeypatch.setattr(SupervisedTask, "rates", counted)
     with pytest.raises(RunError, match="stopped"):
         jaxeeg.finetune(out=tmp_path / "run", **settings)
     assert (jaxeeg.finetune(out=tmp_path / "run", **settings) / "predictions.csv").read_bytes() == expected
@@ -149,7 +149,7 @@ def test_fine_tuning_starts_from_the_encoder_and_says_whom_that_has_seen(encoder
     run = jaxeeg.finetune(
         data=study, out=tmp_path / "run", pretrained=start, freeze=freeze, split="subject:3", **settings
     )
-    before, after = load_members(encoder)[0].weights, load_members(run)[0].weights
+    before, after = load_models(encoder)[0].weights, load_models(run)[0].weights
     largest_change = max(np.abs(after[name] - before[name]).max() for name in before)
     assert largest_change == 0 if freeze else 0 < largest_change < 0.02
     assert len(result_of(run)["pretraining_overlap"]["people"]) == 5
@@ -173,7 +173,7 @@ def test_a_job_short_of_memory_uses_the_disk_and_predicts_the_same(encoder, stud
 
 
 def test_a_pretraining_recording_is_recognised_under_another_name(encoder, study, tmp_path):
-    seen = load_members(encoder)[0].card.pretrained_on.people[0].removeprefix("study/")
+    seen = load_models(encoder)[0].card.pretrained_on.people[0].removeprefix("study/")
     other = write_study(tmp_path / "other", seed=5, trials=20)
     shutil.copy(study / f"sub-{seen}" / "task.edf", copy := other / "sub-03" / "renamed.edf")
     run = jaxeeg.finetune(data=other, out=tmp_path / "run", pretrained=encoder, freeze=True, split="subject:3", **QUICK)
@@ -243,7 +243,7 @@ def test_case_vectors_travel_with_the_checkpoint(encoder, study, newcomers, tmp_
         run = jaxeeg.finetune(
             data=study, out=tmp_path / control, case={"mode": "gate", "control": control}, **start, **QUICK
         )
-        assert load_members(run)[0].weights["case/vectors"].std(1).min() > 0.5
+        assert load_models(run)[0].weights["case/vectors"].std(1).min() > 0.5
         probabilities[control] = jaxeeg.load(export(run, tmp_path / f"{control}-export")).predict(newcomers)["p_left"]
     assert not np.allclose(*probabilities.values(), atol=1e-4)
 

@@ -7,10 +7,10 @@ import pytest
 import jaxeeg
 from jaxeeg.data.pretraining.mixture import Mixture
 from jaxeeg.errors import InputError, RunError
-from jaxeeg.inference.loading import load_members
+from jaxeeg.inference.loading import load_models
 from jaxeeg.jobs.pretrain.config import pretrain_config
-from jaxeeg.jobs.pretrain.run import pretraining_learner
-from jaxeeg.jobs.pretrain.task import Pretraining
+from jaxeeg.jobs.pretrain.run import pretraining_step
+from jaxeeg.jobs.pretrain.task import PretrainingTask
 from jaxeeg.system.files import read_log
 from jaxeeg.training.checkpoints import Checkpoints
 from tests.support import CHANNELS, noise, store_of, write_noise
@@ -31,7 +31,7 @@ def test_a_run_logs_its_steps_and_validates_on_someone_it_never_trained_on(encod
         (s, "study", math.log(8)) for s in (20, 40)
     ]
     assert 0 < checks[0]["baseline_spatial"] == checks[1]["baseline_spatial"] < 1
-    assert len(load_members(encoder)[0].card.pretrained_on.people) == 5
+    assert len(load_models(encoder)[0].card.pretrained_on.people) == 5
 
 
 def test_a_resumed_run_logs_exactly_what_an_unbroken_one_does(encoder, pretraining, tmp_path):
@@ -46,8 +46,10 @@ def test_a_resumed_run_logs_exactly_what_an_unbroken_one_does(encoder, pretraini
 
 def test_the_untrained_figures_are_those_of_the_first_weights(encoder, pretraining, study):
     config = pretrain_config(None, pretraining)
-    learner = pretraining_learner(config)
-    (first,) = Pretraining(config, store_of(study).records, learner).review(0, learner.initial_state(config.seed))
+    train_step = pretraining_step(config)
+    (first,) = PretrainingTask(config, store_of(study).records, train_step).validate(
+        0, train_step.initial_state(config.seed)
+    )
     for line in read_log(encoder / "validation.jsonl"):
         for name in ("spatial", "temporal", "temporal_within"):
             assert line[f"untrained_{name}"] == first[f"loss_{name}"] != line[f"loss_{name}"]
@@ -97,7 +99,7 @@ def test_a_non_finite_loss_names_its_step_and_recordings_and_spares_the_checkpoi
         with pytest.raises(RunError, match=r"not finite at step 23, .*task\.edf"):
             jaxeeg.pretrain(out=tmp_path, **pretraining)
     assert [path.name for path in (tmp_path / "checkpoints").iterdir()] == ["20"]
-    assert all(np.isfinite(array).all() for array in load_members(tmp_path)[0].weights.values())
+    assert all(np.isfinite(array).all() for array in load_models(tmp_path)[0].weights.values())
 
 
 def test_a_dead_electrode_a_nan_a_huge_spike_and_trailing_zeros_train_to_a_finite_loss(pretraining, tmp_path):
@@ -122,7 +124,7 @@ def test_a_dead_electrode_a_nan_a_huge_spike_and_trailing_zeros_train_to_a_finit
 def test_bad_input_is_refused_before_anything_is_compiled_or_written(
     pretraining, tmp_path, monkeypatch, change, message
 ):
-    monkeypatch.setattr(Pretraining, "compile", None)
+    monkeypatch.setattr(PretrainingTask, "compile", None)
     with pytest.raises(InputError, match=message):
         jaxeeg.pretrain(out=tmp_path / "run", **{**pretraining, **change})
     assert not (tmp_path / "run").exists()
@@ -135,22 +137,22 @@ def test_recordings_too_short_for_a_window(pretraining, tmp_path):
 
 def test_an_epoch_is_the_usable_duration_and_excluded_people_are_gone(pretraining, study):
     config = pretrain_config(None, {**pretraining, "steps": None, "epochs": 6, "exclude": ["study/01", "study/02"]})
-    course = Pretraining(config, store_of(study).records, pretraining_learner(config))
-    assert course.steps == 6 * (3 * 40 // 10) // 8
-    assert not {"01", "02"} & {record.entry.subject for record in course.training_records}
+    task = PretrainingTask(config, store_of(study).records, pretraining_step(config))
+    assert task.steps == 6 * (3 * 40 // 10) // 8
+    assert not {"01", "02"} & {record.entry.subject for record in task.training_records}
 
 
 def test_collapsed_embeddings_get_a_warning(pretraining, study, caplog):
     config = pretrain_config(None, pretraining)
-    learner = pretraining_learner(config)
-    course = Pretraining(config, store_of(study).records, learner)
-    course.review(1, learner.initial_state(0))
+    train_step = pretraining_step(config)
+    task = PretrainingTask(config, store_of(study).records, train_step)
+    task.validate(1, train_step.initial_state(0))
     assert "collapsed" not in caplog.text
     constant = {
         "encoder/transformer/norm/scale": np.zeros(16, np.float32),
         "encoder/transformer/norm/bias": np.ones(16, np.float32),
     }
-    course.review(1, learner.initial_state(0, constant))
+    task.validate(1, train_step.initial_state(0, constant))
     assert "collapsed" in caplog.text
 
 
@@ -163,7 +165,7 @@ def test_either_loss_can_be_switched_off(pretraining, tmp_path, off, on, precisi
     assert (last[f"loss_{off}"], last["loss"]) == (0, pytest.approx(0.5 * last[f"loss_{on}"]))
     assert read_log(run / "validation.jsonl")[-1][f"loss_{off}"] is None
     assert read_log(run / "validation.jsonl")[-1][f"untrained_{off}"] is None
-    assert {array.dtype for array in load_members(run)[0].weights.values()} == {np.dtype("float32")}
+    assert {array.dtype for array in load_models(run)[0].weights.values()} == {np.dtype("float32")}
 
 
 def test_tensorboard_gets_the_losses(pretraining, tmp_path):

@@ -13,11 +13,11 @@ import pytest
 from jaxeeg.data.pretraining.mixture import Mixture
 from jaxeeg.data.simulate import write_edf
 from jaxeeg.jobs.pretrain.config import pretrain_config
-from jaxeeg.jobs.pretrain.run import pretraining_learner
-from jaxeeg.jobs.pretrain.task import Pretraining
+from jaxeeg.jobs.pretrain.run import pretraining_step
+from jaxeeg.jobs.pretrain.task import PretrainingTask
 from jaxeeg.models.tsp.settings import FRAMES
 from jaxeeg.objectives.tsp import Forward, TSPObjective
-from jaxeeg.training.step import State
+from jaxeeg.training.step import TrainState
 from tests.support import CHANNELS, MINUTE_TSP, noise, store_of, write_noise
 
 SECONDS = 64  # no recording here is longer
@@ -41,7 +41,7 @@ class Planted(TSPObjective):
 
 
 @dataclasses.dataclass(frozen=True)
-class PlantedBlueprint:
+class PlantedDef:
     def module(self, weights):
         return types.SimpleNamespace(**weights)
 
@@ -61,10 +61,10 @@ def windows_name_themselves(monkeypatch):
 def line_of(folder, knows, **objective):
     settings = {"data": folder, "model": "tiny", "batch_size": 8, "network": MINUTE_TSP, "validation.share": 0.5}
     config = pretrain_config(None, {**settings, "objective": {"spatial_weight": 0, **objective}})
-    planted = {"blueprint": PlantedBlueprint(), "objective": Planted(config.objective)}
-    learner = dataclasses.replace(pretraining_learner(config), **planted)
-    course = Pretraining(config, store_of(folder).records, learner)
-    (line,) = course.review(1, State({"knows": np.float32(knows)}, {}, 0, 0, 0))
+    planted = {"model_def": PlantedDef(), "objective": Planted(config.objective)}
+    train_step = dataclasses.replace(pretraining_step(config), **planted)
+    task = PretrainingTask(config, store_of(folder).records, train_step)
+    (line,) = task.validate(1, TrainState({"knows": np.float32(knows)}, {}, 0, 0, 0))
     return line
 
 

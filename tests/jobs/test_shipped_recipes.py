@@ -8,7 +8,7 @@ import pytest
 
 import jaxeeg
 from jaxeeg.config import recipes
-from jaxeeg.inference.loading import load_members
+from jaxeeg.inference.loading import load_models
 from jaxeeg.jobs.finetune.config import FinetuneConfig, finetune_config, resolve
 from jaxeeg.jobs.finetune.run import split_examples
 from jaxeeg.jobs.pretrain.config import pretrain_config
@@ -227,6 +227,6 @@ def test_each_downstream_recipe_runs_to_a_score(encoder, tmp_path, corpus, class
     assert (len(result["classes"]), np.sum(result["confusion"])) == (classes, result["windows"])
     assert all(fit["validation"] for fit in result["per_fold"])
     if corpus == "tuev":
-        assert load_members(run)[0].card.channels[:2] == ("Fp1-F7", "F7-T7")
+        assert load_models(run)[0].card.channels[:2] == ("Fp1-F7", "F7-T7")
         (row,) = jaxeeg.evaluate(run, data=tmp_path / corpus, out=tmp_path / "again")
         assert (row["windows"], row["kappa"]) == (result["windows"], result["kappa"])

@@ -5,7 +5,7 @@ import pytest
 
 import jaxeeg
 from jaxeeg.data.simulate import write_edf
-from jaxeeg.inference.loading import load_members
+from jaxeeg.inference.loading import load_models
 from tests.support import MINUTE_TSP, QUICK, noise, result_of, write_study
 
 BRIEF = {**QUICK, "epochs": 1}
@@ -29,9 +29,9 @@ def test_the_prior_and_the_alignment_carry_over(study, tmp_path, caplog):
     own = {"network": MINUTE_TSP, "case": {"mode": "gate", "control": "random"}, "align": True}
     first = jaxeeg.finetune(data=study, out=tmp_path / "first", **own, **BRIEF)
     second = jaxeeg.finetune(data=study, out=tmp_path / "second", pretrained=first, seed=1, **STILL)
-    (member,) = load_members(second)
-    assert (member.card.case, member.card.align, result_of(second)["aligned"]) == ("gate", True, True)
-    assert_same(member, load_members(first)[0], "case/")
+    (model,) = load_models(second)
+    assert (model.card.case, model.card.align, result_of(second)["aligned"]) == ("gate", True, True)
+    assert_same(model, load_models(first)[0], "case/")
 
     wider = write_study(tmp_path / "wider", channels=("C3", "C4", "Cz"))
     with pytest.raises(jaxeeg.InputError, match=r"no vector for Cz.*case\.descriptions"):
@@ -40,8 +40,8 @@ def test_the_prior_and_the_alignment_carry_over(study, tmp_path, caplog):
 
 def test_each_fold_starts_from_one_that_never_saw_its_test_people(study, folds, tmp_path):
     run = jaxeeg.finetune(data=study, out=tmp_path / "run", pretrained=folds, split="subject:2", **STILL)
-    for member, start in zip(load_members(run), load_members(folds), strict=True):
-        assert_same(member, start, "head/")
+    for model, start in zip(load_models(run), load_models(folds), strict=True):
+        assert_same(model, start, "head/")
     assert result_of(run)["pretraining_overlap"]["people"] == []
     assert any(
         "holds 2 models" in warning and "number 1, number 2" in warning for warning in result_of(run)["warnings"]
@@ -73,7 +73,7 @@ def test_each_person_starts_from_their_own(tmp_path):
     data, own = write_study(tmp_path / "eeg", people=2, trials=30), {"per_subject": True, "split": "trial"}
     first = jaxeeg.finetune(data=data, out=tmp_path / "first", model="eegnet", **own, **BRIEF)
     second = jaxeeg.finetune(data=data, out=tmp_path / "second", pretrained=first, **own, **STILL)
-    for member, start in zip(load_members(second), load_members(first), strict=True):
-        assert_same(member, start, "head/")
+    for model, start in zip(load_models(second), load_models(first), strict=True):
+        assert_same(model, start, "head/")
     with pytest.raises(jaxeeg.InputError, match=r"01, 02.*per_subject"):
         jaxeeg.finetune(data=data, out=tmp_path / "third", pretrained=first, split="trial", **BRIEF)

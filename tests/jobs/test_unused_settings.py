@@ -11,7 +11,7 @@ import pytest
 import jaxeeg
 from jaxeeg.config import recipes
 from jaxeeg.data.settings import Preprocessing
-from jaxeeg.inference.trained import Member
+from jaxeeg.inference.trained import TrainedModel
 from jaxeeg.jobs.finetune.config import finetune_config
 from jaxeeg.jobs.pretrain.config import PRESETS, pretrain_config
 from jaxeeg.methods.mices.config import select_config
@@ -21,7 +21,7 @@ from jaxeeg.methods.speller.data.codebook import write_codebook
 from jaxeeg.methods.speller.train import train
 from jaxeeg.models.tsp.settings import TSPSettings
 from jaxeeg.progress import collected_warnings
-from jaxeeg.runs.card import Card
+from jaxeeg.runs.card import ModelCard
 from jaxeeg.system import files
 from tests.methods.speller.support import CODEBOOK, SFREQ, TIMING, write_sessions
 from tests.support import CHANNELS, noise, result_of, write_study
@@ -147,8 +147,8 @@ def test_a_runs_own_config_repeats_it_without_a_warning(study, tmp_path, stage, 
 
 def test_what_a_checkpoint_hands_on_is_not_given(study, tmp_path, monkeypatch):
     network = TSPSettings(decoder_layers=2, cnn_pool=4).model_dump()
-    card = Card(model="tsp", network=network, preprocessing=Preprocessing(standardize_rate=0.1), samples=1000)
-    monkeypatch.setattr("jaxeeg.jobs.finetune.config.load_members", lambda *_, **__: [Member(card, {})])
+    card = ModelCard(model="tsp", network=network, preprocessing=Preprocessing(standardize_rate=0.1), samples=1000)
+    monkeypatch.setattr("jaxeeg.jobs.finetune.config.load_models", lambda *_, **__: [TrainedModel(card, {})])
     settings = {"data": study, "pretrained": tmp_path}
     (tmp_path / "config.toml").write_text(recipes.to_toml(finetune_config(None, settings)[0]))
     assert said(finetune_config, None, settings) == said(finetune_config, tmp_path / "config.toml", {}) == []

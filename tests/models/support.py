@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from flax import nnx
 
-from jaxeeg.models.contract import Inputs, Mode, Signature
+from jaxeeg.models.contract import Inputs, InputSpec, Mode
 from jaxeeg.models.registry import NETWORKS
 
 # On tiny shapes, optimising the machine code takes far longer than running it.
@@ -47,7 +47,7 @@ def builder(name, settings=None, **sizes):
     entry = NETWORKS[name]
     chosen = entry.settings(**(TINY.get(name, (0, {}))[1] if settings is None else settings))
     defaults = {"channels": 3, "samples": tiny_samples(name), "sfreq": entry.sfreq or 100.0, "outputs": 3}
-    return lambda seed=0: entry.network(Signature(**defaults | sizes), chosen, nnx.Rngs(jax.random.key(seed)))
+    return lambda seed=0: entry.network(InputSpec(**defaults | sizes), chosen, nnx.Rngs(jax.random.key(seed)))
 
 
 def build(name, settings=None, seed=0, **sizes):

@@ -8,7 +8,7 @@ import scipy.signal
 from flax import nnx
 
 from jaxeeg.io.channels.electrodes import positions_of
-from jaxeeg.models.contract import Inputs, Mode, Signature
+from jaxeeg.models.contract import Inputs, InputSpec, Mode
 from jaxeeg.models.layers.random import Initialiser
 from jaxeeg.models.tsp import descriptors
 from jaxeeg.models.tsp.classifier import TSPClassifier
@@ -141,8 +141,8 @@ def test_gating_the_kernel_equals_gating_the_descriptors():
 
 
 def test_kept_descriptions_give_the_same_features_as_the_signal():
-    signature = Signature(channels=7, samples=2400, sfreq=200, outputs=2)
-    network = TSPClassifier(signature, TSPSettings(**MINUTE_TSP), nnx.Rngs(0))
+    spec = InputSpec(channels=7, samples=2400, sfreq=200, outputs=2)
+    network = TSPClassifier(spec, TSPSettings(**MINUTE_TSP), nnx.Rngs(0))
     signal = np.float32(np.stack([microvolts(2400), microvolts(2400)[::-1]]) / 100)
     scales = np.random.default_rng(0).uniform(1, 3, (2, 7, 3)).astype(np.float32)
     inputs = Inputs(signal, np.ones((2, 7), bool), POSITIONS, scales)

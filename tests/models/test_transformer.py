@@ -7,7 +7,7 @@ import pytest
 from flax import nnx
 
 from jaxeeg.models.contract import Mode
-from jaxeeg.models.definition import Blueprint
+from jaxeeg.models.definition import ModelDef
 from jaxeeg.models.layers.random import Initialiser
 from jaxeeg.models.platform import Platform, tracing_for
 from jaxeeg.models.tsp.settings import TSPSettings
@@ -22,10 +22,10 @@ PRESENT = np.arange(9) < np.array([[9], [4], [1]])
 def transformer(layers, **settings):
     """Random weights, and the network as a function of them."""
     network = TSPSettings(width=16, heads=HEADS, **settings)
-    blueprint = Blueprint(lambda rngs: Transformer(network, layers, Initialiser(rngs.params())))
+    model_def = ModelDef(lambda rngs: Transformer(network, layers, Initialiser(rngs.params())))
     rng = np.random.default_rng(1)
-    weights = {name: 0.4 * rng.standard_normal(like.shape, np.float32) for name, like in blueprint.shapes.items()}
-    return weights, lambda weights, tokens, dtype: blueprint.module(weights)(tokens, PRESENT, Mode(dtype=dtype))
+    weights = {name: 0.4 * rng.standard_normal(like.shape, np.float32) for name, like in model_def.shapes.items()}
+    return weights, lambda weights, tokens, dtype: model_def.module(weights)(tokens, PRESENT, Mode(dtype=dtype))
 
 
 def plain(weights, tokens):

@@ -11,7 +11,7 @@ import pytest
 from jaxeeg.batch import Batch
 from jaxeeg.io.channels.electrodes import positions_of
 from jaxeeg.jobs.pretrain.config import pretrain_config
-from jaxeeg.jobs.pretrain.run import pretraining_learner
+from jaxeeg.jobs.pretrain.run import pretraining_step
 from jaxeeg.models.contract import Mode
 from jaxeeg.models.tsp.sites import SITES
 from jaxeeg.objectives.tsp import draw_mask
@@ -63,9 +63,9 @@ def test_the_peer_gives_our_losses_and_gradients(preset, monkeypatch):
     monkeypatch.syspath_prepend(Path(__file__).parents[2] / "benchmarks")
     peer = importlib.import_module("torch_tsp")
     config = pretrain_config(None, {"model": preset, "data": ["somewhere"], "network": SHRUNKEN})
-    learner, rng = pretraining_learner(config), np.random.default_rng(2)
+    train_step, rng = pretraining_step(config), np.random.default_rng(2)
     weights = {
-        name: 0.2 * rng.standard_normal(like.shape, np.float32) for name, like in learner.blueprint.shapes.items()
+        name: 0.2 * rng.standard_normal(like.shape, np.float32) for name, like in train_step.model_def.shapes.items()
     }
     network = peer.Pretrainer(config.network, torch.tensor(list(SITES.values())) / 1000)
     shapes = {name: value.shape for name, value in network.state_dict().items()}
@@ -76,7 +76,7 @@ def test_the_peer_gives_our_losses_and_gradients(preset, monkeypatch):
     @jax.jit
     def ours(weights, batch):
         def loss(weights):
-            return learner.objective(learner.blueprint.module(weights), batch, Mode(jax.random.key(KEY)))
+            return train_step.objective(train_step.model_def.module(weights), batch, Mode(jax.random.key(KEY)))
 
         return jax.grad(loss, has_aux=True)(weights), draw_mask(Mode(jax.random.key(KEY)).next_key(), batch).order
 
@@ -89,6 +89,6 @@ def test_the_peer_gives_our_losses_and_gradients(preset, monkeypatch):
         assert temporal.item() == pytest.approx(losses["loss_temporal"], rel=1e-4)
         network.zero_grad()
         (config.objective.spatial_weight * spatial + config.objective.temporal_weight * temporal).backward()
-        for name, expected in in_torch({name: gradients[name] for name in learner.blueprint.parameters}).items():
+        for name, expected in in_torch({name: gradients[name] for name in train_step.model_def.parameters}).items():
             error = network.get_parameter(name).grad.numpy().reshape(expected.shape) - expected
             assert np.linalg.norm(error) <= 2e-3 * np.linalg.norm(expected) + 1e-7, name

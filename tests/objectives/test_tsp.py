@@ -12,8 +12,8 @@ from flax import nnx
 from jaxeeg.batch import Batch
 from jaxeeg.io.channels.electrodes import positions_of
 from jaxeeg.jobs.pretrain.config import pretrain_config
-from jaxeeg.jobs.pretrain.run import pretrainer_blueprint
-from jaxeeg.models.contract import Inputs, Mode, Signature
+from jaxeeg.jobs.pretrain.run import pretrainer_def
+from jaxeeg.models.contract import Inputs, InputSpec, Mode
 from jaxeeg.models.layers.random import Initialiser
 from jaxeeg.models.platform import Platform, tracing_for
 from jaxeeg.models.tsp.classifier import TSPClassifier
@@ -44,14 +44,14 @@ def batch_of(width=6, slots=3, windows=4):
 @functools.cache
 def weights_of(settings, needs_frames=False):
     """Initial weights, jittered so that no bias is zero and no gain one."""
-    weights = jax.jit(pretrainer_blueprint(settings, needs_frames).initial)(jax.random.key(0))
+    weights = jax.jit(pretrainer_def(settings, needs_frames).initial)(jax.random.key(0))
     rng = np.random.default_rng(1)
     return {name: np.float32(value + 0.05 * rng.normal(size=value.shape)) for name, value in weights.items()}
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def forward(settings, objective, weights, batch):
-    model = pretrainer_blueprint(settings, objective.needs_frames).module(weights)
+    model = pretrainer_def(settings, objective.needs_frames).module(weights)
     mask = draw_mask(Mode(KEY).next_key(), batch)
     return (
         mask,
@@ -241,12 +241,12 @@ def test_descriptor_targets_take_all_channels_so_that_the_mask_cannot_give_them_
 @pytest.mark.parametrize("negatives", ["batch", pytest.param("both", marks=pytest.mark.slow)])
 def test_padding_changes_no_loss_or_gradient(negatives):
     objective = ObjectiveSettings(negatives=negatives)
-    blueprint, start = (of(DEFAULT, objective.needs_frames) for of in (pretrainer_blueprint, weights_of))
+    model_def, start = (of(DEFAULT, objective.needs_frames) for of in (pretrainer_def, weights_of))
 
     @jax.jit
     @jax.value_and_grad
     def loss(weights, batch):
-        return TSPObjective(objective)(blueprint.module(weights), batch, Mode(KEY))[0]
+        return TSPObjective(objective)(model_def.module(weights), batch, Mode(KEY))[0]
 
     tight, padded = (loss(start, batch) for batch in (batch_of(), batch_of(width=9, slots=5)))
     assert np.abs(tight[1]["encoder/class_token"]).max() > 0
@@ -255,7 +255,7 @@ def test_padding_changes_no_loss_or_gradient(negatives):
 
 
 def features_of(settings, samples):
-    network = TSPClassifier(Signature(channels=6, samples=samples, sfreq=200, outputs=2), settings, nnx.Rngs(0))
+    network = TSPClassifier(InputSpec(channels=6, samples=samples, sfreq=200, outputs=2), settings, nnx.Rngs(0))
     return jax.jit(
         lambda signal, positions: network.features(Inputs(signal, jnp.ones(signal.shape[:2], bool), positions), Mode())
     )
@@ -282,7 +282,7 @@ def test_a_long_window_is_the_mean_of_its_pieces_weighted_by_their_frames(settin
 
 def test_the_paper_preset_is_the_papers():
     config = pretrain_config(None, {"model": "paper", "data": ["somewhere"]})
-    shapes = {name: shape.shape for name, shape in pretrainer_blueprint(config.network).shapes.items()}
+    shapes = {name: shape.shape for name, shape in pretrainer_def(config.network).shapes.items()}
     assert [shapes[f"encoder/tokenizer/taps/{i}"] for i in range(3)] == [(8, 50), (8, 25), (8, 12)]
     assert shapes["encoder/tokenizer/projection/kernel"] == (4 * 41, 512)
     assert sum(name.endswith("expand/kernel") for name in shapes) == 12 + 6

@@ -19,7 +19,7 @@ class Page(HTMLParser):
         super().__init__()
         self.tags, self.links, self.rows, self.warnings, self.plots = set(), [], [], [], []
         self.text, self.size, self._open = "", len(html.encode(errors="replace")), None
-        self.feed(html)
+        self.scaled(html)
 
     def handle_starttag(self, tag, attrs):
         self.tags.add(tag)
@@ -103,7 +103,7 @@ def finetuned(folder, result=None, settings=None, **changes):
     return folder
 
 
-def insight(channels, positions, classes=("rest", "task")):
+def diagnostics(channels, positions, classes=("rest", "task")):
     random = np.random.default_rng(0)
     labels = list(classes) * 5
     embedding = {

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from jaxeeg.report import pretraining
-from tests.report.folders import finetuned, insight, page_of, pretrained, scored, started, write_json, write_log
+from tests.report.folders import diagnostics, finetuned, page_of, pretrained, scored, started, write_json, write_log
 
 FIT = {"fold": 0, "seed": 0, "person": None}
 UNSCORED = {"balanced_accuracy": None, "model": "tangent", "classes": ["rest", "task"]}
@@ -45,7 +45,7 @@ def test_reasons_for_doubt_are_stated(tmp_path):
 def test_users_names_stay_text(tmp_path):
     classes = ("<script>", "$x^$", "_hidden", "安静")
     run = finetuned(tmp_path / "<i>run", scored(right=(8,), classes=classes, prefix="<u>$^$"))
-    write_json(run / "insight.json", **insight(classes, [[0.0, 0.05, 0.1] * 2] * 4, classes))
+    write_json(run / "insight.json", **diagnostics(classes, [[0.0, 0.05, 0.1] * 2] * 4, classes))
     page = page_of(run)
     assert not {"script", "i", "u"} & page.tags
     confusion, people, *inside = page.plots
@@ -58,7 +58,7 @@ def test_importance_is_a_map_where_coordinates_are_known(tmp_path, channels, pla
     run = finetuned(tmp_path / "run", UNSCORED, split="final")
     positions = [point * 2 for point in np.random.default_rng(0).normal(0, 0.06, (placed, 3)).tolist()]
     names = [f"E{index}" for index in range(channels)]
-    write_json(run / "insight.json", **insight(names, positions + [None] * (channels - placed)))
+    write_json(run / "insight.json", **diagnostics(names, positions + [None] * (channels - placed)))
     page = page_of(run)
     assert "there are no test scores" in page.text
     assert ("seen from above" in page.text) == bool(placed)

@@ -8,17 +8,17 @@ import pytest
 import jaxeeg
 from jaxeeg.runs import folder as runs
 from jaxeeg.runs import seen
-from jaxeeg.runs.card import Card
+from jaxeeg.runs.card import ModelCard
 from jaxeeg.runs.card import Seen
 from jaxeeg.jobs.pretrain.config import pretrain_config
 from jaxeeg.inference.loading import export
-from jaxeeg.inference.loading import load_members
+from jaxeeg.inference.loading import load_models
 from tests.support import QUICK, result_of
 
 
 def card_of_size(count):
     names = Seen(people=[f"é/{n:06d}" for n in range(count)], recordings=[f"{n:024x}" for n in range(count)])
-    return Card(model="tsp", network={}, preprocessing={}, pretrained_on=names, trained_on=names.replace(people=()))
+    return ModelCard(model="tsp", network={}, preprocessing={}, pretrained_on=names, trained_on=names.replace(people=()))
 
 
 @pytest.mark.parametrize("folder", ["checkpoints", "checkpoints/fold0-seed0"])
@@ -50,7 +50,7 @@ def test_a_run_that_got_no_further_than_its_lists_may_start_again_with_other_set
 
 
 def test_an_overlap_is_found_from_runs_checkpoints_and_exports(encoder, pretraining, study, tmp_path, monkeypatch):
-    expected = load_members(encoder)[0].card.pretrained_on
+    expected = load_models(encoder)[0].card.pretrained_on
     monkeypatch.setattr(seen, "_INLINE", 1)
     run = jaxeeg.pretrain(out=tmp_path / "run", **{**pretraining, "steps": 1})
     (metadata,) = run.glob("checkpoints/1/_CHECKPOINT_METADATA")
@@ -60,8 +60,8 @@ def test_an_overlap_is_found_from_runs_checkpoints_and_exports(encoder, pretrain
     )
     assert result_of(tuned)["pretraining_overlap"]["people"] == list(expected.people)
     for model in (run, run / "checkpoints" / "1", export(run, tmp_path / "export")):
-        assert load_members(model)[0].card.pretrained_on == expected
+        assert load_models(model)[0].card.pretrained_on == expected
     shutil.rmtree(run)
     for model in (tuned, export(tuned, tmp_path / "tuned-export")):
-        cards = [member.card for member in load_members(model)]
+        cards = [model.card for model in load_models(model)]
         assert [(card.pretrained_on, len(card.trained_on.people)) for card in cards] == [(expected, 4)] * 3

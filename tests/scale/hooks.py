@@ -31,7 +31,7 @@ from jaxeeg.training.checkpoints import Checkpoints
 from jaxeeg.training.devices import compile_cache, hosts
 from jaxeeg.training.devices.mesh import devices
 from jaxeeg.training.journal import Journal
-from jaxeeg.training.step import Compiled, State
+from jaxeeg.training.step import Compiled, TrainState
 from tests.scale import buckets
 
 _CHANGES = ("os.mkdir", "os.rename", "os.remove", "os.rmdir")
@@ -262,7 +262,7 @@ def note_layout(notes):
     call = Compiled.__call__
 
     def noted(self, state, *arguments):
-        if isinstance(state, State) and not Path(notes).exists():
+        if isinstance(state, TrainState) and not Path(notes).exists():
             arrays = {
                 jax.tree_util.keystr(path): [leaf.size, max(shard.data.size for shard in leaf.addressable_shards)]
                 for path, leaf in jax.tree.leaves_with_path(state)

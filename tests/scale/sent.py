@@ -8,7 +8,7 @@ import sys
 
 from jaxeeg.training.devices.collectives import transfers
 from jaxeeg.training.devices.hardware import Hardware
-from jaxeeg.training.devices.mesh import Devices
+from jaxeeg.training.devices.mesh import DeviceMesh
 from tests.models.support import tiny_samples
 from tests.scale.steps import classifier_steps, posing_as, pretraining_steps, tiny_network
 from tests.support import MINUTE_TSP
@@ -39,7 +39,7 @@ def objectives(store):
 
 def networks(hardware, *names):
     """A name may have a form of CASE after it, as in `eegnet+gate`."""
-    devices = Devices(1, Hardware.named(hardware).absent_devices())
+    devices = DeviceMesh(1, Hardware.named(hardware).absent_devices())
 
     def training_step(name, case=None):
         return classifier_steps(devices, name, tiny_network(name), tiny_samples(name), "bfloat16", case)[0]

@@ -9,28 +9,28 @@ from jaxeeg.data.settings import Preprocessing
 from jaxeeg.data.store.reading import open_store
 from jaxeeg.data.store.records import Montage
 from jaxeeg.data.windows import ArrayWindows
-from jaxeeg.inference.trained import Material, keeps_descriptions
+from jaxeeg.inference.trained import ModelInputs, caches_features
 from jaxeeg.io.channels.electrodes import positions_of
 from jaxeeg.jobs.finetune.config import FitSettings
-from jaxeeg.jobs.finetune.fitting import card_for, supervised_learner
+from jaxeeg.jobs.finetune.fitting import card_for, supervised_step
 from jaxeeg.jobs.pretrain.config import pretrain_config
-from jaxeeg.jobs.pretrain.run import pretraining_learner
-from jaxeeg.jobs.pretrain.task import Pretraining
+from jaxeeg.jobs.pretrain.run import pretraining_step
+from jaxeeg.jobs.pretrain.task import PretrainingTask
 from jaxeeg.jobs.pretrain.validation import validation_step
 from jaxeeg.models.registry import NETWORKS
 from jaxeeg.objectives.supervised import describe_step, forward_step
-from jaxeeg.training.devices.mesh import Devices
-from jaxeeg.training.optimizer import Rates
+from jaxeeg.training.devices.mesh import DeviceMesh
+from jaxeeg.training.optimizer import Hyperparams
 from tests.models.support import TINY
 from tests.support import CHANNELS, MINUTE_TSP, noise
 
-RATES = Rates(np.float32(0), np.float32(0))
+RATES = Hyperparams(np.float32(0), np.float32(0))
 ROWS = 8
 
 
 def posing_as(platform):
     """This process's devices, for which the layers take another platform's forms."""
-    devices = Devices(1)
+    devices = DeviceMesh(1)
     devices.platform = devices.platform._replace(name=platform)
     return devices
 
@@ -46,24 +46,27 @@ def classifier_steps(devices, name, network, samples, precision, case=None):
     network = NETWORKS[name].settings(**network).model_dump()
     settings = FitSettings(model=name, network=network, batch_size=ROWS, precision=precision, case={"mode": case})
     card = card_for(settings, Preprocessing(), windows, [("left", "right")], None)
-    material = Material(windows, card)
-    piece, batch = material.feed.piece, material.reader(card)(np.arange(ROWS))
-    learner = dataclasses.replace(supervised_learner(card, settings, piece), devices=devices)
-    state = learner.abstract_state()
-    steps = [(forward_step(learner.blueprint, devices, piece), state.weights, devices.abstract(batch))]
-    if keeps_descriptions(card):
-        signals = devices.abstract(material.feed.batch(np.arange(ROWS), None))
-        steps.append((describe_step(learner.blueprint, devices, piece), signals))
+    inputs = ModelInputs(windows, card)
+    piece, batch = inputs.scaled.piece, inputs.reader(card)(np.arange(ROWS))
+    train_step = dataclasses.replace(supervised_step(card, settings, piece), devices=devices)
+    state = train_step.abstract_state()
+    steps = [(forward_step(train_step.model_def, devices, piece), state.weights, devices.abstract(batch))]
+    if caches_features(card):
+        signals = devices.abstract(inputs.scaled.batch(np.arange(ROWS), None))
+        steps.append((describe_step(train_step.model_def, devices, piece), signals))
     batch.rows.update(labels=np.zeros((ROWS, 1), np.int32), weights=np.ones((ROWS, 1), np.float32))
-    return [(learner.step, state, RATES, devices.abstract(batch)), *steps]
+    return [(train_step.compiled, state, RATES, devices.abstract(batch)), *steps]
 
 
 def pretraining_steps(devices, store, settings):
     """Training, then validation."""
     config = pretrain_config(None, {"data": [str(store)], "batch_size": ROWS, **settings})
-    learner = pretraining_learner(config, devices)
-    mixture, state = Pretraining(config, open_store(Path(store)).records, learner).mixture, learner.abstract_state()
+    train_step = pretraining_step(config, devices)
+    mixture, state = (
+        PretrainingTask(config, open_store(Path(store)).records, train_step).mixture,
+        train_step.abstract_state(),
+    )
     batch = mixture.batch(0)
     grouped = devices.abstract(batch._replace(shared={**batch.shared, "groups": np.zeros(ROWS, np.int32)}))
-    training = learner.step, state, RATES, devices.abstract(batch)
-    return [training, (validation_step(learner), state.weights, np.uint32(0), grouped)]
+    training = train_step.compiled, state, RATES, devices.abstract(batch)
+    return [training, (validation_step(train_step), state.weights, np.uint32(0), grouped)]

@@ -12,10 +12,10 @@ import pytest
 
 from jaxeeg.config import recipes
 from jaxeeg.errors import InputError, Stopped
-from jaxeeg.inference.loading import load_members
+from jaxeeg.inference.loading import load_models
 from jaxeeg.jobs.pretrain.dry_run import dry_run
 from jaxeeg.jobs.pretrain.run import pretrain
-from jaxeeg.jobs.pretrain.task import Pretraining
+from jaxeeg.jobs.pretrain.task import PretrainingTask
 from jaxeeg.progress import log
 from jaxeeg.system.files import read_log
 from jaxeeg.training import loop
@@ -55,13 +55,13 @@ def test_the_newest_checkpoints_and_the_milestones_are_kept(train, run):
 
 
 def test_the_clock_saves_too(train, run, monkeypatch):
-    now, rates = [0], Pretraining.rates
+    now, rates = [0], PretrainingTask.rates
 
     def rates_after_a_minute(self, step):
         now[0] += 60
         return rates(self, step)
 
-    monkeypatch.setattr(Pretraining, "rates", rates_after_a_minute)
+    monkeypatch.setattr(PretrainingTask, "rates", rates_after_a_minute)
     monkeypatch.setattr(loop, "time", types.SimpleNamespace(monotonic=lambda: now[0], perf_counter=time.perf_counter))
     train(run, checkpoints={"minutes": 4.5, "keep": 9})
     assert saved_steps(run) == [5, 10, 12]
@@ -118,7 +118,7 @@ def test_a_run_from_a_disk_resumes_on_a_mounted_bucket_past_a_damaged_checkpoint
     assert said("checkpoints/12 is damaged") and said("Resuming from step 8 ")
     assert saved_steps(run) == [10, 12] and not noted(mount, "refused")
     assert_same_logs(run, reference)
-    ours, theirs = (load_members(folder)[0].weights for folder in (run, reference))
+    ours, theirs = (load_models(folder)[0].weights for folder in (run, reference))
     assert ours.keys() == theirs.keys() and all((ours[name] == theirs[name]).all() for name in ours)
 
 

@@ -13,17 +13,17 @@ from jaxeeg.errors import RunError
 from jaxeeg.system.files import read_log
 from jaxeeg.training import journal, loop
 from jaxeeg.training.devices.mesh import devices
-from jaxeeg.training.optimizer import Rates
+from jaxeeg.training.optimizer import Hyperparams
 from jaxeeg.training.settings import CheckpointSettings, RuntimeSettings
-from jaxeeg.training.step import State
+from jaxeeg.training.step import TrainState
 from jaxeeg.training.steps_ahead import LIMIT, Status, StepsAhead
 
 STEPS = 40
 PATIENCE = 60  # seconds; only a hang takes this long
 
 
-class Simulated(loop.Course):
-    """The course, the learner and the checkpoints in one. A step ends only when the training thread waits for it."""
+class Simulated(loop.TrainingTask):
+    """The task, the step and the checkpoints in one. A step ends only when the training thread waits for it."""
 
     title, steps, batch_size, memory = "Training", STEPS, 8, {}
 
@@ -46,21 +46,23 @@ class Simulated(loop.Course):
                 self.changed.notify_all()
             assert self.changed.wait_for(lambda: self.ended >= step, PATIENCE)
 
-    def step(self, state, rates, batch):
+    def step(self, state, hyperparams, batch):
         with self.changed:
             self.queued += 1
             self.most_queued = max(self.most_queued, self.queued - self.ended)
         failed_at = self.fails_at if self.queued >= self.fails_at else 0
-        return State({}, {}, Result(self, self.queued), 0, Result(self, failed_at)), {"loss": Result(self, self.queued)}
+        return TrainState({}, {}, Result(self, self.queued), 0, Result(self, failed_at)), {
+            "loss": Result(self, self.queued)
+        }
 
     def abstract_state(self):
-        return State({}, {}, 0, 0, 0)
+        return TrainState({}, {}, 0, 0, 0)
 
     def batches(self, start):
         return contextlib.nullcontext(itertools.repeat(None))
 
-    def rates(self, step):
-        return Rates(0.1, 0.0)
+    def hyperparams(self, step):
+        return Hyperparams(0.1, 0.0)
 
     def recordings(self, step):
         return [f"recording-{step}.edf"]

@@ -8,16 +8,16 @@ import pytest
 from flax import nnx
 
 from jaxeeg.batch import Batch
-from jaxeeg.models.definition import Blueprint
+from jaxeeg.models.definition import ModelDef
 from jaxeeg.training.cost import product_flops
 from jaxeeg.training.devices.mesh import devices
-from jaxeeg.training.optimizer import AdamW, Rates, scheduled_rate
+from jaxeeg.training.optimizer import AdamW, Hyperparams, scheduled_rate
 from jaxeeg.training.settings import OptimizerSettings
-from jaxeeg.training.step import Learner
+from jaxeeg.training.step import TrainStep
 
-LINEAR = Blueprint(lambda rngs: nnx.Linear(3, 2, bias_init=nnx.initializers.ones, rngs=rngs))
+LINEAR = ModelDef(lambda rngs: nnx.Linear(3, 2, bias_init=nnx.initializers.ones, rngs=rngs))
 INPUTS = np.random.default_rng(0).normal(size=(8, 3)).astype(np.float32)
-RATES = Rates(np.float32(0.1), np.float32(0.3))
+RATES = Hyperparams(np.float32(0.1), np.float32(0.3))
 
 
 @dataclass(frozen=True)
@@ -26,17 +26,17 @@ class Squares:
         return (model(batch.rows["x"]) ** 2).mean(), {}
 
 
-def stepped(learner, *inputs):
-    state = learner.initial_state(0)
+def stepped(train_step, *inputs):
+    state = train_step.initial_state(0)
     for values in inputs:
-        state, _ = learner.step(state, RATES, devices().put(Batch({"x": values}, {})))
+        state, _ = train_step.compiled(state, RATES, devices().put(Batch({"x": values}, {})))
     return state
 
 
 @pytest.mark.parametrize("accumulation", [1, 4])
 def test_steps_match_optaxs_clipped_adamw_with_undecayed_biases(accumulation):
-    learner = Learner(LINEAR, Squares(), AdamW(0.9, 0.99, 0.5), devices(), accumulation=accumulation)
-    weights = learner.initial_state(0).weights
+    train_step = TrainStep(LINEAR, Squares(), AdamW(0.9, 0.99, 0.5), devices(), accumulation=accumulation)
+    weights = train_step.initial_state(0).weights
     adamw = optax.adamw(0.1, 0.9, 0.99, weight_decay=0.3, mask={"kernel": True, "bias": False})
     optimizer = optax.chain(optax.clip_by_global_norm(0.5), adamw)
     moments = optimizer.init(weights)
@@ -44,19 +44,19 @@ def test_steps_match_optaxs_clipped_adamw_with_undecayed_biases(accumulation):
         gradients = jax.grad(lambda w: ((INPUTS @ w["kernel"] + w["bias"]) ** 2).mean())(weights)
         updates, moments = optimizer.update(gradients, moments, weights)
         weights = optax.apply_updates(weights, updates)
-    for name, value in stepped(learner, *[INPUTS] * 3).weights.items():
+    for name, value in stepped(train_step, *[INPUTS] * 3).weights.items():
         np.testing.assert_allclose(value, weights[name], rtol=1e-5)
 
 
 def test_the_state_is_donated_remembers_its_first_failure_and_trains_only_what_it_should():
-    learner = Learner(LINEAR, Squares(), AdamW(0.9, 0.99, None), devices(), trained=("bias",))
-    first = learner.initial_state(0)
+    train_step = TrainStep(LINEAR, Squares(), AdamW(0.9, 0.99, None), devices(), trained=("bias",))
+    first = train_step.initial_state(0)
     kernel = np.array(first.weights["kernel"].copy())
-    second, _ = learner.step(first, RATES, devices().put(Batch({"x": INPUTS}, {})))
+    second, _ = train_step.compiled(first, RATES, devices().put(Batch({"x": INPUTS}, {})))
     assert first.weights["bias"].is_deleted()
     np.testing.assert_array_equal(second.weights["kernel"], kernel)
     assert int(second.failed_at) == 0
-    assert int(stepped(learner, INPUTS, INPUTS * np.nan, INPUTS).failed_at) == 2
+    assert int(stepped(train_step, INPUTS, INPUTS * np.nan, INPUTS).failed_at) == 2
 
 
 def test_the_schedule_warms_up_to_the_peak_and_falls_by_half_a_cosine():

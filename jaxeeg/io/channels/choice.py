@@ -12,7 +12,7 @@ from jaxeeg.io.channels import units
 from jaxeeg.io.channels.electrodes import electrode_name, positions_of
 from jaxeeg.io.channels.montages import Point, Site, fit_to_head, is_numbered_cap, load_montage, recognise_cap
 from jaxeeg.io.channels.names import bare_label, canonical_names, is_not_eeg
-from jaxeeg.io.raw_file import Stored
+from jaxeeg.io.raw_file import RawFile
 
 _EEG_KINDS = ("", "eeg", "n/a")
 _SERIES_LENGTH = 4  # this many labels that differ only in a number are taken for electrodes
@@ -25,12 +25,12 @@ class Choice(NamedTuple):
     warnings: list[str]
 
 
-def spelled(stored: Stored, row: int) -> str:
+def spelled(stored: RawFile, row: int) -> str:
     """A row's label, or its number where it has none."""
     return stored.labels[row].replace("\xa0", " ").strip() or f"ch{row + 1}"
 
 
-def candidate_rows(stored: Stored) -> list[int]:
+def candidate_rows(stored: RawFile) -> list[int]:
     """The rows that no label, kind or unit rules out as EEG."""
     rows = [
         row
@@ -42,7 +42,7 @@ def candidate_rows(stored: Stored) -> list[int]:
     return rows
 
 
-def choose(stored: Stored, montage: str | None, keep: Sequence[str] | None, measured: Mapping[str, Point]) -> Choice:
+def choose(stored: RawFile, montage: str | None, keep: Sequence[str] | None, measured: Mapping[str, Point]) -> Choice:
     """The EEG rows, in the order of `keep` or else of the file. `measured` positions replace the template's."""
     rows = candidate_rows(stored)
     if not rows:
@@ -97,7 +97,7 @@ def _looks_standard(name: str, label: str, standard: str | None) -> bool:
     return standard is None and name.casefold() == label.casefold() and electrode_name(name) is not None
 
 
-def _unit_warnings(stored: Stored, candidates: list[int]) -> list[str]:
+def _unit_warnings(stored: RawFile, candidates: list[int]) -> list[str]:
     odd = [
         f"{label} ({unit})"
         for row, (label, unit) in enumerate(zip(stored.labels, stored.units, strict=True))
@@ -107,7 +107,7 @@ def _unit_warnings(stored: Stored, candidates: list[int]) -> list[str]:
 
 
 def _cap_sites(
-    stored: Stored, bare: Mapping[int, str], montage: str | None, numbered: bool, warnings: list[str]
+    stored: RawFile, bare: Mapping[int, str], montage: str | None, numbered: bool, warnings: list[str]
 ) -> dict[int, Site]:
     cap = montage or (recognise_cap(list(bare.values())) if numbered else None)
     if cap is None:
@@ -130,7 +130,7 @@ def _cap_sites(
 
 
 def _own_positions(
-    stored: Stored, points: Mapping[str, Point], standard: Mapping[int, str | None]
+    stored: RawFile, points: Mapping[str, Point], standard: Mapping[int, str | None]
 ) -> dict[int, np.ndarray]:
     # Only rows with a 10-05 name may anchor the fit, so the others go by their number.
     keys = {row: name or f"row {row}" for row, name in standard.items() if stored.labels[row] in points}
@@ -138,7 +138,9 @@ def _own_positions(
     return {row: fitted[key] for row, key in keys.items() if key in fitted}
 
 
-def _unknown_to_keep(stored: Stored, rows: list[int], n_known: int, placed: Mapping[int, np.ndarray]) -> dict[int, str]:
+def _unknown_to_keep(
+    stored: RawFile, rows: list[int], n_known: int, placed: Mapping[int, np.ndarray]
+) -> dict[int, str]:
     if n_known > len(rows):
         return {}
     if n_known:
@@ -150,7 +152,7 @@ def _unknown_to_keep(stored: Stored, rows: list[int], n_known: int, placed: Mapp
     return {row: name if counts[name] == 1 else f"{name}#{row + 1}" for row, name in names.items()}
 
 
-def _without_repeats(stored: Stored, names: Mapping[int, str], warnings: list[str]) -> dict[int, str]:
+def _without_repeats(stored: RawFile, names: Mapping[int, str], warnings: list[str]) -> dict[int, str]:
     first: dict[str, int] = {}
     for row, name in names.items():
         if first.setdefault(name, row) != row:

@@ -10,7 +10,7 @@ from jaxeeg.errors import listed
 from jaxeeg.io import limits
 from jaxeeg.io.channels.names import is_trigger, may_be_trigger
 from jaxeeg.io.channels.pulses import RECOVERY, find_pulses, levels_of
-from jaxeeg.io.raw_file import Stored
+from jaxeeg.io.raw_file import RawFile
 from jaxeeg.io.recording import Event
 
 TRIGGER_KINDS = frozenset({"stim", "trig", "trigger", "triggers", "marker", "markers", "event"})
@@ -27,7 +27,7 @@ class _Runs(NamedTuple):
     codes: np.ndarray
 
 
-def with_trigger_events(stored: Stored, rows: Iterable[int] | None = None) -> Stored:
+def with_trigger_events(stored: RawFile, rows: Iterable[int] | None = None) -> RawFile:
     """Adds the events on these rows, or else on the file's trigger channels: a line's codes, or its pulses."""
     if not stored.sfreq > 0:
         return stored  # assembling it will ask for the rate
@@ -46,7 +46,7 @@ def with_trigger_events(stored: Stored, rows: Iterable[int] | None = None) -> St
     return dataclasses.replace(stored, events=(*stored.events, *_merged(stored, lines)), warnings=tuple(warnings))
 
 
-def _trigger_rows(stored: Stored) -> tuple[list[int], bool]:
+def _trigger_rows(stored: RawFile) -> tuple[list[int], bool]:
     """The rows to read, and whether they are surely triggers. A channel such as STI 014 sums up the single lines."""
     if named := [row for row, label in enumerate(stored.labels) if is_trigger(label)]:
         return named, True
@@ -56,7 +56,7 @@ def _trigger_rows(stored: Stored) -> tuple[list[int], bool]:
     return [row for row, label in enumerate(stored.labels) if not described and may_be_trigger(label)], False
 
 
-def _merged(stored: Stored, lines: dict[int, list[Event]]) -> Iterator[Event]:
+def _merged(stored: RawFile, lines: dict[int, list[Event]]) -> Iterator[Event]:
     """The events of all lines. A line that mirrors another counts once, and one line per kind of event names it."""
     distinct = {tuple(events): row for row, events in reversed(lines.items()) if events}
     names = {row: {event.name for event in events} for events, row in distinct.items()}
@@ -68,13 +68,13 @@ def _merged(stored: Stored, lines: dict[int, list[Event]]) -> Iterator[Event]:
             yield from events
 
 
-def _chunks(stored: Stored, row: int) -> Iterator[tuple[int, np.ndarray]]:
+def _chunks(stored: RawFile, row: int) -> Iterator[tuple[int, np.ndarray]]:
     length = stored.samples_of(row)
     for start in range(0, length, _CHUNK):
         yield start, stored.read_rows([row], start, min(start + _CHUNK, length))[0]
 
 
-def _runs_of(stored: Stored, row: int) -> _Runs | None:
+def _runs_of(stored: RawFile, row: int) -> _Runs | None:
     """The line as whole numbers, or None if it is analog: if rounding would make events up, or lose them all."""
     length = stored.samples_of(row)
     starts, codes = [np.zeros(0, int)], [np.zeros(0)]
@@ -111,7 +111,7 @@ def _is_restless(runs: _Runs, length: int, sfreq: float) -> bool:
     return bool(is_busy or flickers.mean() > 0.05 or steps.mean() > 0.2)
 
 
-def _coded_events(stored: Stored, row: int, runs: _Runs, warnings: list[str]) -> list[Event]:
+def _coded_events(stored: RawFile, row: int, runs: _Runs, warnings: list[str]) -> list[Event]:
     """An event for each stretch of one code, except that at which the line rests."""
     label, sfreq = stored.labels[row].strip(), stored.rates[row]
     starts, lengths, codes = _settled(runs, sfreq)
@@ -147,7 +147,7 @@ def _settled(runs: _Runs, sfreq: float) -> _Runs:
     return _Runs(starts[kept], np.diff(starts[kept], append=lengths.sum()), codes[kept])
 
 
-def _pulse_events(stored: Stored, row: int, warnings: list[str]) -> list[Event]:
+def _pulse_events(stored: RawFile, row: int, warnings: list[str]) -> list[Event]:
     """An event for each pulse. Its name must be the same in the next recording, whatever the noise."""
     label, sfreq = stored.labels[row].strip(), stored.rates[row]
     line = np.empty(stored.samples_of(row), np.float32)

@@ -11,7 +11,7 @@ from jaxeeg.io.corpora.labelling import given_split
 from jaxeeg.io.corpora.montages import NEUROSCAN_62
 from jaxeeg.io.corpora.task import Task
 from jaxeeg.io.formats.arrays import mat
-from jaxeeg.io.raw_file import Stored, from_array
+from jaxeeg.io.raw_file import RawFile, from_array
 from jaxeeg.io.recording import Entry, Event, Trial
 
 SFREQ = 200.0
@@ -23,7 +23,7 @@ def numbers(text: str) -> tuple[int, ...]:
     return tuple(map(int, text.split()))
 
 
-def open_clips(path: Path, corpus: str, count: int) -> Stored:
+def open_clips(path: Path, corpus: str, count: int) -> RawFile:
     """The clips of a MAT file end to end, in the order of their numbers, with an event `clip<n>` for each."""
     variables = mat.load_variables(path)
     found = sorted((int(match[1]), name) for name in variables if (match := _VARIABLE.fullmatch(name)))
@@ -39,7 +39,7 @@ def open_clips(path: Path, corpus: str, count: int) -> Stored:
     return from_array(path, signal, sfreq=SFREQ, labels=NEUROSCAN_62, unit="uV", events=events, gaps=seams)
 
 
-def with_clips(stored: Stored, starts: Sequence[int], ends: Sequence[int]) -> Stored:
+def with_clips(stored: RawFile, starts: Sequence[int], ends: Sequence[int]) -> RawFile:
     """Adds an event `clip<n>` for each published span, in seconds, that the recording holds in full."""
     duration = stored.n_samples / stored.sfreq
     spans = enumerate(zip(starts, ends, strict=True), 1)

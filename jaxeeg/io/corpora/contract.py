@@ -9,7 +9,7 @@ from jaxeeg.io.corpora.task import Task
 from jaxeeg.io.folders import Folders
 from jaxeeg.io.formats import open_file
 from jaxeeg.io.options import ReadOptions
-from jaxeeg.io.raw_file import Stored
+from jaxeeg.io.raw_file import RawFile
 from jaxeeg.io.recording import Entry
 
 Facts = dict[str, str]  # `subject`, optionally `session`, and whatever the corpus's reader and tasks need
@@ -39,7 +39,7 @@ class Release:
     in_derivatives: bool = False  # it sits in a BIDS `derivatives` folder, which is otherwise skipped
 
 
-def _open_as_it_is(entry: Entry, options: ReadOptions) -> Stored:
+def _open_as_it_is(entry: Entry, options: ReadOptions) -> RawFile:
     return open_file(Path(entry.path), options)
 
 
@@ -53,7 +53,7 @@ class Corpus:
     auxiliary: re.Pattern[str] | None = None  # the corpus's own tables and notes, which look like signal files
     complete: Callable[[Facts, Path, Folders], Facts] = lambda facts, path, folders: facts
     companions: Callable[[Path, Folders], Iterable[Path]] = lambda path, folders: ()
-    open: Callable[[Entry, ReadOptions], Stored] = _open_as_it_is
+    open: Callable[[Entry, ReadOptions], RawFile] = _open_as_it_is
     sites: Mapping[str, str] | None = None  # stored label -> electrode, for a cap with names of its own
     keep: tuple[str, ...] | None = None  # the electrodes to keep; None keeps all EEG
     tasks: tuple[Task, ...] = ()  # the first is the default

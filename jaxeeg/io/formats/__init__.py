@@ -31,7 +31,7 @@ from jaxeeg.io.formats.text.reader import open_text
 from jaxeeg.io.formats.xdf.reader import open_xdf
 from jaxeeg.io.options import ReadOptions
 from jaxeeg.io.quiet import blaming
-from jaxeeg.io.raw_file import Stored
+from jaxeeg.io.raw_file import RawFile
 from jaxeeg.io.recording import Recording
 
 __all__ = ["companions", "is_recording_folder", "is_signal_file", "open_file", "read_file"]
@@ -40,7 +40,7 @@ __all__ = ["companions", "is_recording_folder", "is_signal_file", "open_file", "
 class _Format(NamedTuple):
     name: str
     suffixes: str
-    open: Callable[[Path, ReadOptions], Stored]
+    open: Callable[[Path, ReadOptions], RawFile]
     companions: Callable[[Path], Iterable[Path]] = lambda path: ()
     fits: Callable[[Path], bool] = lambda path: True  # where the suffix also means something else
     is_found: Callable[[Path], bool] = lambda path: True  # in a folder; otherwise it is read only when named
@@ -101,7 +101,7 @@ _MISFITS = {
 _POINTERS = (b"version https://git-lfs", b"/annex/objects/")
 
 
-def open_file(path: Path, options: ReadOptions | None = None) -> Stored:
+def open_file(path: Path, options: ReadOptions | None = None) -> RawFile:
     """Everything that a file holds. Only its header and events are read, unless it is text or compressed."""
     path = Path(path)
     suffix = suffix_of(path)

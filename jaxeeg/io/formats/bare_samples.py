@@ -10,7 +10,7 @@ from jaxeeg.errors import InputError
 from jaxeeg.io import limits
 from jaxeeg.io.corrections import warned
 from jaxeeg.io.formats.lazy import recently_loaded
-from jaxeeg.io.raw_file import RowReader, Stored
+from jaxeeg.io.raw_file import RawFile, RowReader
 from jaxeeg.io.tables.text import line_blocks
 
 
@@ -25,7 +25,7 @@ def whole_frames(data_file: Path, frame_bytes: int, other_bytes: int = 0) -> int
     return held // frame_bytes
 
 
-def checked_length(stored: Stored, data_file: Path, stated: int, *, interleaved: bool) -> Stored:
+def checked_length(stored: RawFile, data_file: Path, stated: int, *, interleaved: bool) -> RawFile:
     """Where channels are stored one after another, any other length than the header's would shift them."""
     if stated in (0, stored.n_samples):
         return stored

@@ -16,7 +16,7 @@ from jaxeeg.io.channels.triggers import with_trigger_events
 from jaxeeg.io.formats.lazy import BLOCK_BYTES, gaps_between, read_stretches, read_values
 from jaxeeg.io.marks import annotated, is_bad, rows_named
 from jaxeeg.io.options import ReadOptions
-from jaxeeg.io.raw_file import Note, Stored
+from jaxeeg.io.raw_file import Note, RawFile
 from jaxeeg.io.recording import Event
 from jaxeeg.io.tables.text import decode
 
@@ -93,7 +93,7 @@ class _Records:
         return (digital if self.width == 2 else digital >> 8).reshape(len(signals), -1)
 
 
-def open_edf(path: Path, options: ReadOptions) -> Stored:
+def open_edf(path: Path, options: ReadOptions) -> RawFile:
     header, fields = _read_header(path)
     labels = _labels(fields)
     notes = _annotation_signals(labels)
@@ -126,7 +126,7 @@ def open_edf(path: Path, options: ReadOptions) -> Stored:
         return read_stretches(records.read, stretches[records.samples(chosen[0])], chosen, start, stop)
 
     last_onset, _, last_length = stretches[most][-1]
-    stored = Stored(
+    stored = RawFile(
         path=path,
         labels=tuple(labels[signal] for signal in signals),
         units=tuple(_unit(fields["unit"][signal]) for signal in signals),

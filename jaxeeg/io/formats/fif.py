@@ -12,14 +12,14 @@ from jaxeeg.io.formats.mne_reader import open_raw
 from jaxeeg.io.formats.names import fif_parts
 from jaxeeg.io.options import ReadOptions
 from jaxeeg.io.quiet import quietly
-from jaxeeg.io.raw_file import Stored
+from jaxeeg.io.raw_file import RawFile
 from jaxeeg.io.recording import Event
 
 _FIF_NAME = re.compile(r"(.*?)([-_](raw|eeg))?\.fif(\.gz)?", re.IGNORECASE)
 _FIF_EPOCHS = re.compile(r".*[-_]epo\.fif(\.gz)?", re.IGNORECASE)
 
 
-def open_fif(path: Path, options: ReadOptions) -> Stored:
+def open_fif(path: Path, options: ReadOptions) -> RawFile:
     import mne
 
     if path.suffix.lower() == ".gz":

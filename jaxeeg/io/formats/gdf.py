@@ -18,7 +18,7 @@ from jaxeeg.io.channels.triggers import with_trigger_events
 from jaxeeg.io.formats.gdf_codes import Entry, with_gdf_events
 from jaxeeg.io.formats.lazy import BLOCK_BYTES, read_values
 from jaxeeg.io.options import ReadOptions
-from jaxeeg.io.raw_file import Stored
+from jaxeeg.io.raw_file import RawFile
 from jaxeeg.io.tables.text import decode_field
 
 _UNITS = {4256: "V", 4274: "mV", 4275: "uV", 4276: "nV"}
@@ -39,7 +39,7 @@ _TYPES = {
 _DESCRIPTIONS = 1  # the tag of the texts for the event codes from 1
 
 
-def open_gdf(path: Path, options: ReadOptions) -> Stored:
+def open_gdf(path: Path, options: ReadOptions) -> RawFile:
     held, absolute = path.stat().st_size, path.absolute()
     with path.open("rb") as file:
         header = file.read(256)
@@ -96,7 +96,7 @@ def open_gdf(path: Path, options: ReadOptions) -> Stored:
     units = (
         _UNITS.get(code, decode_field(unit)) for code, unit in zip(codes, field(96, "S8" if old else "S6"), strict=True)
     )
-    stored = Stored(
+    stored = RawFile(
         path=path,
         labels=_numbered([decode_field(label) for label in field(0, "S16")]),
         units=tuple(units),

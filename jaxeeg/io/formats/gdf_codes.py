@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from jaxeeg.io.marks import annotated
-from jaxeeg.io.raw_file import Note, Stored
+from jaxeeg.io.raw_file import Note, RawFile
 
 _ARTEFACTS = range(0x0101, 0x010B)
 _TRIAL_START, _REJECTED_TRIAL, _NEW_SEGMENT = 0x0300, 0x03FF, 0x7FFE
@@ -20,7 +20,7 @@ class Entry(NamedTuple):
     length: int  # in samples
 
 
-def with_gdf_events(stored: Stored, table: Sequence[Entry], descriptions: Mapping[int, str]) -> Stored:
+def with_gdf_events(stored: RawFile, table: Sequence[Entry], descriptions: Mapping[int, str]) -> RawFile:
     """Each entry is a mark, a seam or an event, which is named by its code unless that has a description."""
     entries, sfreq = sorted(table), stored.sfreq
     trial_edges = [at for at, code, _, _ in entries if code in (_TRIAL_START, _NEW_SEGMENT)]

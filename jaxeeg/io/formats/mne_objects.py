@@ -12,7 +12,7 @@ from jaxeeg.io.channels.triggers import with_trigger_events
 from jaxeeg.io.marks import annotated, is_bad, is_seam, rows_named
 from jaxeeg.io.options import ReadOptions
 from jaxeeg.io.quiet import quietly
-from jaxeeg.io.raw_file import Note, Stored, from_array
+from jaxeeg.io.raw_file import Note, RawFile, from_array
 from jaxeeg.io.recording import Event, Recording
 from jaxeeg.progress import log
 
@@ -53,7 +53,7 @@ def epochs_array(epochs: Any) -> tuple[np.ndarray, tuple[str, ...], np.ndarray, 
     return trials, recording.channels, recording.positions, recording.sfreq
 
 
-def stored_from_raw(path: Path, get_raw: Callable[[], Any]) -> Stored:
+def stored_from_raw(path: Path, get_raw: Callable[[], Any]) -> RawFile:
     """Describes a `Raw` without holding on to it."""
     raw = get_raw()
     sfreq, step = float(raw.info["sfreq"]), max(_CHUNK_VALUES // len(raw.ch_names), 1)
@@ -66,7 +66,7 @@ def stored_from_raw(path: Path, get_raw: Callable[[], Any]) -> Stored:
                 signal[:, first - start : last - start] = get_raw().get_data(list(rows), first, last)
         return signal
 
-    stored = Stored(
+    stored = RawFile(
         path=path,
         rates=(sfreq,) * len(raw.ch_names),
         n_samples=int(raw.n_times),
@@ -76,7 +76,7 @@ def stored_from_raw(path: Path, get_raw: Callable[[], Any]) -> Stored:
     return with_trigger_events(annotated(stored, _notes(raw.annotations, raw.first_time, raw.ch_names)))
 
 
-def stored_from_epochs(path: Path, epochs: Any) -> Stored:
+def stored_from_epochs(path: Path, epochs: Any) -> RawFile:
     with quietly():
         trials = epochs.get_data(copy=False)  # (trials, rows, samples); drops rejected epochs, so it comes first
     count, rows, length = trials.shape

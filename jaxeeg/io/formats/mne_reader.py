@@ -10,7 +10,7 @@ from jaxeeg.io import limits
 from jaxeeg.io.formats.lazy import recently_loaded
 from jaxeeg.io.formats.mne_objects import stored_from_raw
 from jaxeeg.io.quiet import quietly
-from jaxeeg.io.raw_file import Stored
+from jaxeeg.io.raw_file import RawFile
 
 _CUT_SHORT = re.compile(r"invalid tag with only|split raw file detected but|likely truncated", re.IGNORECASE)
 _WORTH_PASSING_ON = re.compile(
@@ -18,7 +18,7 @@ _WORTH_PASSING_ON = re.compile(
 )
 
 
-def open_raw(path: Path, reader: str, **settings: Any) -> tuple[Stored, Any]:
+def open_raw(path: Path, reader: str, **settings: Any) -> tuple[RawFile, Any]:
     """What the file holds, and the `Raw` for what that leaves out. The first does not hold on to the second."""
     absolute = path.absolute()
 

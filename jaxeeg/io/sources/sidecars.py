@@ -12,7 +12,7 @@ from jaxeeg.io.channels.names import is_trigger
 from jaxeeg.io.channels.triggers import TRIGGER_KINDS, with_trigger_events
 from jaxeeg.io.corrections import warned
 from jaxeeg.io.marks import label_key
-from jaxeeg.io.raw_file import Stored
+from jaxeeg.io.raw_file import RawFile
 from jaxeeg.io.recording import Entry
 from jaxeeg.io.sources import bids
 from jaxeeg.io.tables.rows import read_rows
@@ -28,7 +28,7 @@ _CHANNEL_TYPE = re.compile(
 _NOSE_FIRST = ("eeglab", "eeglab-hj", "ctf", "4dbti", "kityokogawa")
 
 
-def with_sidecars(stored: Stored, entry: Entry) -> tuple[Stored, Positions]:
+def with_sidecars(stored: RawFile, entry: Entry) -> tuple[RawFile, Positions]:
     """The recording as its sidecars describe it, and the measured positions by stored label."""
     if not bids.is_recording(Path(entry.path)):
         return stored, {}
@@ -61,7 +61,7 @@ def _merged(paths: list[Path]) -> dict[str, Any]:
     return merged
 
 
-def _with_rate(stored: Stored, stated: object) -> Stored:
+def _with_rate(stored: RawFile, stated: object) -> RawFile:
     if not isinstance(stated, int | float):
         return stored
     if math.isnan(stored.sfreq):
@@ -73,7 +73,7 @@ def _with_rate(stored: Stored, stated: object) -> Stored:
     return warned(stored, f"Its _eeg.json gives {stated:.9g} Hz, but the recording's own {own} Hz was used.")
 
 
-def _checked_duration(stored: Stored, stated: object) -> Stored:
+def _checked_duration(stored: RawFile, stated: object) -> RawFile:
     """For a format that gives no length of its own, this is the only sign of a copy that stopped early."""
     seconds = stored.n_samples / stored.sfreq if stored.sfreq > 0 else math.nan
     if isinstance(stated, int | float) and seconds < 0.99 * stated - 1:  # converters round it
@@ -81,7 +81,7 @@ def _checked_duration(stored: Stored, stated: object) -> Stored:
     return stored
 
 
-def _with_channels(stored: Stored, path: Path) -> Stored:
+def _with_channels(stored: RawFile, path: Path) -> RawFile:
     rows = read_rows(path, one_of=("name",))
     if not any(stored.labels) and len(rows) == len(stored.labels):
         stored = dataclasses.replace(stored, labels=tuple(row.value("name") for row in rows))

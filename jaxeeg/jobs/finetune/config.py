@@ -15,8 +15,8 @@ from jaxeeg.data.examples import choose_task
 from jaxeeg.data.settings import Labelling
 from jaxeeg.data.splits import Split
 from jaxeeg.errors import InputError, listed
-from jaxeeg.inference.loading import EXPORT_CONFIG, load_members
-from jaxeeg.inference.trained import MODELS, Member, settings_class
+from jaxeeg.inference.loading import EXPORT_CONFIG, load_models
+from jaxeeg.inference.trained import MODELS, TrainedModel, settings_class
 from jaxeeg.io.corpora.task import Task
 from jaxeeg.io.recording import Entry
 from jaxeeg.jobs import unused
@@ -124,7 +124,7 @@ C = TypeVar("C", bound=FitSettings)
 class Resolved(NamedTuple):
     config: FinetuneConfig
     task: Task | None
-    start: Member | None
+    start: TrainedModel | None
 
 
 def finetune_config(
@@ -158,7 +158,7 @@ def finetune_config(
 
 def resolve(
     kind: type[C], base: recipes.Layer, chosen: recipes.Layer, origin: object = None, given: Given | None = None
-) -> tuple[C, Member | None]:
+) -> tuple[C, TrainedModel | None]:
     """Layers the model's defaults, `base`, the starting checkpoint (which it loads) and the user's choices.
 
     A stage passes what was `given`, and warns by its own rules. Without that, these are an estimator's settings.
@@ -170,7 +170,7 @@ def resolve(
         read_tensors(draft.pretrained)  # refuses any other file now, and not after the data is prepared
         inherited = {"model": "biot"}
     elif draft.pretrained:
-        start = load_members(draft.pretrained, limit=1)[0]
+        start = load_models(draft.pretrained, limit=1)[0]
         inherited = {"model": start.card.model, "network": start.card.network}
         if start.card.case:
             inherited["case"] = {"mode": start.card.case}
@@ -235,7 +235,7 @@ def is_torch_file(location: str) -> bool:
     return Path(location).is_file() and not Path(location).with_name(EXPORT_CONFIG).exists()
 
 
-def _check_model(config: FitSettings, start: Member | None) -> None:
+def _check_model(config: FitSettings, start: TrainedModel | None) -> None:
     if config.case.mode and not (config.model in NETWORKS and NETWORKS[config.model].takes_case):
         able = ", ".join(name for name, network in NETWORKS.items() if network.takes_case)
         raise InputError(f"{config.model} does not take CASE. Leave out --case, or use one of: {able}.")

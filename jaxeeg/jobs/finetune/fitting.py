@@ -13,21 +13,21 @@ from jaxeeg.data.settings import Preprocessing
 from jaxeeg.data.windows import Windows
 from jaxeeg.errors import InputError, listed
 from jaxeeg.inference.shifts import warn_of_amplitude
-from jaxeeg.inference.trained import Member, blueprint_of, keeps_descriptions, pipeline_of, takes_any_montage
+from jaxeeg.inference.trained import TrainedModel, caches_features, model_def_of, pipeline_of, takes_any_montage
 from jaxeeg.jobs.finetune.config import FitSettings, is_torch_file
 from jaxeeg.jobs.finetune.starts import are_same_vectors, case_vectors, seen_before
-from jaxeeg.jobs.finetune.task import Lesson, Supervised
+from jaxeeg.jobs.finetune.task import FoldData, SupervisedTask
 from jaxeeg.jobs.prepare import warn_of_unplaced
 from jaxeeg.models.classical import PIPELINES
 from jaxeeg.objectives.supervised import Classification
 from jaxeeg.progress import log
-from jaxeeg.runs.card import Card
+from jaxeeg.runs.card import ModelCard
 from jaxeeg.runs.seen import checkpoint_record
 from jaxeeg.training.checkpoints import Checkpoints
 from jaxeeg.training.devices.mesh import devices
 from jaxeeg.training.loop import Output, train
 from jaxeeg.training.optimizer import AdamW
-from jaxeeg.training.step import Learner
+from jaxeeg.training.step import TrainStep
 
 
 class Place(NamedTuple):
@@ -38,7 +38,7 @@ class Place(NamedTuple):
 
 
 class Fitted(NamedTuple):
-    member: Member
+    model: TrainedModel
     score: float | None  # the monitored validation score, with higher better
     summary: dict[str, Any]
 
@@ -48,11 +48,11 @@ def card_for(
     preprocessing: Preprocessing,
     windows: Windows,
     heads: list[tuple[str, ...]],
-    start: Member | None,
-) -> Card:
+    start: TrainedModel | None,
+) -> ModelCard:
     """The card of a model for these windows and each head's classes. Raises if the model cannot be built for them."""
     channels = windows.montage.channels
-    card = Card(
+    card = ModelCard(
         model=settings.model,
         network=settings.network,
         preprocessing=preprocessing,
@@ -66,10 +66,10 @@ def card_for(
         case=settings.case.mode,
         case_width=case_vectors(settings.case, channels, 0, start).shape[1] if settings.case.mode else 0,
     ).on(windows.montage)
-    if card.align and not keeps_descriptions(card):
+    if card.align and not caches_features(card):
         raise InputError(f"align works on tsp's descriptors, which this {card.model} does not have. Leave it out.")
     if card.model not in PIPELINES:
-        blueprint_of(card)
+        model_def_of(card)
         devices(settings.runtime.fsdp).check_batch_size(settings.batch_size, settings.optimizer.accumulation)
     if (
         start
@@ -87,23 +87,23 @@ def card_for(
 
 
 def fit(
-    lesson: Lesson,
-    card: Card,
+    fold_data: FoldData,
+    card: ModelCard,
     settings: FitSettings,
     seed: int,
-    start: Member | None,
+    start: TrainedModel | None,
     place: Place | None = None,
     title: str = "Training",
 ) -> Fitted:
     """Trains, or resumes from `place`, and returns the weights of the best epoch."""
-    feed, mesh = lesson.material.feed, devices(settings.runtime.fsdp)
+    scaled, mesh = fold_data.inputs.scaled, devices(settings.runtime.fsdp)
     # A pipeline has no epoch to pick, so it learns from the validation windows too.
-    rows = np.union1d(lesson.train, lesson.validation) if card.model in PIPELINES else lesson.train
+    rows = np.union1d(fold_data.train, fold_data.validation) if card.model in PIPELINES else fold_data.train
     card = card.replace(
-        amplitude=feed.amplitude(lesson.train),
-        profile=profile_of(feed, rows, lesson.paths),
-        dead_channels=dead_channels(feed, rows),
-        factors=() if card.model in PIPELINES or takes_any_montage(card.model) else factors_of(feed, rows),
+        amplitude=scaled.amplitude(fold_data.train),
+        profile=profile_of(scaled, rows, fold_data.paths),
+        dead_channels=dead_channels(scaled, rows),
+        factors=() if card.model in PIPELINES or takes_any_montage(card.model) else factors_of(scaled, rows),
     )
     if start and start.card.classes:
         warn_of_amplitude(start.card, card.amplitude, "The training data")
@@ -112,25 +112,25 @@ def fit(
         card = card.replace(amplitude=start.card.amplitude, dead_channels=dead)
     if card.dead_channels:
         log.warning("Flat or missing in nearly all training windows, and so never used: %s", listed(card.dead_channels))
-        lesson = dataclasses.replace(lesson, material=lesson.material.without(card.dead_channels))
+        fold_data = dataclasses.replace(fold_data, inputs=fold_data.inputs.without(card.dead_channels))
     if card.model in PIPELINES:
-        return _fit_pipeline(lesson, rows, card, settings, place)
-    learner = supervised_learner(card, settings, feed.piece)
-    course = Supervised(title, lesson, card, settings, seed, mesh)
-    state = learner.initial_state(seed, _starting_weights(card, settings, seed, start))
+        return _fit_pipeline(fold_data, rows, card, settings, place)
+    train_step = supervised_step(card, settings, scaled.piece)
+    task = SupervisedTask(title, fold_data, card, settings, seed, mesh)
+    state = train_step.initial_state(seed, _starting_weights(card, settings, seed, start))
     if settings.freeze and not card.case:
-        course.reuse_features(state.weights)
+        task.reuse_features(state.weights)
     record = checkpoint_record(card, place.checkpoints) if place else {}
     output = Output(*place, record, settings.checkpoints, settings.runtime) if place else None
-    state = train(learner, course, lambda: state, settings.log_every, output)
-    summary = {"epochs": -(-int(state.step) // course.epoch_steps), "best_epoch": course.memory["best_epoch"]}
-    summary.update(validation=course.memory["scores"], parameters=learner.blueprint.parameter_count)
-    return Fitted(Member(card, mesh.fetch(course.best or state.weights)), course.memory["best_score"], summary)
+    state = train(train_step, task, lambda: state, settings.log_every, output)
+    summary = {"epochs": -(-int(state.step) // task.epoch_steps), "best_epoch": task.memory["best_epoch"]}
+    summary.update(validation=task.memory["scores"], parameters=train_step.model_def.parameter_count)
+    return Fitted(TrainedModel(card, mesh.fetch(task.best or state.weights)), task.memory["best_score"], summary)
 
 
-def supervised_learner(card: Card, settings: FitSettings, piece: int) -> Learner:
-    return Learner(
-        blueprint_of(card),
+def supervised_step(card: ModelCard, settings: FitSettings, piece: int) -> TrainStep:
+    return TrainStep(
+        model_def_of(card),
         Classification(card.heads, piece, settings.freeze),
         AdamW.of(settings.optimizer),
         devices(settings.runtime.fsdp),
@@ -140,8 +140,8 @@ def supervised_learner(card: Card, settings: FitSettings, piece: int) -> Learner
     )
 
 
-def _starting_weights(card: Card, settings: FitSettings, seed: int, start: Member | None) -> dict[str, Any]:
-    blueprint = blueprint_of(card)
+def _starting_weights(card: ModelCard, settings: FitSettings, seed: int, start: TrainedModel | None) -> dict[str, Any]:
+    model_def = model_def_of(card)
     given: dict[str, Any] = {}
     vectors = case_vectors(settings.case, card.channels, seed, start) if card.case else None
     if start is not None:
@@ -153,32 +153,34 @@ def _starting_weights(card: Card, settings: FitSettings, seed: int, start: Membe
         given = {
             name: value
             for name, value in start.weights.items()
-            if name in blueprint.shapes and value.shape == blueprint.shapes[name].shape and not name.startswith(stale)
+            if name in model_def.shapes and value.shape == model_def.shapes[name].shape and not name.startswith(stale)
         }
     elif settings.pretrained and is_torch_file(settings.pretrained):
         from jaxeeg.models.pretrained.biot import load_biot
 
-        network = blueprint.module(jax.jit(blueprint.initial)(jax.random.key(seed)))
+        network = model_def.module(jax.jit(model_def.initial)(jax.random.key(seed)))
         for warning in load_biot(network, settings.pretrained, card.channels):
             log.warning("%s", warning)
-        given = blueprint.weights_of(network)
+        given = model_def.weights_of(network)
     if vectors is not None:
         given["case/vectors"] = vectors
     return given
 
 
-def _fit_pipeline(lesson: Lesson, rows: np.ndarray, card: Card, settings: FitSettings, place: Place | None) -> Fitted:
+def _fit_pipeline(
+    fold_data: FoldData, rows: np.ndarray, card: ModelCard, settings: FitSettings, place: Place | None
+) -> Fitted:
     if len(card.heads) > 1:
         raise InputError(f"{card.model} has one head, and this needs {len(card.heads)}. Use a network, such as eegnet.")
     mesh = devices()
     checkpoints = Checkpoints(place.checkpoints, mesh) if place else None
     if checkpoints and (found := checkpoints.newest(lambda stored: stored)):
-        return Fitted(Member(card, mesh.fetch(found.arrays["weights"])), None, {})
+        return Fitted(TrainedModel(card, mesh.fetch(found.arrays["weights"])), None, {})
     balanced = settings.class_weights == "balanced"
     weights = pipeline_of(card).fit(
-        lesson.material.described[rows], lesson.labels[rows, 0], len(card.classes), balanced
+        fold_data.inputs.described[rows], fold_data.labels[rows, 0], len(card.classes), balanced
     )
     if checkpoints:
         checkpoints.save(1, {"weights": mesh.put_weights(weights)}, checkpoint_record(card, checkpoints.folder))
         checkpoints.wait()
-    return Fitted(Member(card, weights), None, {})
+    return Fitted(TrainedModel(card, weights), None, {})

@@ -10,14 +10,14 @@ import numpy as np
 
 from jaxeeg.data.examples import Examples, epoch_start
 from jaxeeg.errors import InputError
-from jaxeeg.inference.loading import list_members, load_members
-from jaxeeg.inference.trained import Member
+from jaxeeg.inference.loading import list_models, load_models
+from jaxeeg.inference.trained import TrainedModel
 from jaxeeg.jobs.finetune.config import CrossValidationSettings
 from jaxeeg.jobs.finetune.fitting import Place, fit
 from jaxeeg.jobs.finetune.starts import seen_before, starts_for
-from jaxeeg.jobs.finetune.task import Lesson
+from jaxeeg.jobs.finetune.task import FoldData
 from jaxeeg.models.classical import PIPELINES
-from jaxeeg.runs.card import Card
+from jaxeeg.runs.card import ModelCard
 from jaxeeg.runs.identity import seen_in
 from jaxeeg.system import buckets, files
 from jaxeeg.system.files import read_log
@@ -27,7 +27,7 @@ from jaxeeg.training.devices import hosts
 class FoldModel(NamedTuple):
     fold: int
     seed: int
-    member: Member
+    model: TrainedModel
     summary: dict[str, Any]
 
 
@@ -38,13 +38,13 @@ def grid_points(settings: CrossValidationSettings) -> list[dict[str, float]]:
     return points[:1] if settings.model in PIPELINES else points
 
 
-def check_lessons(lessons: Sequence[Lesson], settings: CrossValidationSettings) -> None:
-    if len(grid_points(settings)) > 1 and not all(len(lesson.validation) for lesson in lessons):
+def check_folds(folds_data: Sequence[FoldData], settings: CrossValidationSettings) -> None:
+    if len(grid_points(settings)) > 1 and not all(len(fold_data.validation) for fold_data in folds_data):
         raise InputError(
             "A grid is chosen on validation windows, and there are none. Raise validation_share, or add data."
         )
-    if len(set(settings.folds)) < len(settings.folds) or max(settings.folds, default=0) >= len(lessons):
-        raise InputError(f"folds = {list(settings.folds)} must be different numbers from 0 to {len(lessons) - 1}.")
+    if len(set(settings.folds)) < len(settings.folds) or max(settings.folds, default=0) >= len(folds_data):
+        raise InputError(f"folds = {list(settings.folds)} must be different numbers from 0 to {len(folds_data) - 1}.")
     if len(set(settings.seeds)) < len(settings.seeds) or not all(0 <= seed < 2**31 for seed in settings.seeds):
         raise InputError(f"seeds = {list(settings.seeds)} must be different whole numbers from 0 to 2147483647.")
 
@@ -52,36 +52,36 @@ def check_lessons(lessons: Sequence[Lesson], settings: CrossValidationSettings) 
 def fit_folds(
     run: Path,
     examples: Examples,
-    lessons: Sequence[Lesson],
-    card: Card,
+    folds_data: Sequence[FoldData],
+    card: ModelCard,
     settings: CrossValidationSettings,
     seeds: Sequence[int],
-    start: Member | None,
+    start: TrainedModel | None,
 ) -> Iterator[FoldModel]:
     """Yields a model for each fold and seed, one at a time. A lone fit writes straight into the run folder."""
     points = grid_points(settings)
-    chosen = sorted(settings.folds) or range(len(lessons))
+    chosen = sorted(settings.folds) or range(len(folds_data))
     total = len(chosen) * (len(points) + len(seeds) - 1)
     places: dict[str, Place] = {}
     kept, starts = [], dict.fromkeys(chosen, start)
     if start and start.card.classes and (earlier := settings.pretrained):
-        found = starts_for(load_members(earlier), examples, [lessons[fold] for fold in chosen], earlier)
+        found = starts_for(load_models(earlier), examples, [folds_data[fold] for fold in chosen], earlier)
         starts.update(zip(chosen, found, strict=True))
 
-    def fitted(fold: int, seed: int, point: int, card: Card) -> Any:
+    def fitted(fold: int, seed: int, point: int, card: ModelCard) -> Any:
         name = f"fold{fold}-seed{seed}" + (f"-grid{point}" if len(points) > 1 else "")
         places[name] = (
             Place(run, run / "checkpoints") if total == 1 else Place(run / "logs" / name, run / "checkpoints" / name)
         )
         tuned = settings.replace(optimizer=settings.optimizer.replace(**points[point]))
         title = f"Training {card.model}" + (f" ({len(places)} of {total})" if total > 1 else "")
-        return fit(lessons[fold], card, tuned, seed, starts[fold], places[name], title), places[name]
+        return fit(folds_data[fold], card, tuned, seed, starts[fold], places[name], title), places[name]
 
     if card.labels.events and (begin := epoch_start(examples.records)) is not None:
         card = card.replace(start=begin + card.labels.offset)
     for fold in chosen:
-        lesson = lessons[fold]
-        own = card.replace(trained_on=seen_in(examples.records_of(np.union1d(lesson.train, lesson.validation))))
+        fold_data = folds_data[fold]
+        own = card.replace(trained_on=seen_in(examples.records_of(np.union1d(fold_data.train, fold_data.validation))))
         if starts[fold] is not start:
             own = own.replace(**seen_before(starts[fold]))
         scores, best = [], 0
@@ -96,11 +96,11 @@ def fit_folds(
             summary = {**result.summary, **({} if card.model in PIPELINES else points[best])}
             if len(points) > 1:
                 summary["grid"] = [{**point, "score": score} for point, score in zip(points, scores, strict=True)]
-            yield FoldModel(fold, seed, result.member, summary)
+            yield FoldModel(fold, seed, result.model, summary)
         # In a bucket, joining after every fold would fetch and upload the earlier ones again each time.
         if total > 1 and hosts.is_leader() and (fold == chosen[-1] or not buckets.holds(run)):
             _join_logs(run, places)
-    hosts.on_leader(lambda: list_members(run, kept))
+    hosts.on_leader(lambda: list_models(run, kept))
 
 
 def _join_logs(run: Path, places: dict[str, Place]) -> None:

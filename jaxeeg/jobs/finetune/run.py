@@ -13,15 +13,15 @@ from jaxeeg.data.splits import Fold, Split, describe_folds, make_folds
 from jaxeeg.data.store.records import Montage
 from jaxeeg.errors import InputError
 from jaxeeg.evaluation import metrics, results
-from jaxeeg.inference.diagnostics import insight
+from jaxeeg.inference.diagnostics import diagnostics
 from jaxeeg.inference.shifts import Shifts, warn_of_one_class
-from jaxeeg.inference.trained import Material, Member, takes_any_montage
+from jaxeeg.inference.trained import ModelInputs, TrainedModel, takes_any_montage
 from jaxeeg.io.corpora.task import Task
 from jaxeeg.jobs import unused
 from jaxeeg.jobs.finetune.config import FinetuneConfig, FitSettings, finetune_config
 from jaxeeg.jobs.finetune.fitting import card_for
-from jaxeeg.jobs.finetune.folds import check_lessons, fit_folds
-from jaxeeg.jobs.finetune.task import Lesson
+from jaxeeg.jobs.finetune.folds import check_folds, fit_folds
+from jaxeeg.jobs.finetune.task import FoldData
 from jaxeeg.jobs.prepare import distinct_records, open_data
 from jaxeeg.jobs.report import write_report
 from jaxeeg.methods.mices.scoring import selected_folds
@@ -50,20 +50,20 @@ def finetune(recipe: str | os.PathLike[str] | None = None, *, out: str | os.Path
         windows = examples.windows(montage_for(examples, config, start))
         card = card_for(config, config.preprocessing, windows, [examples.classes], start)
         card = card.replace(task=config.task, labels=config.labels.replace(shuffle=False))
-        material = Material(windows, card, examples.people)
+        inputs = ModelInputs(windows, card, examples.people)
         labels = examples.labels[:, None]
-        lessons = [
-            Lesson(material, labels, f.train, f.validation, examples.paths, test=np.union1d(f.test, f.withheld))
+        folds_data = [
+            FoldData(inputs, labels, f.train, f.validation, examples.paths, test=np.union1d(f.test, f.withheld))
             for f in folds
         ]
-        check_lessons(lessons, config)
+        check_folds(folds_data, config)
         with runs.claimed(run, "finetune", config, examples_identity(examples, start, config.pretrained)):
             _announce(examples, folds, len(card.channels))
             if config.rehearsal:
                 log.warning("A rehearsal: these scores are of validation windows, and serve only to choose settings.")
             if config.align:
                 _warn_of_alignment(examples)
-            bad_windows = results.warn_of_bad_windows(examples, material.feed.good)
+            bad_windows = results.warn_of_bad_windows(examples, inputs.scaled.good)
             splits = {
                 "format_version": results.FORMAT_VERSION,
                 "split": config.split,
@@ -71,21 +71,21 @@ def finetune(recipe: str | os.PathLike[str] | None = None, *, out: str | os.Path
             }
             hosts.on_leader(lambda: files.write_json(run / "splits.json", splits))
             parts, summaries, inside, shifts, tested = [], [], None, Shifts(), []
-            for fold, seed, member, summary in fit_folds(
-                run, examples, lessons, card, config, config.seeds or (config.seed,), start
+            for fold, seed, model, summary in fit_folds(
+                run, examples, folds_data, card, config, config.seeds or (config.seed,), start
             ):
                 test = folds[fold].test
                 summaries.append({"fold": fold, "seed": seed, "person": folds[fold].person, **summary})
                 if len(test):
-                    probabilities = member.outputs(material, test, batch_size=config.batch_size).probabilities
+                    probabilities = model.outputs(inputs, test, batch_size=config.batch_size).probabilities
                     parts.append((test, probabilities, np.full(len(test), seed), np.full(len(test), fold)))
                     summaries[-1]["test"] = metrics.scores(examples.labels[test], probabilities)
-                    tested.append((member.card.pretrained_on, test))
-                    shifts.look(member.card, material.feed, test, examples)
+                    tested.append((model.card.pretrained_on, test))
+                    shifts.look(model.card, inputs.scaled, test, examples)
                     whose = f"The model of fold {fold}, seed {seed},"
                     warn_of_one_class(card.classes, probabilities.argmax(1), examples.labels[test], whose)
                 if config.report and inside is None and len(unseen := test if len(test) else folds[fold].validation):
-                    inside = insight(member, examples, material, unseen, config.batch_size)
+                    inside = diagnostics(model, examples, inputs, unseen, config.batch_size)
             shifts.warn()
             result = {"format_version": results.FORMAT_VERSION, **dict.fromkeys(results.HEADLINE)}
             if parts:
@@ -127,7 +127,7 @@ def split_examples(config: FinetuneConfig, task: Task | None) -> tuple[FinetuneC
     return config, examples, [fold.rehearsed() for fold in folds] if config.rehearsal else folds
 
 
-def montage_for(examples: Examples, config: FitSettings, start: Member | None) -> Montage:
+def montage_for(examples: Examples, config: FitSettings, start: TrainedModel | None) -> Montage:
     montage = shared_montage(examples.records, union=takes_any_montage(config.model))
     fits_start = start and not takes_any_montage(config.model) and set(start.card.channels) <= set(montage.channels)
     return start.card.montage if start and fits_start else montage

@@ -9,8 +9,8 @@ from jaxeeg.data.examples import Examples
 from jaxeeg.errors import InputError, counted, listed
 from jaxeeg.evaluation.results import familiar
 from jaxeeg.inference.personal import by_owner, models_by_person, models_for_arrays, short_names
-from jaxeeg.inference.trained import Member
-from jaxeeg.jobs.finetune.task import Lesson
+from jaxeeg.inference.trained import TrainedModel
+from jaxeeg.jobs.finetune.task import FoldData
 from jaxeeg.methods.case.settings import CaseSettings
 from jaxeeg.methods.case.vectors import electrode_vectors
 from jaxeeg.progress import log
@@ -19,32 +19,34 @@ from jaxeeg.runs.card import Seen
 _ONE_PERSON = "Start from one person's, which `jaxeeg export RUN --person ID` writes."
 
 
-def starts_for(members: Sequence[Member], examples: Examples, lessons: Sequence[Lesson], name: str) -> list[Member]:
-    """For each lesson, the model of the fine-tuned run `name` that has seen the least of its test people."""
-    owned, labelled = by_owner(members), {member: member.card.labelled for member in members}
-    knows = {member: familiar(examples, labelled[member]) for member in members}
-    own = models_by_person(members, examples, remedy=_ONE_PERSON) if len(owned) > 1 else None
+def starts_for(
+    models: Sequence[TrainedModel], examples: Examples, folds_data: Sequence[FoldData], name: str
+) -> list[TrainedModel]:
+    """For each fold, the model of the fine-tuned run `name` that has seen the least of its test people."""
+    owned, labelled = by_owner(models), {model: model.card.labelled for model in models}
+    knows = {model: familiar(examples, labelled[model]) for model in models}
+    own = models_by_person(models, examples, remedy=_ONE_PERSON) if len(owned) > 1 else None
     starts, seen = [], set()
-    for lesson in lessons:
-        people = np.unique(examples.people[lesson.train]).tolist()
+    for fold_data in folds_data:
+        people = np.unique(examples.people[fold_data.train]).tolist()
         if own and len(people) > 1:
             raise InputError(
                 f"{name} has a model for each of {listed(short_names(list(owned)), 40)}, and this run trains one for "
                 f"several people. Set per_subject = true. Or: {_ONE_PERSON}"
             )
-        candidates = own[people[0]] if own else members
-        marks = {record.place.fingerprint for record in examples.records_of(lesson.test)}
+        candidates = own[people[0]] if own else models
+        marks = {record.place.fingerprint for record in examples.records_of(fold_data.test)}
         overlaps = [
-            (knows[member][lesson.test].sum(), len(marks.intersection(labelled[member].recordings)))
-            for member in candidates
+            (knows[model][fold_data.test].sum(), len(marks.intersection(labelled[model].recordings)))
+            for model in candidates
         ]
         starts.append(candidates[overlaps.index(min(overlaps))])
-        seen.update(examples.people[lesson.test[knows[starts[-1]][lesson.test]]].tolist())
-    if len(members) > 1:
+        seen.update(examples.people[fold_data.test[knows[starts[-1]][fold_data.test]]].tolist())
+    if len(models) > 1:
         log.warning(
             "%s holds %d models. Each fold starts from %sthe first of those that saw the least of its test data: %s.",
-            *(name, len(members), "its person's own, and from " * bool(own)),
-            listed((f"number {members.index(start) + 1}" for start in starts), 12),
+            *(name, len(models), "its person's own, and from " * bool(own)),
+            listed((f"number {models.index(start) + 1}" for start in starts), 12),
         )
     if seen:
         log.warning(
@@ -55,27 +57,27 @@ def starts_for(members: Sequence[Member], examples: Examples, lessons: Sequence[
     return starts
 
 
-def warn_of_unchecked_start(members: Sequence[Member], name: str) -> None:
+def warn_of_unchecked_start(models: Sequence[TrainedModel], name: str) -> None:
     """For trials that do not say whose they are, which start from the first model of the fine-tuned run `name`."""
-    first = models_for_arrays(members, None, _ONE_PERSON)[0]
+    first = models_for_arrays(models, None, _ONE_PERSON)[0]
     log.warning(
         "Starting from %s%s, which was trained on the labels of %s. A score on them is no score on new people.",
         *(
-            f"the first of the {len(members)} models in " * (len(members) > 1),
+            f"the first of the {len(models)} models in " * (len(models) > 1),
             name,
             listed(first.card.labelled.people),
         ),
     )
 
 
-def seen_before(start: Member | None) -> dict[str, Any]:
+def seen_before(start: TrainedModel | None) -> dict[str, Any]:
     """The card's fields for all that shaped the starting weights, and for the part of it whose labels did."""
     if start is None:
         return {"pretrained_on": Seen(), "tuned_on": Seen()}
     return {"pretrained_on": start.card.pretrained_on | start.card.trained_on, "tuned_on": start.card.labelled}
 
 
-def case_vectors(settings: CaseSettings, channels: Sequence[str], seed: int, start: Member | None) -> np.ndarray:
+def case_vectors(settings: CaseSettings, channels: Sequence[str], seed: int, start: TrainedModel | None) -> np.ndarray:
     """(channels, width). Unless the settings name others, they are those of the starting model's prior."""
     stored = _stored_vectors(start)
     if not stored or settings.control or settings.descriptions or settings.encoder:
@@ -90,14 +92,14 @@ def case_vectors(settings: CaseSettings, channels: Sequence[str], seed: int, sta
     return vectors
 
 
-def are_same_vectors(start: Member | None, channels: Sequence[str], vectors: np.ndarray) -> bool:
+def are_same_vectors(start: TrainedModel | None, channels: Sequence[str], vectors: np.ndarray) -> bool:
     """Whether the channels that the starting model knows have the `vectors`, (channels, width), that it knows."""
     stored = _stored_vectors(start)
     pairs = [(stored[channel], row) for channel, row in zip(channels, vectors, strict=True) if channel in stored]
     return bool(pairs) and all(old.shape == new.shape and np.allclose(old, new, atol=1e-3) for old, new in pairs)
 
 
-def _stored_vectors(start: Member | None) -> dict[str, np.ndarray]:
+def _stored_vectors(start: TrainedModel | None) -> dict[str, np.ndarray]:
     return (
         dict(zip(start.card.channels, start.weights["case/vectors"], strict=True)) if start and start.card.case else {}
     )

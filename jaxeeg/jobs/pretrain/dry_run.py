@@ -13,15 +13,15 @@ from jaxeeg.config import recipes
 from jaxeeg.data.pretraining.shapes import Shape
 from jaxeeg.jobs.prepare import distinct_records, open_data
 from jaxeeg.jobs.pretrain.config import PretrainConfig, pretrain_config
-from jaxeeg.jobs.pretrain.run import course_of, pretraining_learner
-from jaxeeg.jobs.pretrain.task import Pretraining
+from jaxeeg.jobs.pretrain.run import pretraining_step, task_of
+from jaxeeg.jobs.pretrain.task import PretrainingTask
 from jaxeeg.progress import log
 from jaxeeg.training.cost import DoesNotFit, device_bytes, peak_flops
 from jaxeeg.training.devices import hosts
 from jaxeeg.training.devices.collectives import Transfer, transfers
 from jaxeeg.training.devices.hardware import Hardware
-from jaxeeg.training.devices.mesh import Devices, check_batch_size
-from jaxeeg.training.step import Learner, side_by_side
+from jaxeeg.training.devices.mesh import DeviceMesh, check_batch_size
+from jaxeeg.training.step import TrainStep, side_by_side
 
 UTILIZATION = 0.4  # of the peak rate, as a well-fed transformer reaches; times are estimated from it
 _STATE_BYTES = 12  # for each parameter: itself, and Adam's two moments
@@ -96,41 +96,41 @@ def dry_run(recipe: str | os.PathLike[str] | None = None, hardware: str | None =
         members = []
         memory = usable = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
 
-    def learner_of(config: PretrainConfig) -> Learner:
-        return pretraining_learner(config, Devices(config.runtime.fsdp, members) if members else None)
+    def step_of(config: PretrainConfig) -> TrainStep:
+        return pretraining_step(config, DeviceMesh(config.runtime.fsdp, members) if members else None)
 
-    learner = learner_of(config)
-    learner.devices.check_batch_size(config.batch_size, config.optimizer.accumulation)
+    train_step = step_of(config)
+    train_step.devices.check_batch_size(config.batch_size, config.optimizer.accumulation)
     records = distinct_records(open_data(config.data, config))
-    course, parameters = course_of(config, records, learner), learner.blueprint.parameter_count
-    use, shapes = course.mixture.shape_use(), course.mixture.shapes
-    costs = dict(zip(shapes, side_by_side([functools.partial(_cost, course, shape) for shape in shapes]), strict=True))
+    task, parameters = task_of(config, records, train_step), train_step.model_def.parameter_count
+    use, shapes = task.mixture.shape_use(), task.mixture.shapes
+    costs = dict(zip(shapes, side_by_side([functools.partial(_cost, task, shape) for shape in shapes]), strict=True))
     remedy = None
     if usable and (too_large := [shape for shape in shapes if not costs[shape].fits(usable)]):
         widest = max(too_large)
         remedy = _remedy(
             config,
             costs[widest],
-            lambda changed: _cost(Pretraining(changed, records, learner_of(changed)), widest),
+            lambda changed: _cost(PretrainingTask(changed, records, step_of(changed)), widest),
             usable=usable,
-            devices=learner.devices.count,
+            devices=train_step.devices.count,
             state=_STATE_BYTES * parameters,
         )
     hours: dict[str, float] = collections.defaultdict(float)
-    for pool in course.mixture.pools:
+    for pool in task.mixture.pools:
         hours[pool.corpus] += pool.seconds / 3600
     return Plan(
-        corpora={name: (hours[name], share) for name, share in course.shares.items()},
-        steps=course.steps,
-        epochs=course.steps * config.batch_size / course.epoch_windows,
+        corpora={name: (hours[name], share) for name, share in task.shares.items()},
+        steps=task.steps,
+        epochs=task.steps * config.batch_size / task.epoch_windows,
         batch_size=config.batch_size,
         parameters=parameters,
-        devices=learner.devices.count,
-        device_kind=learner.devices.kind,
+        devices=train_step.devices.count,
+        device_kind=train_step.devices.kind,
         hosts=absent.hosts if absent else jax.process_count(),
         memory=memory,
         usable_memory=usable,
-        peak_flops=peak_flops(learner.devices, config.precision, config.runtime.peak_tflops),
+        peak_flops=peak_flops(train_step.devices, config.precision, config.runtime.peak_tflops),
         shares=use.shares,
         padding=use.padding,
         costs=costs,
@@ -138,11 +138,11 @@ def dry_run(recipe: str | os.PathLike[str] | None = None, hardware: str | None =
     )
 
 
-def _cost(course: Pretraining, shape: Shape) -> StepCost:
-    rows = course.abstract_batch(shape, course.batch_size).rows
+def _cost(task: PretrainingTask, shape: Shape) -> StepCost:
+    rows = task.abstract_batch(shape, task.batch_size).rows
     input_bytes = sum(array.size * array.dtype.itemsize for array in rows.values())
     try:
-        step = course.executable(shape)
+        step = task.executable(shape)
     except DoesNotFit as error:
         return StepCost(error.flops, input_bytes, error.needed, None)
     return StepCost(step.flops, input_bytes, device_bytes(step.run), transfers(step.run.as_text() or ""))

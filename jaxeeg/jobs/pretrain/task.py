@@ -23,21 +23,21 @@ from jaxeeg.progress import log
 from jaxeeg.report.pretraining import COLLAPSED_SPREAD
 from jaxeeg.report.verdict import LOSSES, doubts, mean
 from jaxeeg.training.cost import peak_flops
-from jaxeeg.training.loop import Course
-from jaxeeg.training.optimizer import Rates, scheduled_rate
-from jaxeeg.training.step import Executable, Learner, State, side_by_side
+from jaxeeg.training.loop import TrainingTask
+from jaxeeg.training.optimizer import Hyperparams, scheduled_rate
+from jaxeeg.training.step import Executable, TrainState, TrainStep, side_by_side
 
 _SHORT_RUN = 200  # up to here it pays to look which shapes the steps will have, and compile only those
 
 
-class Pretraining(Course):
+class PretrainingTask(TrainingTask):
     title = "Pretraining"
 
     def __init__(
-        self, config: PretrainConfig, records: Sequence[Record], learner: Learner, given: Weights | None = None
+        self, config: PretrainConfig, records: Sequence[Record], train_step: TrainStep, given: Weights | None = None
     ) -> None:
         """`given` weights replace the initial ones of their names."""
-        self._config, self._learner, self._given, self.memory = config, learner, given, {}
+        self._config, self._train_step, self._given, self.memory = config, train_step, given, {}
         training, held_out = split_people(usable_records(records, config), config)
         self.training_records, self.is_validated = training, bool(len(held_out))
         pools = pools_of(training)
@@ -50,23 +50,23 @@ class Pretraining(Course):
             sfreq=config.preprocessing.sfreq,
             seed=config.seed,
         )
-        self._validation = Validation(config, held_out, learner)
+        self._validation = Validation(config, held_out, train_step)
         self.batch_size = config.batch_size
         self.epoch_windows = sum(pool.seconds for pool in self.mixture.pools) / (2 * HALF_SECONDS)
         self.steps = config.steps or math.ceil(config.epochs * self.epoch_windows / config.batch_size)
-        self._review_every = config.validation.every or max(100, -(-self.steps // 10))
-        self._peak = peak_flops(learner.devices, config.precision, config.runtime.peak_tflops)
+        self._validate_every = config.validation.every or max(100, -(-self.steps // 10))
+        self._peak = peak_flops(train_step.devices, config.precision, config.runtime.peak_tflops)
         self._flops: dict[Shape, float] = {}
 
-    def initial_state(self) -> State:
-        return self._learner.initial_state(self._config.seed, self._given)
+    def initial_state(self) -> TrainState:
+        return self._train_step.initial_state(self._config.seed, self._given)
 
     def batches(self, start: int) -> contextlib.AbstractContextManager[Iterator[Batch]]:
         return prefetched(self._read, start, self.steps, self._config.runtime.reader_threads, self.batch_size)
 
-    def rates(self, step: int) -> Rates:
+    def hyperparams(self, step: int) -> Hyperparams:
         optimizer = self._config.optimizer
-        return Rates(scheduled_rate(optimizer, step, self.steps), optimizer.weight_decay)
+        return Hyperparams(scheduled_rate(optimizer, step, self.steps), optimizer.weight_decay)
 
     def recordings(self, step: int) -> list[str]:
         return sorted({record.entry.path for record, _ in self.mixture.draw(step).windows})
@@ -86,13 +86,13 @@ class Pretraining(Course):
         self._flops = {shape: self.executable(shape).flops for shape in shapes}
 
     def executable(self, shape: Shape) -> Executable:
-        state, rates = self._learner.abstract_state(), Rates(np.float32(0), np.float32(0))
-        return self._learner.step.executable(state, rates, self.abstract_batch(shape, self.batch_size))
+        state, hyperparams = self._train_step.abstract_state(), Hyperparams(np.float32(0), np.float32(0))
+        return self._train_step.compiled.executable(state, hyperparams, self.abstract_batch(shape, self.batch_size))
 
     def abstract_batch(self, shape: Shape, rows: int) -> Batch:
-        return self._learner.devices.abstract(self.mixture.empty(shape, rows))
+        return self._train_step.devices.abstract(self.mixture.empty(shape, rows))
 
-    def before_training(self, step: int, state: State) -> None:
+    def before_training(self, step: int, state: TrainState) -> None:
         untrained = self.memory.setdefault("untrained", {})
         if missing := [corpus for corpus in self._validation.corpora if corpus not in untrained]:
             # An older version's checkpoint lacks these figures, but the seed gives the first weights again.
@@ -103,16 +103,16 @@ class Pretraining(Course):
 
     def notes(self, steps: range, seconds: float) -> dict[str, Any]:
         notes: dict[str, Any] = {"corpus": self.mixture.pool(steps[-1]).corpus}
-        notes["compiled_shapes"] = len(self._learner.step.executables)
+        notes["compiled_shapes"] = len(self._train_step.compiled.executables)
         if self._peak:
             flops = sum(self._flops[self.mixture.shape(step)] for step in steps)
             notes["flops_utilization"] = round(flops / seconds / self._peak, 5)
         return notes
 
-    def is_review(self, step: int) -> bool:
-        return step % self._review_every == 0 or step == self.steps
+    def should_validate(self, step: int) -> bool:
+        return step % self._validate_every == 0 or step == self.steps
 
-    def review(self, step: int, state: State) -> list[dict[str, Any]]:
+    def validate(self, step: int, state: TrainState) -> list[dict[str, Any]]:
         validation, untrained = self._validation, self.memory.get("untrained", {})
         lines = [validation.line(corpus, state.weights) | untrained.get(corpus, {}) for corpus in validation.corpora]
         if collapsed := [line["corpus"] for line in lines if validation.rows > 1 and line["spread"] < COLLAPSED_SPREAD]:
@@ -129,7 +129,7 @@ class Pretraining(Course):
         return lines
 
     def _read(self, step: int) -> Batch:
-        devices = self._learner.devices
+        devices = self._train_step.devices
         return devices.put(self.mixture.batch(step, devices.own_rows(self.batch_size)))
 
 

@@ -17,7 +17,7 @@ from jaxeeg.models.contract import Mode
 from jaxeeg.models.definition import Weights
 from jaxeeg.objectives.tsp import TSPObjective, temporal_candidates
 from jaxeeg.report.verdict import LOSSES
-from jaxeeg.training.step import Compiled, Learner
+from jaxeeg.training.step import Compiled, TrainStep
 
 _SEED = 2**31  # no run's seed, so validation does not repeat training's draws
 
@@ -25,8 +25,8 @@ _SEED = 2**31  # no run's seed, so validation does not repeat training's draws
 class Validation:
     """The same windows and masks every time, all through one compiled step."""
 
-    def __init__(self, config: PretrainConfig, records: Records, learner: Learner) -> None:
-        self._config, self._learner, self._step = config, learner, validation_step(learner)
+    def __init__(self, config: PretrainConfig, records: Records, train_step: TrainStep) -> None:
+        self._config, self._train_step, self._step = config, train_step, validation_step(train_step)
         # Micro-batches, so that the contrastive loss picks among as many windows as training's.
         self.rows = config.batch_size // config.optimizer.accumulation
         # It is a small part of the work, so every corpus is padded to one shape, which saves compilations.
@@ -46,8 +46,8 @@ class Validation:
     def compile(self) -> None:
         batch = self._mixed[self.corpora[0]].empty(self._shapes[0], self.rows)
         batch.shared["groups"] = np.zeros(self.rows, np.int32)
-        weights = self._learner.abstract_state().weights
-        self._step.executable(weights, np.uint32(0), self._learner.devices.abstract(batch))
+        weights = self._train_step.abstract_state().weights
+        self._step.executable(weights, np.uint32(0), self._train_step.devices.abstract(batch))
 
     def line(self, corpus: str, weights: Weights) -> dict[str, Any]:
         """A line of the log. A loss that is off or cannot be measured is None, and so is its baseline."""
@@ -69,7 +69,7 @@ class Validation:
         return {**line, "spread": float(means["spread"])}
 
     def _means(self, mixture: Mixture, weights: Weights) -> dict[str, Any]:
-        devices, results = self._learner.devices, []
+        devices, results = self._train_step.devices, []
         for index in range(self._config.validation.batches):
             batch = mixture.batch(index, devices.own_rows(self.rows))
             batch.shared.setdefault("groups", np.arange(self.rows, dtype=np.int32))  # each window by itself
@@ -78,10 +78,12 @@ class Validation:
 
 
 @functools.lru_cache(4)
-def validation_step(learner: Learner) -> Compiled:
+def validation_step(train_step: TrainStep) -> Compiled:
     def validate(weights: Weights, index: jax.Array, batch: Batch) -> dict[str, jax.Array]:
-        assert isinstance(learner.objective, TSPObjective)
-        mode = Mode(jax.random.key(index), learner.precision)
-        return learner.objective.validate(learner.blueprint.module(learner.devices.gathered(weights)), batch, mode)
+        assert isinstance(train_step.objective, TSPObjective)
+        mode = Mode(jax.random.key(index), train_step.precision)
+        return train_step.objective.validate(
+            train_step.model_def.module(train_step.devices.gathered(weights)), batch, mode
+        )
 
-    return Compiled(validate, learner.devices, out_shardings=learner.devices.replicated)
+    return Compiled(validate, train_step.devices, out_shardings=train_step.devices.replicated)

@@ -10,13 +10,13 @@ from jaxeeg.data.examples import Examples
 from jaxeeg.data.splits import Fold, Split
 from jaxeeg.data.store.records import Record
 from jaxeeg.errors import InputError
-from jaxeeg.inference.trained import Material, Member
+from jaxeeg.inference.trained import ModelInputs, TrainedModel
 from jaxeeg.jobs import unused
 from jaxeeg.jobs.finetune.config import FinetuneConfig, finetune_config, is_torch_file
 from jaxeeg.jobs.finetune.fitting import card_for
-from jaxeeg.jobs.finetune.folds import check_lessons
+from jaxeeg.jobs.finetune.folds import check_folds
 from jaxeeg.jobs.finetune.run import montage_for, split_examples
-from jaxeeg.jobs.finetune.task import Lesson
+from jaxeeg.jobs.finetune.task import FoldData
 from jaxeeg.jobs.prepare import distinct_records, open_data
 from jaxeeg.methods.speller.config import SpellConfig, spell_config
 from jaxeeg.methods.speller.trials import training_trials
@@ -62,8 +62,8 @@ def _checked_classifier(settings: recipes.Layer) -> Checked:
     config, examples, folds = split_examples(config, task)
     given.warn(unused.in_finetuning_data(config, examples, folds))
     windows = examples.windows(montage_for(examples, config, start))
-    material = Material(windows, card_for(config, config.preprocessing, windows, [examples.classes], start))
-    check_lessons([Lesson(material, examples.labels[:, None], fold.train, fold.validation) for fold in folds], config)
+    inputs = ModelInputs(windows, card_for(config, config.preprocessing, windows, [examples.classes], start))
+    check_folds([FoldData(inputs, examples.labels[:, None], fold.train, fold.validation) for fold in folds], config)
     return Checked(config, given, examples_identity(examples, start, config.pretrained), examples, folds)
 
 
@@ -76,5 +76,5 @@ def _checked_speller(settings: recipes.Layer) -> Checked:
     return Checked(config, given, data_identity(records, marked, _weights_identity(start)))
 
 
-def _weights_identity(start: Member | None) -> list[tuple[str, float]]:
+def _weights_identity(start: TrainedModel | None) -> list[tuple[str, float]]:
     return sorted((name, float(abs(array).sum(dtype=float))) for name, array in start.weights.items()) if start else []

@@ -15,7 +15,7 @@ from jaxeeg.config.given import Given, unsaid
 from jaxeeg.config.shared import FREE_KEYS, StageConfig
 from jaxeeg.data.store.records import Record
 from jaxeeg.errors import InputError, listed
-from jaxeeg.inference.loading import load_members
+from jaxeeg.inference.loading import load_models
 from jaxeeg.jobs import unused
 from jaxeeg.jobs.prepare import distinct_records, open_data
 from jaxeeg.jobs.pretrain.config import PretrainConfig, pretrain_config
@@ -25,7 +25,7 @@ from jaxeeg.jobs.study.jobs import Job, stamp_of
 from jaxeeg.models.pretrained.biot import biot_projection
 from jaxeeg.progress import log
 from jaxeeg.runs import folder as runs
-from jaxeeg.runs.card import Card
+from jaxeeg.runs.card import ModelCard
 from jaxeeg.runs.identity import data_identity
 from jaxeeg.settings import NONE
 from jaxeeg.training.devices.mesh import devices
@@ -122,10 +122,10 @@ class _Planner:
 
     def _architecture(self, encoder: str) -> recipes.Layer:
         """What a run takes from this encoder, other than weights."""
-        source: Card | PretrainConfig
+        source: ModelCard | PretrainConfig
         if checkpoint := self._config.encoders[encoder].checkpoint:
             with _naming(f"{self._study}, encoder {encoder}"):
-                source = load_members(located(checkpoint, "checkpoint", self._study), limit=1)[0].card
+                source = load_models(located(checkpoint, "checkpoint", self._study), limit=1)[0].card
             model, network = source.model, source.network
         else:
             source = self._pretraining(encoder)[1]

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from flax import nnx
 
 from jaxeeg.errors import InputError
-from jaxeeg.models.contract import Constant, Mode, Signature
+from jaxeeg.models.contract import Constant, InputSpec, Mode
 from jaxeeg.models.layers.basic import Dense
 from jaxeeg.models.layers.random import Initialiser
 
@@ -16,14 +16,14 @@ INITIAL_STRENGTH = 0.1
 class ElectrodePrior(nnx.Module):
     """λZ, where Z is a two-layer MLP of `vectors`, (channels, case_width), which the caller sets after building."""
 
-    def __init__(self, signature: Signature, features: int, rngs: nnx.Rngs) -> None:
-        if signature.case is None or signature.case_width < 1:
+    def __init__(self, spec: InputSpec, features: int, rngs: nnx.Rngs) -> None:
+        if spec.case is None or spec.case_width < 1:
             raise InputError("CASE needs a form, 'additive' or 'gate', and a description vector for each electrode.")
         # Drawing from a copy leaves `rngs` as it was, so a seed gives the same backbone with CASE and without.
         init = Initialiser(jax.random.fold_in(nnx.clone(rngs).params(), 1))
-        self.gates = signature.case == "gate"
-        self.vectors = Constant(jnp.zeros((signature.channels, signature.case_width), jnp.float32))
-        self.hidden = Dense(signature.case_width, HIDDEN_WIDTH, init, glorot=True)
+        self.gates = spec.case == "gate"
+        self.vectors = Constant(jnp.zeros((spec.channels, spec.case_width), jnp.float32))
+        self.hidden = Dense(spec.case_width, HIDDEN_WIDTH, init, glorot=True)
         self.output = Dense(HIDDEN_WIDTH, features, init, glorot=True)
         self.strength = nnx.Param(jnp.full((), INITIAL_STRENGTH, jnp.float32))
 

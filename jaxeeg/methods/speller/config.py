@@ -11,7 +11,7 @@ from jaxeeg.config.given import Given
 from jaxeeg.config.shared import StageConfig
 from jaxeeg.data.splits import Split
 from jaxeeg.errors import InputError, unknown_name
-from jaxeeg.inference.trained import Member
+from jaxeeg.inference.trained import TrainedModel
 from jaxeeg.jobs import unused
 from jaxeeg.jobs.finetune.config import CrossValidationSettings, is_torch_file, resolve
 from jaxeeg.jobs.prepare import preprocessing_of_stores
@@ -72,7 +72,7 @@ class SpellConfig(CrossValidationSettings, StageConfig):
 
 def spell_config(
     recipe: str | os.PathLike[str] | None, overrides: Mapping[str, Any], given: Given | None = None
-) -> tuple[SpellConfig, Member | None]:
+) -> tuple[SpellConfig, TrainedModel | None]:
     """The settings, and the model to start from. A starting model or a store brings its own preprocessing."""
     given = given or Given()
     chosen = given.read(recipe, overrides)

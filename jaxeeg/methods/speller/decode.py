@@ -9,11 +9,11 @@ from pydantic import PositiveInt
 
 from jaxeeg.data.store.records import Record
 from jaxeeg.errors import InputError, listed, unknown_name
-from jaxeeg.inference.applying import ApplyConfig, apply_config, check_records, material_for, scratch_folder, stores_for
-from jaxeeg.inference.loading import load_members
+from jaxeeg.inference.applying import ApplyConfig, apply_config, check_records, inputs_for, scratch_folder, stores_for
+from jaxeeg.inference.loading import load_models
 from jaxeeg.inference.personal import short_names
 from jaxeeg.inference.shifts import Shifts
-from jaxeeg.inference.trained import Member
+from jaxeeg.inference.trained import TrainedModel
 from jaxeeg.methods.speller.data.codebook import PLACEHOLDER
 from jaxeeg.methods.speller.data.crops import crops_of
 from jaxeeg.methods.speller.data.scheme import Pooling, Scheme
@@ -55,8 +55,8 @@ class Decoded(NamedTuple):
 def decode(run: str | os.PathLike[str], **settings: Any) -> list[Decoded]:
     """Reads each recording in `data` with a run or an export. All of a person's folds and seeds vote together."""
     config = apply_config(DecodeConfig, settings)
-    members = load_members(run)
-    card = members[0].card
+    models = load_models(run)
+    card = models[0].card
     if (scheme := card.speller) is None:
         raise InputError(f"{run} is no speller. Give the --out of `jaxeeg spell train`, or use `jaxeeg predict`.")
     scheme = scheme.replace(pooling=config.pooling or scheme.pooling)
@@ -70,46 +70,46 @@ def decode(run: str | os.PathLike[str], **settings: Any) -> list[Decoded]:
         for reason in unmarked:
             log.warning("Skipped: %s", reason)
         return [
-            Decoded(record.entry.path, _read(trials, _voters(members, record, config.person), scheme, config))
+            Decoded(record.entry.path, _read(trials, _voters(models, record, config.person), scheme, config))
             for record, trials in found.items()
             if trials
         ]
 
 
-def _voters(members: Sequence[Member], record: Record, chosen: str | None) -> Sequence[Member]:
+def _voters(models: Sequence[TrainedModel], record: Record, chosen: str | None) -> Sequence[TrainedModel]:
     """The models of this recording's person. The corpus is ignored: it is often just the name of a folder."""
     path = record.entry.path
-    if any(record.place.fingerprint in member.card.trained_on.recordings for member in members):
+    if any(record.place.fingerprint in model.card.trained_on.recordings for model in models):
         log.warning("%s was trained on, so it reads better than a new session would.", path)
-    people = sorted({person for member in members for person in member.card.trained_on.people})
+    people = sorted({person for model in models for person in model.card.trained_on.people})
     subjects = {person: person.partition("/")[2] for person in people}
     name = record.entry.person if chosen is None else chosen
     wanted = record.entry.subject if chosen is None else chosen.removeprefix("sub-")
     matches = [name] if name in subjects else [person for person in people if subjects[person] == wanted]
     if len(matches) == 1:
-        return [member for member in members if matches[0] in member.card.trained_on.people]
+        return [model for model in models if matches[0] in model.card.trained_on.people]
     names = short_names(people)
     if chosen is not None:
         raise unknown_name("person", chosen, names)
-    if len(people) > 1 and all(len(member.card.trained_on.people) == 1 for member in members):
+    if len(people) > 1 and all(len(model.card.trained_on.people) == 1 for model in models):
         raise InputError(f"{path} is of {wanted!r}, and the run has models for {listed(names)}. Choose with --person.")
     log.info("Reading %s with the models of %s", path, listed(names))
-    return members
+    return models
 
 
 def _read(
-    trials: Sequence[SpelledTrial], voters: Sequence[Member], scheme: Scheme, config: DecodeConfig
+    trials: Sequence[SpelledTrial], voters: Sequence[TrainedModel], scheme: Scheme, config: DecodeConfig
 ) -> list[Reading]:
     card = voters[0].card
     crops = crops_of(trials, scheme, card.preprocessing.sfreq)
     usable, probabilities = np.zeros(0, bool), [np.zeros((0, len(card.classes)))]
     if len(crops.examples):
-        material = material_for(card, crops.examples)
-        usable = crops.examples.mostly_good(material.feed.good)
+        inputs = inputs_for(card, crops.examples)
+        usable = crops.examples.mostly_good(inputs.scaled.good)
         shifts = Shifts()
-        shifts.look(card, material.feed, np.flatnonzero(usable), crops.examples)
+        shifts.look(card, inputs.scaled, np.flatnonzero(usable), crops.examples)
         shifts.warn()
-        probabilities = [one.outputs(material, batch_size=config.batch_size).probabilities[usable] for one in voters]
+        probabilities = [one.outputs(inputs, batch_size=config.batch_size).probabilities[usable] for one in voters]
     verdicts = vote(np.concatenate(probabilities), crops, np.tile(np.flatnonzero(usable), len(voters)), scheme)
     readings = []
     for trial, damage, ranking, shares, classes in zip(trials, crops.damage(usable, scheme), *verdicts, strict=True):

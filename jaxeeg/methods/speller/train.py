@@ -12,12 +12,12 @@ from jaxeeg.data.splits import Fold, Split, describe_folds, make_folds
 from jaxeeg.errors import InputError
 from jaxeeg.evaluation import results
 from jaxeeg.inference.shifts import Shifts, warn_of_one_class
-from jaxeeg.inference.trained import Material
+from jaxeeg.inference.trained import ModelInputs
 from jaxeeg.jobs import unused
 from jaxeeg.jobs.finetune.fitting import card_for
-from jaxeeg.jobs.finetune.folds import check_lessons, fit_folds
+from jaxeeg.jobs.finetune.folds import check_folds, fit_folds
 from jaxeeg.jobs.finetune.run import montage_for
-from jaxeeg.jobs.finetune.task import Lesson
+from jaxeeg.jobs.finetune.task import FoldData
 from jaxeeg.jobs.prepare import distinct_records, open_data
 from jaxeeg.jobs.report import write_report
 from jaxeeg.methods.speller.config import SpellConfig, spell_config
@@ -56,11 +56,11 @@ def train(recipe: str | os.PathLike[str] | None = None, *, out: str | os.PathLik
         given.warn(unused.in_folds(config, examples, folds))
         windows = examples.windows(montage_for(examples, config, start))
         card = card_for(config, config.preprocessing, windows, scheme.heads, start).replace(speller=scheme)
-        material = Material(windows, card, examples.people)
-        usable = examples.mostly_good(material.feed.good)
+        inputs = ModelInputs(windows, card, examples.people)
+        usable = examples.mostly_good(inputs.scaled.good)
         damage = crops.damage(usable, scheme)
-        lessons = [_lesson(fold, crops, usable, material, labels, config) for fold in folds]
-        check_lessons(lessons, config)
+        folds_data = [_fold_data(fold, crops, usable, inputs, labels, config) for fold in folds]
+        check_folds(folds_data, config)
         identity = {
             **examples_identity(examples, start, config.pretrained),
             "codebook": files.digest(scheme.codebook.model_dump()),
@@ -76,16 +76,16 @@ def train(recipe: str | os.PathLike[str] | None = None, *, out: str | os.PathLik
             pooled: dict[Pooling, list[Outcome]] = {pooling: [] for pooling in get_args(Pooling)}
             traces, summaries, tested = [], [], _tested_trials(folds, crops)
             shifts, tested_by = Shifts(), []
-            for fold, seed, member, summary in fit_folds(run, examples, lessons, card, config, seeds, start):
+            for fold, seed, model, summary in fit_folds(run, examples, folds_data, card, config, seeds, start):
                 summaries.append({"fold": fold, "seed": seed, "person": folds[fold].person, **summary})
                 rows = folds[fold].test[(usable & crops.votes)[folds[fold].test]]
                 probabilities = np.zeros((0, len(card.classes)))
                 if len(rows):
-                    probabilities = member.outputs(material, rows, batch_size=config.batch_size).probabilities
+                    probabilities = model.outputs(inputs, rows, batch_size=config.batch_size).probabilities
                 predicted = probabilities[:, : len(scheme.heads[0])].argmax(1)
-                shifts.look(member.card, material.feed, rows, examples)
+                shifts.look(model.card, inputs.scaled, rows, examples)
                 warn_of_one_class(card.classes, predicted, labels[rows, 0], f"The model of fold {fold}, seed {seed},")
-                tested_by.append((member.card.pretrained_on, folds[fold].test))
+                tested_by.append((model.card.pretrained_on, folds[fold].test))
                 for pooling, own in pooled.items():
                     verdicts = vote(probabilities, crops, rows, scheme.replace(pooling=pooling))
                     for number in tested[fold]:
@@ -108,9 +108,9 @@ def train(recipe: str | os.PathLike[str] | None = None, *, out: str | os.PathLik
     return run
 
 
-def _lesson(
-    fold: Fold, crops: Crops, usable: np.ndarray, material: Material, labels: np.ndarray, config: SpellConfig
-) -> Lesson:
+def _fold_data(
+    fold: Fold, crops: Crops, usable: np.ndarray, inputs: ModelInputs, labels: np.ndarray, config: SpellConfig
+) -> FoldData:
     rows, validation = fold.train[usable[fold.train]], fold.validation[(usable & crops.votes)[fold.validation]]
     if not len(rows):
         raise InputError(
@@ -118,7 +118,7 @@ def _lesson(
             "which leaves nothing to train on. Name the good ones in preprocessing.channels."
         )
     size = config.crops_per_trial * len(np.unique(crops.examples.trials[rows]))
-    return Lesson(material, labels, rows, validation, crops.examples.paths, size, fold.test)
+    return FoldData(inputs, labels, rows, validation, crops.examples.paths, size, fold.test)
 
 
 def _tested_trials(folds: Sequence[Fold], crops: Crops) -> list[list[int]]:

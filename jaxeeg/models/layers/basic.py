@@ -9,7 +9,7 @@ import pydantic
 from flax import nnx
 
 from jaxeeg.errors import InputError
-from jaxeeg.models.contract import Mode, Network, Signature
+from jaxeeg.models.contract import InputSpec, Mode, Network
 from jaxeeg.models.layers.matmul import product
 from jaxeeg.models.layers.random import Initialiser, zeros
 from jaxeeg.models.platform import on_cpu
@@ -21,11 +21,11 @@ TORCH_EPSILON = 1e-5
 MOMENTUM = 0.9
 
 
-def require_samples(model: str, signature: Signature, least: int) -> None:
-    if signature.samples < least:
+def require_samples(model: str, spec: InputSpec, least: int) -> None:
+    if spec.samples < least:
         raise InputError(
             f"With these sizes {model} needs windows of at least {least} samples "
-            f"({least / signature.sfreq:.3g} s at {signature.sfreq:g} Hz), but they have {signature.samples}. "
+            f"({least / spec.sfreq:.3g} s at {spec.sfreq:g} Hz), but they have {spec.samples}. "
             "Use longer windows, a higher sampling rate or another model."
         )
 

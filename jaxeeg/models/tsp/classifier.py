@@ -7,7 +7,7 @@ from flax import nnx
 
 from jaxeeg.errors import InputError
 from jaxeeg.methods.case.prior import ElectrodePrior
-from jaxeeg.models.contract import Inputs, Mode, Network, Signature
+from jaxeeg.models.contract import Inputs, InputSpec, Mode, Network
 from jaxeeg.models.layers.basic import Dense
 from jaxeeg.models.layers.random import Initialiser, dropout
 from jaxeeg.models.tsp.descriptors import Channels
@@ -21,18 +21,18 @@ _SITE_GAIN = 0.25  # at full strength the many site features would learn the tra
 class TSPClassifier(Network):
     """The encoder under a linear head. It takes any channels, and encodes long windows in pieces of five seconds."""
 
-    def __init__(self, signature: Signature, settings: TSPSettings, rngs: nnx.Rngs) -> None:
-        if signature.sfreq != SFREQ:
-            raise InputError(f"tsp works at {SFREQ} Hz, not {signature.sfreq:g}. Set preprocessing.sfreq = {SFREQ}.")
-        self.settings, self.samples = settings, signature.samples
-        self.case = ElectrodePrior(signature, settings.width, rngs) if signature.case else None
+    def __init__(self, spec: InputSpec, settings: TSPSettings, rngs: nnx.Rngs) -> None:
+        if spec.sfreq != SFREQ:
+            raise InputError(f"tsp works at {SFREQ} Hz, not {spec.sfreq:g}. Set preprocessing.sfreq = {SFREQ}.")
+        self.settings, self.samples = settings, spec.samples
+        self.case = ElectrodePrior(spec, settings.width, rngs) if spec.case else None
         init = Initialiser(rngs.params())
         self.encoder = Encoder(settings, init)
-        self.head = Dense((2 + len(SITES) * (settings.head == "sites")) * settings.width, signature.outputs, init)
+        self.head = Dense((2 + len(SITES) * (settings.head == "sites")) * settings.width, spec.outputs, init)
         self.head.kernel[...] *= 0.1  # with few labels, training would not wash a louder start out
 
     @property
-    def keeps_descriptions(self) -> bool:
+    def caches_features(self) -> bool:
         return self.encoder.has_descriptors  # spectrograms are cheap, and larger than the signal
 
     def features(self, inputs: Inputs, mode: Mode) -> jax.Array:

@@ -17,7 +17,7 @@ _AXES = ("replica", "fsdp")
 _SMALLEST_SHARDED = 1024  # elements; gathering anything smaller costs more than it saves
 
 
-class Devices:
+class DeviceMesh:
     """Every device of every host. Batches are split over all of them, and weights over groups of `fsdp`."""
 
     def __init__(self, fsdp: int, absent: Sequence[Any] = ()) -> None:
@@ -98,8 +98,8 @@ def check_batch_size(batch_size: int, devices: int, accumulation: int) -> None:
 
 
 @functools.cache
-def devices(fsdp: int = 1) -> Devices:
-    return Devices(fsdp)
+def devices(fsdp: int = 1) -> DeviceMesh:
+    return DeviceMesh(fsdp)
 
 
 def _same(tree: Any) -> Any:

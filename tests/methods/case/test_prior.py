@@ -5,7 +5,7 @@ from flax import nnx
 
 from jaxeeg.errors import InputError
 from jaxeeg.methods.case.prior import ElectrodePrior
-from jaxeeg.models.contract import Constant, Mode, Signature
+from jaxeeg.models.contract import Constant, InputSpec, Mode
 from jaxeeg.models.registry import NETWORKS
 from tests.models.support import arrays, assert_close, build, quick_jit, tiny_samples, train_pass, windows
 
@@ -19,8 +19,8 @@ TAKE_CASE = [
 train = quick_jit(train_pass)
 
 
-def signature(case, case_width=6):
-    return Signature(channels=3, samples=100, sfreq=100, outputs=2, case=case, case_width=case_width)
+def spec(case, case_width=6):
+    return InputSpec(channels=3, samples=100, sfreq=100, outputs=2, case=case, case_width=case_width)
 
 
 def with_vectors(network, vectors):
@@ -34,7 +34,7 @@ def largest_gradient(gradients, prefix):
 
 @pytest.mark.parametrize("case", ["additive", "gate"])
 def test_the_prior_is_a_scaled_hardswish_mlp(case):
-    prior = ElectrodePrior(signature(case), 4, nnx.Rngs(0))
+    prior = ElectrodePrior(spec(case), 4, nnx.Rngs(0))
     np.testing.assert_array_equal(arrays(prior, Constant)["vectors"], np.zeros((3, 6)))
     prior.vectors[...] = VECTORS
     inner = VECTORS @ np.asarray(prior.hidden.kernel[...])
@@ -46,13 +46,13 @@ def test_the_prior_is_a_scaled_hardswish_mlp(case):
 
 def test_the_prior_draws_nothing_from_the_stream_of_its_network():
     rngs = nnx.Rngs(0)
-    ElectrodePrior(signature("gate"), 4, rngs)
+    ElectrodePrior(spec("gate"), 4, rngs)
     assert rngs.params() == nnx.Rngs(0).params()
 
 
 def test_the_prior_needs_vectors():
     with pytest.raises(InputError, match="description vector"):
-        ElectrodePrior(signature("gate", case_width=0), 4, nnx.Rngs(0))
+        ElectrodePrior(spec("gate", case_width=0), 4, nnx.Rngs(0))
 
 
 @pytest.mark.parametrize("name", TAKE_CASE)

@@ -27,11 +27,11 @@ def test_only_training_windows_are_filtered_and_only_by_each_other(manifest):
 
 
 def test_a_run_trains_on_the_kept_windows_and_tests_on_all(manifest, tmp_path, monkeypatch):
-    trained, check = [], stage.check_lessons
+    trained, check = [], stage.check_folds
 
-    def noting(lessons, config):
-        trained.extend(len(lesson.train) for lesson in lessons)
-        check(lessons, config)
+    def noting(folds_data, config):
+        trained.extend(len(fold_data.train) for fold_data in folds_data)
+        check(folds_data, config)
 
     monkeypatch.setattr(stage, "check_lessons", noting)
     run = finetune(data=manifest, out=tmp_path, model="spectrum", split="subject:3", select="mi-ces", report=False)

@@ -9,8 +9,8 @@ import pytest
 import jaxeeg
 from jaxeeg.config import recipes
 from jaxeeg.errors import InputError
-from jaxeeg.inference.loading import export, load_members
-from jaxeeg.inference.trained import Member
+from jaxeeg.inference.loading import export, load_models
+from jaxeeg.inference.trained import TrainedModel
 from jaxeeg.io.recording import Event
 from jaxeeg.methods.speller.config import spell_config
 from jaxeeg.methods.speller.data.codebook import write_codebook
@@ -86,12 +86,12 @@ def test_a_result_from_before_the_time_course_still_gives_a_report(run, tmp_path
 
 
 def test_the_chosen_pooling_leads_the_result_and_travels_to_decoding(small, tmp_path, monkeypatch):
-    def guesses(member, material, rows, **_):
+    def guesses(model, inputs, rows, **_):
         """A trained model is so sure of these sessions that all poolings agree."""
         return SimpleNamespace(probabilities=np.random.default_rng(0).dirichlet([1, 1], (len(rows), 2)).reshape(-1, 4))
 
     with monkeypatch.context() as patch:
-        patch.setattr(Member, "outputs", guesses)
+        patch.setattr(TrainedModel, "outputs", guesses)
         run = train(out=tmp_path / "run", **{**small, "trials": {**TIMING, "pooling": "max"}, "split": "session"})
     result = result_of(run)
     scores = {item["pooling"]: [item[key] for key in ("top1", "top3")] for item in result["per_pooling"]}
@@ -213,9 +213,9 @@ def test_a_pretrained_encoder_carries_both_heads_with_its_own_preprocessing(smal
     own = {key: value for key, value in small.items() if key not in ("network", "preprocessing")}
     changes = {"trials": {"stage_seconds": 2, "window": 400}, "epochs": 1, "split": "final", "per_subject": False}
     run = train(out=tmp_path / "run", pretrained=encoder, **{**own, **changes})
-    (member,) = load_members(run)
-    assert (member.card.model, member.card.heads) == ("tsp", (2, 2))
-    assert member.card.preprocessing == load_members(encoder)[0].card.preprocessing
+    (model,) = load_models(run)
+    assert (model.card.model, model.card.heads) == ("tsp", (2, 2))
+    assert model.card.preprocessing == load_models(encoder)[0].card.preprocessing
     assert result_of(run)["top1"] is None
     assert set(decode(run, data=write_session(tmp_path / "new.edf", "AB7"))[0].text) <= set("AB7 ")
 
@@ -235,7 +235,7 @@ def test_the_study_compares_the_paradigms_and_skips_finished_runs(small, tmp_pat
         first.stdout == second.stdout and "Run 2 of 2" in first.stderr and "2 of 2 runs are finished" in second.stderr
     )
     runs = tmp_path / "study" / "rows" / "tsld"
-    assert load_members(runs / "direct")[0].card.classes == CODEBOOK.characters
+    assert load_models(runs / "direct")[0].card.classes == CODEBOOK.characters
     with (tmp_path / "study" / "table.csv").open() as file:
         overall = {row["dataset"]: float(row["mean"]) for row in csv.DictReader(file) if row["measure"] == "top1"}
     assert overall == {name: result_of(runs / name)["top1"] for name in ("tasks", "direct")}

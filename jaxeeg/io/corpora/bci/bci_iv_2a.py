@@ -18,7 +18,7 @@ from jaxeeg.io.folders import Folders
 from jaxeeg.io.formats import open_file
 from jaxeeg.io.formats.arrays import mat
 from jaxeeg.io.options import ReadOptions
-from jaxeeg.io.raw_file import Stored, from_array
+from jaxeeg.io.raw_file import RawFile, from_array
 from jaxeeg.io.recording import Entry, Event
 
 NAME = "bci-iv-2a"
@@ -55,7 +55,7 @@ def _cue_codes(path: Path, classes: object) -> list[str]:
     return [str(768 + int(value)) for value in values]
 
 
-def _open_mat(path: Path) -> Stored:
+def _open_mat(path: Path) -> RawFile:
     runs = mat.load_variables(path, ["data"]).get("data")
     runs = [runs] if isinstance(runs, Mapping) else runs
     if not isinstance(runs, list) or not all(
@@ -77,7 +77,7 @@ def _open_mat(path: Path) -> Stored:
     return from_array(path, signal, sfreq=SFREQ, labels=ROWS, unit="uV", events=events, gaps=seams)
 
 
-def _between_runs(stored: Stored, onset: float) -> tuple[int, int]:
+def _between_runs(stored: RawFile, onset: float) -> tuple[int, int]:
     """The missing samples at the start of a run. They read as the lowest value, the same on every EEG row."""
     at = round(onset * stored.sfreq)
     start, stop = max(at - 2 * _SAMPLES_BETWEEN_RUNS, 0), min(at + 2 * _SAMPLES_BETWEEN_RUNS, stored.n_samples)
@@ -86,7 +86,7 @@ def _between_runs(stored: Stored, onset: float) -> tuple[int, int]:
     return (start + int(missing[0]), start + int(missing[-1]) + 1) if missing.size else (at, at)
 
 
-def _with_true_labels(stored: Stored, files: list[Path]) -> Stored:
+def _with_true_labels(stored: RawFile, files: list[Path]) -> RawFile:
     hidden = sum(event.name == _HIDDEN_CUE for event in stored.events)
     if not hidden:
         return stored
@@ -103,7 +103,7 @@ def _with_true_labels(stored: Stored, files: list[Path]) -> Stored:
     return dataclasses.replace(stored, events=tuple(events))
 
 
-def _open(entry: Entry, options: ReadOptions) -> Stored:
+def _open(entry: Entry, options: ReadOptions) -> RawFile:
     path = Path(entry.path)
     if path.suffix.lower() == ".mat":
         return _open_mat(path)

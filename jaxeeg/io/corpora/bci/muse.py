@@ -9,7 +9,7 @@ from jaxeeg.io.folders import Folders
 from jaxeeg.io.formats import open_file
 from jaxeeg.io.formats.text.clock import DRIFT
 from jaxeeg.io.options import ReadOptions
-from jaxeeg.io.raw_file import Stored
+from jaxeeg.io.raw_file import RawFile
 from jaxeeg.io.recording import Entry
 
 
@@ -18,7 +18,7 @@ def _complete(facts: Facts, path: Path, folders: Folders) -> Facts:
     return {**facts, "subject": f"{facts['experiment']}-{facts['subject']}"}
 
 
-def _open(entry: Entry, options: ReadOptions) -> Stored:
+def _open(entry: Entry, options: ReadOptions) -> RawFile:
     stored = open_file(Path(entry.path), options.replace(sfreq=256.0))
     # Its events are in a marker column, so nothing goes by the timestamps.
     return dataclasses.replace(stored, warnings=tuple(text for text in stored.warnings if not text.startswith(DRIFT)))

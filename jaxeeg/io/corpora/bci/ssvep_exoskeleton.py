@@ -10,7 +10,7 @@ from jaxeeg.io.corpora.task import Task
 from jaxeeg.io.formats import open_file
 from jaxeeg.io.formats.names import suffix_of
 from jaxeeg.io.options import ReadOptions
-from jaxeeg.io.raw_file import Stored
+from jaxeeg.io.raw_file import RawFile
 from jaxeeg.io.recording import Entry, Event
 
 _RECORD = r"(?P<subject>subject\d\d)/record-\[(?P<session>[\d.-]+)\]"
@@ -29,7 +29,7 @@ def _with_class_codes(events: Sequence[Event]) -> Iterator[Event]:
             announced = None
 
 
-def _open(entry: Entry, options: ReadOptions) -> Stored:
+def _open(entry: Entry, options: ReadOptions) -> RawFile:
     stored = open_file(Path(entry.path), options)
     # The numbers in both releases are millivolts, although the FIF files say volts and the GDF files microvolts.
     scale = 1e3 if suffix_of(stored.path) == ".gdf" else 1e-3

@@ -8,7 +8,7 @@ from jaxeeg.io.corpora.contract import Corpus, Release, ending
 from jaxeeg.io.corpora.montages import TEN_TWENTY
 from jaxeeg.io.formats import open_file
 from jaxeeg.io.options import ReadOptions
-from jaxeeg.io.raw_file import Stored
+from jaxeeg.io.raw_file import RawFile
 from jaxeeg.io.recording import Entry
 
 _NUMBERS = (22, 9, 24, 124, 36, 104, 52, 92, 70, 83, 33, 122, 45, 108, 58, 96, 11, 129, 62)  # in TEN_TWENTY's order
@@ -17,7 +17,7 @@ _ID = r"(?P<subject>NDAR[A-Z0-9]{8})"
 _BIDS = rf"sub-{_ID}_task-(?P<task>[^_/]+)(?:_run-\d+)?_eeg"
 
 
-def _open(entry: Entry, options: ReadOptions) -> Stored:
+def _open(entry: Entry, options: ReadOptions) -> RawFile:
     stored = open_file(Path(entry.path), options)
     rows = len(stored.labels)
     if rows < 128 or (not any(stored.labels) and rows > 129):  # a few files hold six rows of test signal

@@ -10,7 +10,7 @@ from jaxeeg.io.corrections import warned
 from jaxeeg.io.folders import Folders
 from jaxeeg.io.formats import open_file
 from jaxeeg.io.options import ReadOptions
-from jaxeeg.io.raw_file import Stored
+from jaxeeg.io.raw_file import RawFile
 from jaxeeg.io.recording import Entry, Event, Trial
 from jaxeeg.io.sources.events.event_files import is_event_file
 
@@ -24,7 +24,7 @@ def _complete(facts: Facts, path: Path, folders: Folders) -> Facts:
     return {**facts, "subject": facts["subject"].upper()}
 
 
-def _open(entry: Entry, options: ReadOptions) -> Stored:
+def _open(entry: Entry, options: ReadOptions) -> RawFile:
     stored = open_file(Path(entry.path), options)
     if any(map(is_event_file, map(Path, entry.companions))):
         return stored

@@ -10,14 +10,14 @@ from jaxeeg.io.corpora.task import Task
 from jaxeeg.io.formats import open_file
 from jaxeeg.io.formats.names import suffix_of
 from jaxeeg.io.options import ReadOptions
-from jaxeeg.io.raw_file import Stored
+from jaxeeg.io.raw_file import RawFile
 from jaxeeg.io.recording import Entry
 
 CHANNELS = names("Fp1 Fp2 F7 F3 Fz F4 F8 FC3 FCz FC4 T7 C3 Cz C4 T8 CP3 CPz CP4 P7 P3 Pz P4 P8 O1 Oz O2")
 _NAME = r"sub-(?P<subject>\d{8})_ses-(?P<session>\d+)_task-(?P<task>restEC|restEO|oddball)_eeg"
 
 
-def _open(entry: Entry, options: ReadOptions) -> Stored:
+def _open(entry: Entry, options: ReadOptions) -> RawFile:
     path = Path(entry.path)
     stored = open_file(path, options)
     if suffix_of(path) == ".csv":  # these do not state their rate

@@ -14,7 +14,7 @@ from jaxeeg.io.corrections import warned
 from jaxeeg.io.folders import Folders
 from jaxeeg.io.formats import open_file
 from jaxeeg.io.options import ReadOptions
-from jaxeeg.io.raw_file import Stored
+from jaxeeg.io.raw_file import RawFile
 from jaxeeg.io.recording import Entry, Event, Trial
 from jaxeeg.io.tables.text import read_text
 
@@ -53,7 +53,7 @@ def _read_marks(path: Path) -> list[Event]:
     return events
 
 
-def _open(entry: Entry, options: ReadOptions) -> Stored:
+def _open(entry: Entry, options: ReadOptions) -> RawFile:
     stored = open_file(Path(entry.path), options)
     marks = [Path(name) for name in entry.companions if name.lower().endswith(".rec")]
     if not marks:

@@ -9,7 +9,7 @@ from jaxeeg.io.corpora.montages import names
 from jaxeeg.io.corpora.task import Task
 from jaxeeg.io.formats.arrays import mat
 from jaxeeg.io.options import ReadOptions
-from jaxeeg.io.raw_file import Stored, from_array
+from jaxeeg.io.raw_file import RawFile, from_array
 from jaxeeg.io.recording import Entry
 
 CHANNELS = names(
@@ -19,7 +19,7 @@ _TASKS = ("relax", "arithmetic", "mirror_image", "stroop")
 _NAME = rf"(?P<task>{'|'.join(_TASKS)})_sub_(?P<subject>\d+)_trial(?P<trial>\d)\.mat"
 
 
-def _open(entry: Entry, options: ReadOptions) -> Stored:
+def _open(entry: Entry, options: ReadOptions) -> RawFile:
     path = Path(entry.path)
     value = only_variable(path, "sam40", mat.load_variables(path), "Clean_data", "Data")
     return from_array(path, with_rows(path, "sam40", value, len(CHANNELS)), sfreq=128.0, labels=CHANNELS, unit="uV")

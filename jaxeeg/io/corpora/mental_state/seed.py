@@ -11,7 +11,7 @@ from jaxeeg.io.folders import Folders
 from jaxeeg.io.formats import open_file
 from jaxeeg.io.formats.names import suffix_of
 from jaxeeg.io.options import ReadOptions
-from jaxeeg.io.raw_file import Stored
+from jaxeeg.io.raw_file import RawFile
 from jaxeeg.io.recording import Entry
 
 LABELS = tuple(label + 1 for label in numbers("1 0 -1 -1 0 1 -1 0 1 1 0 -1 0 1 -1"))
@@ -29,7 +29,7 @@ def _complete(facts: Facts, path: Path, folders: Folders) -> Facts:
     return {**facts, "session": str(1 + sum(name < path.name.lower() for name in sessions))}
 
 
-def _open(entry: Entry, options: ReadOptions) -> Stored:
+def _open(entry: Entry, options: ReadOptions) -> RawFile:
     path = Path(entry.path)
     if suffix_of(path) == ".mat":
         return open_clips(path, "seed", len(LABELS))

@@ -8,7 +8,7 @@ from jaxeeg.io.corpora.contract import Corpus, Release, ending, within
 from jaxeeg.io.corpora.peek import mat_holds
 from jaxeeg.io.corrections import warned
 from jaxeeg.io.options import ReadOptions
-from jaxeeg.io.raw_file import Stored
+from jaxeeg.io.raw_file import RawFile
 from jaxeeg.io.recording import Entry
 
 LABELS = {
@@ -25,7 +25,7 @@ def _splits(labels: Sequence[int]) -> list[str]:
     return [_SIDES[labels[:clip].count(label)] for clip, label in enumerate(labels)]
 
 
-def _open(entry: Entry, options: ReadOptions) -> Stored:
+def _open(entry: Entry, options: ReadOptions) -> RawFile:
     stored = open_clips(Path(entry.path), "seed-iv", 24)
     if entry.attributes.get("session") in LABELS:
         return stored

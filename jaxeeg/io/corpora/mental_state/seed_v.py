@@ -8,7 +8,7 @@ from jaxeeg.io.corpora.montages import NEUROSCAN_62
 from jaxeeg.io.corpora.peek import header_holds
 from jaxeeg.io.formats import open_file
 from jaxeeg.io.options import ReadOptions
-from jaxeeg.io.raw_file import Stored
+from jaxeeg.io.raw_file import RawFile
 from jaxeeg.io.recording import Entry
 
 LABELS = {
@@ -30,7 +30,7 @@ _NAME = r"(?P<subject>\d{1,2})_(?P<session>[123])_20\d{6}"
 _EVIDENCE = (within("EEG_raw|SEED[-_ ]?V"), header_holds(b"FPZ", b"FC5"))
 
 
-def _open(entry: Entry, options: ReadOptions) -> Stored:
+def _open(entry: Entry, options: ReadOptions) -> RawFile:
     session = entry.attributes.get("session", "")
     return with_clips(open_file(Path(entry.path), options), STARTS.get(session, ()), ENDS.get(session, ()))
 

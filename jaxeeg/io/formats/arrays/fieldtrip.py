@@ -14,7 +14,7 @@ from jaxeeg.io.channels.triggers import with_trigger_events
 from jaxeeg.io.formats.arrays.axes import CHANNELS, stated_order
 from jaxeeg.io.formats.arrays.mat import Struct, column, is_object, load_object, scalar, word
 from jaxeeg.io.formats.arrays.trials import Columns, classes_of, columns_of, first_sample, step_of, trial_events
-from jaxeeg.io.raw_file import Note, Stored, from_reader
+from jaxeeg.io.raw_file import Note, RawFile, from_reader
 
 
 def is_fieldtrip(struct: Struct) -> bool:
@@ -26,7 +26,7 @@ def is_fieldtrip(struct: Struct) -> bool:
     return "fsample" in struct or ("time" in struct and all(isinstance(name, str) for name in column(struct, "label")))
 
 
-def from_fieldtrip(path: Path, name: str, get: Callable[[], Struct]) -> Stored:
+def from_fieldtrip(path: Path, name: str, get: Callable[[], Struct]) -> RawFile:
     """The trials end to end. `get` gives the struct, and `name` is that of its variable, if it has one."""
     data = get()
     labels = [word(label) for label in column(data, "label")]

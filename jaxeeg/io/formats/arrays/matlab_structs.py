@@ -18,13 +18,13 @@ from jaxeeg.io.formats.lazy import binary_reader, recently_loaded
 from jaxeeg.io.formats.names import beside
 from jaxeeg.io.marks import annotated, is_bad
 from jaxeeg.io.options import ReadOptions
-from jaxeeg.io.raw_file import Note, RowReader, Stored, from_reader
+from jaxeeg.io.raw_file import Note, RawFile, RowReader, from_reader
 
 _EEGLAB_FIELDS = {"data", "srate", "nbchan"}
 _REJECTIONS = ("rejmanual", "rejthresh", "rejconst", "rejjp", "rejkurt", "rejfreq", "rejglobal")
 
 
-def open_mat(path: Path, options: ReadOptions) -> Stored:
+def open_mat(path: Path, options: ReadOptions) -> RawFile:
     absolute = path.absolute()
 
     def load() -> Struct:
@@ -52,7 +52,7 @@ def _structs(variables: Struct, is_recording: Callable[[Struct], bool]) -> list[
     return [(name, value) for name, value in named if isinstance(value, Mapping) and is_recording(value)]
 
 
-def _from_eeglab(path: Path, get: Callable[[], Struct]) -> Stored:
+def _from_eeglab(path: Path, get: Callable[[], Struct]) -> RawFile:
     eeg = get()
     rows, sfreq = int(eeg["nbchan"]), scalar(eeg["srate"])
     limits.check_channel_count(path, rows)

@@ -12,10 +12,10 @@ from jaxeeg.io import limits
 from jaxeeg.io.formats.arrays.variables import channels_first, stored_from_variables
 from jaxeeg.io.formats.lazy import binary_reader
 from jaxeeg.io.options import ReadOptions
-from jaxeeg.io.raw_file import Stored, from_reader
+from jaxeeg.io.raw_file import RawFile, from_reader
 
 
-def open_npy(path: Path, options: ReadOptions) -> Stored:
+def open_npy(path: Path, options: ReadOptions) -> RawFile:
     with path.open("rb") as file:
         shape, fortran, dtype = _header(file)
         offset = file.tell()
@@ -36,7 +36,7 @@ def open_npy(path: Path, options: ReadOptions) -> Stored:
     return from_reader(path, read_rows, arranged, sfreq=None, labels=None, unit=None)
 
 
-def open_npz(path: Path, options: ReadOptions) -> Stored:
+def open_npz(path: Path, options: ReadOptions) -> RawFile:
     absolute = path.absolute()
     readable, pickled = [], []
     with zipfile.ZipFile(path) as archive:

@@ -27,7 +27,7 @@ from jaxeeg.io.formats.arrays.trials import (
 )
 from jaxeeg.io.formats.lazy import recently_loaded
 from jaxeeg.io.options import ReadOptions
-from jaxeeg.io.raw_file import Stored, from_reader
+from jaxeeg.io.raw_file import RawFile, from_reader
 
 _SIGNAL = re.compile(r"(raw|eeg)?(data|eeg|signals?)|x|raw")
 _RATE = re.compile(r"sfreq|fs|srate|sr|fsample|sampl(e|ing)(rate|freq(uency)?)(hz)?|rate")
@@ -56,7 +56,7 @@ def channels_first(path: Path, shape: tuple[int, ...], n_names: int | None) -> b
     return first
 
 
-def stored_from_variables(path: Path, load: Callable[[], Mapping[str, Any]], options: ReadOptions) -> Stored:
+def stored_from_variables(path: Path, load: Callable[[], Mapping[str, Any]], options: ReadOptions) -> RawFile:
     """`load` gives the variables by name, with dictionaries for structs. It is called again when they are needed."""
     found = dict(_leaves(recently_loaded(load)))
     name = _signal_name(path, found)
@@ -136,7 +136,7 @@ def _layout(
     return array.shape, *order_of(path, name, array, stated, clues)
 
 
-def _with_trials(stored: Stored, count: int, columns: Columns, times: np.ndarray | None) -> Stored:
+def _with_trials(stored: RawFile, count: int, columns: Columns, times: np.ndarray | None) -> RawFile:
     """Adds an event for each trial: its class from time zero on, or else `trial` for the whole of it."""
     classes, warnings = classes_of(columns)
     if math.isnan(stored.sfreq) and (step := step_of(times)) < _LONGEST_STEP:

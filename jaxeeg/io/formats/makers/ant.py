@@ -15,7 +15,7 @@ from jaxeeg.io.formats.extras import import_extra
 from jaxeeg.io.formats.siblings import siblings
 from jaxeeg.io.marks import annotated
 from jaxeeg.io.options import ReadOptions
-from jaxeeg.io.raw_file import Note, Stored
+from jaxeeg.io.raw_file import Note, RawFile
 from jaxeeg.io.tables.text import read_text
 
 _CHUNK_VALUES = 2**22  # antio unpacks every row
@@ -25,7 +25,7 @@ def is_ant(path: Path) -> bool:
     return head_of(path, 4) in (b"RIFF", b"RF64")
 
 
-def open_ant(path: Path, options: ReadOptions) -> Stored:
+def open_ant(path: Path, options: ReadOptions) -> RawFile:
     head, absolute = head_of(path, 12), path.absolute()
     end = 12 if head.startswith(b"RF64") else 8
     limits.check_holds(path, end + int.from_bytes(head[4:end], "little"), path.stat().st_size)
@@ -45,7 +45,7 @@ def open_ant(path: Path, options: ReadOptions) -> Stored:
     # After a line with their number, each segment but the first has its date, time and length.
     lines = [line.split() for file in siblings(path, ".seg") for line in read_text(file).split("\n")[1:]]
     seams = n_samples - np.cumsum([int(words[2]) for words in reversed(lines) if words])
-    stored = Stored(
+    stored = RawFile(
         path=path,
         labels=tuple(labels),
         units=tuple(units),

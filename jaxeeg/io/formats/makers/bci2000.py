@@ -20,7 +20,7 @@ from jaxeeg.io.channels.triggers import with_trigger_events
 from jaxeeg.io.formats.lazy import BLOCK_BYTES, read_values
 from jaxeeg.io.marks import annotated
 from jaxeeg.io.options import ReadOptions
-from jaxeeg.io.raw_file import Note, Stored, from_reader
+from jaxeeg.io.raw_file import Note, RawFile, from_reader
 
 _FIRST_LINE = re.compile(
     rb"(?:BCI2000V= *\S+ +)?HeaderLen= *(\d+) +SourceCh= *(\d+) +State[vV]ectorLen(?:gth)?= *(\d+)"
@@ -67,7 +67,7 @@ def is_bci2000(head: bytes) -> bool:
     return head.startswith((b"BCI2000V=", b"HeaderLen="))
 
 
-def open_bci2000(path: Path, options: ReadOptions) -> Stored:
+def open_bci2000(path: Path, options: ReadOptions) -> RawFile:
     frames, states, parameters, warnings = _header(path)
     count = frames.dtype["signal"].shape[0]
     sfreq = _rate(path, parameters)

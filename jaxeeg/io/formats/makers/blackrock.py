@@ -12,7 +12,7 @@ from jaxeeg.io import limits
 from jaxeeg.io.channels.triggers import with_trigger_events
 from jaxeeg.io.formats.lazy import end_of, gaps_between, read_frames, read_values, stretches_on_clock
 from jaxeeg.io.options import ReadOptions
-from jaxeeg.io.raw_file import Stored
+from jaxeeg.io.raw_file import RawFile
 from jaxeeg.io.tables.text import decode
 
 _HEADER = struct.Struct("<8sBxI272xII16xI")
@@ -27,7 +27,7 @@ _CHANNEL = np.dtype(
 _CLOCK_HZ = 30_000  # the header gives the rate as a period of this clock
 
 
-def open_nsx(path: Path, options: ReadOptions) -> Stored:
+def open_nsx(path: Path, options: ReadOptions) -> RawFile:
     held, absolute = path.stat().st_size, path.absolute()
     with path.open("rb") as file:
         head = file.read(_HEADER.size)
@@ -64,7 +64,7 @@ def open_nsx(path: Path, options: ReadOptions) -> Stored:
                     signal[:, low - first : high - first] = counts * gains[list(rows)] + offsets[list(rows)]
         return signal
 
-    stored = Stored(
+    stored = RawFile(
         path=path,
         labels=tuple(decode(label.split(b"\0")[0]) for label in channels["label"].tolist()),
         units=tuple(decode(unit.split(b"\0")[0]) for unit in channels["unit"].tolist()),

@@ -15,14 +15,14 @@ from jaxeeg.io.formats.lazy import binary_reader
 from jaxeeg.io.formats.siblings import named_file
 from jaxeeg.io.marks import annotated
 from jaxeeg.io.options import ReadOptions
-from jaxeeg.io.raw_file import Note, RowReader, Stored
+from jaxeeg.io.raw_file import Note, RawFile, RowReader
 from jaxeeg.io.tables.text import read_text
 
 _TYPES = {"INT_16": "i2", "UINT_16": "u2", "INT_32": "i4", "IEEE_FLOAT_32": "f4"}
 Sections = dict[str, dict[str, str]]
 
 
-def open_brainvision(path: Path, options: ReadOptions) -> Stored:
+def open_brainvision(path: Path, options: ReadOptions) -> RawFile:
     sections = _read_sections(path)
     common = sections.get("common infos", {})
     for key in ("DataFile", "NumberOfChannels", "SamplingInterval"):
@@ -42,7 +42,7 @@ def open_brainvision(path: Path, options: ReadOptions) -> Stored:
     named = PureWindowsPath(common["datafile"].replace("$b", path.stem)).name
     renamed = named.casefold() != data_file.name.casefold()
     labels = tuple(fields[0] for fields in channels)
-    stored = Stored(
+    stored = RawFile(
         path=path,
         labels=labels,
         units=tuple(fields[3] or "µV" for fields in channels),
@@ -130,7 +130,7 @@ def _positions(labels: Sequence[str], entries: dict[str, str]) -> dict[str, np.n
     return positions
 
 
-def _with_markers(stored: Stored, entry: str) -> tuple[Stored, int]:
+def _with_markers(stored: RawFile, entry: str) -> tuple[RawFile, int]:
     """Also gives the length, in samples, that the markers imply."""
     if not entry:
         return stored, 0

@@ -17,7 +17,7 @@ from jaxeeg.io.formats.lazy import binary_reader
 from jaxeeg.io.formats.siblings import siblings
 from jaxeeg.io.marks import annotated
 from jaxeeg.io.options import ReadOptions
-from jaxeeg.io.raw_file import Note, RowReader, Stored
+from jaxeeg.io.raw_file import Note, RawFile, RowReader
 from jaxeeg.io.tables.text import read_text
 
 _BLOCK = re.compile(r"^(\w+) START(_LIST|)\b[^\n]*\n(.*?)^\1 END\2\b", re.MULTILINE | re.DOTALL)
@@ -45,7 +45,7 @@ def curry_companions(path: Path) -> list[Path]:
     return [*_headers(path), *_event_files(path), *siblings(path, f"{path.suffix}.hpi")]
 
 
-def open_curry(path: Path, options: ReadOptions) -> Stored:
+def open_curry(path: Path, options: ReadOptions) -> RawFile:
     if not (headers := _headers(path)):
         raise InputError(f"{path} lacks its header, {path.name}.dpa or {path.name}.dpo. Put that file beside it.")
     header_file, header = headers[0], _read_blocks(headers[0])
@@ -69,7 +69,7 @@ def open_curry(path: Path, options: ReadOptions) -> Stored:
     read_rows, n_samples = _samples(path, facts, count, interleaved=interleaved)
     limits.check_timing(path, sfreq, n_samples)
     channels = _channels(header_file, header, count)
-    stored = Stored(
+    stored = RawFile(
         path=path,
         labels=tuple(channel.label for channel in channels),
         units=tuple(channel.unit for channel in channels),
@@ -164,7 +164,7 @@ def _bad_blocks(settings: dict[str, str], sfreq: float) -> list[Note]:
     return [Note(int(at) / sfreq, int(span) / sfreq, "BAD_block") for at, span in zip(starts, lengths, strict=True)]
 
 
-def _with_epochs(stored: Stored, header: _Blocks, length: int, start: float) -> Stored:
+def _with_epochs(stored: RawFile, header: _Blocks, length: int, start: float) -> RawFile:
     """Each epoch lasts `length` samples, and begins `start` seconds from its event."""
     facts = [line.split() for line in header.lists.get("EPOCH_INFORMATION", [])]  # averages, of how many, type, ...
     labels, seconds = header.lists.get("EPOCH_LABELS", []), length / stored.sfreq
@@ -179,7 +179,7 @@ def _with_epochs(stored: Stored, header: _Blocks, length: int, start: float) -> 
     return annotated(dataclasses.replace(stored, gaps=seams), notes)
 
 
-def _with_resting_trigger(stored: Stored) -> Stored:
+def _with_resting_trigger(stored: RawFile) -> RawFile:
     """The unused lines of the trigger port may be high, which adds one number, such as 65,280, to every code."""
     if "Trigger" not in stored.labels:
         return stored

@@ -15,7 +15,7 @@ from jaxeeg.io.formats.mne_reader import open_raw
 from jaxeeg.io.marks import annotated
 from jaxeeg.io.options import ReadOptions
 from jaxeeg.io.quiet import quietly
-from jaxeeg.io.raw_file import Note, Stored
+from jaxeeg.io.raw_file import Note, RawFile
 from jaxeeg.io.tables.text import decode
 
 _HEADER = struct.Struct(">i16xHH2xhh")  # version, rate, channels, bits, range in microvolts
@@ -24,7 +24,7 @@ _SEGMENT = struct.Struct(">hi")  # category from 1, and time
 _CHUNK = 2**18
 
 
-def open_simple_binary(path: Path, options: ReadOptions) -> Stored:
+def open_simple_binary(path: Path, options: ReadOptions) -> RawFile:
     held, absolute = path.stat().st_size, path.absolute()
     limits.check_holds(path, 36, held)
     with path.open("rb") as file:
@@ -58,7 +58,7 @@ def open_simple_binary(path: Path, options: ReadOptions) -> Stored:
                 parts.append(read_frames(file, start + segment * step + lead, dtype, width, rows, low, high))
         return np.hstack(parts) * gains[list(rows), None]
 
-    stored = Stored(
+    stored = RawFile(
         path=path,
         labels=(*(f"E{row + 1}" for row in range(count)), *codes),
         units=("uV",) * width,
@@ -71,7 +71,7 @@ def open_simple_binary(path: Path, options: ReadOptions) -> Stored:
     return annotated(stored, [*notes, *_line_events(stored, range(count, width))])
 
 
-def open_mff(path: Path, options: ReadOptions) -> Stored:
+def open_mff(path: Path, options: ReadOptions) -> RawFile:
     if not (path / "signal1.bin").is_file():
         raise InputError(f"{path} is no folder with a signal1.bin in it. Unpack it if it is zipped, or copy it again.")
     stored, raw = open_raw(path, "read_raw_egi")
@@ -82,7 +82,7 @@ def open_mff(path: Path, options: ReadOptions) -> Stored:
     return _with_categories(stored) if (path / "categories.xml").is_file() else stored
 
 
-def _line_events(stored: Stored, rows: Sequence[int]) -> Iterator[Note]:
+def _line_events(stored: RawFile, rows: Sequence[int]) -> Iterator[Note]:
     """Each kind of event has a row, which is not zero while one lasts. `epoc` begins a new stretch of signal."""
     edges: list[list[int]] = [[] for _ in rows]
     for start in range(0, stored.n_samples if rows else 0, _CHUNK):
@@ -96,7 +96,7 @@ def _line_events(stored: Stored, rows: Sequence[int]) -> Iterator[Note]:
             yield Note(on / stored.sfreq, (off - on) / stored.sfreq if off - on > 1 else 0.0, name)
 
 
-def _with_categories(stored: Stored) -> Stored:
+def _with_categories(stored: RawFile) -> RawFile:
     """An event for each segment, named by its category, and a mark on those that were rejected."""
     from mffpy.xml_files import XML
 

@@ -18,7 +18,7 @@ from jaxeeg.io.formats.lazy import end_of, gaps_between, read_stretches, recentl
 from jaxeeg.io.marks import annotated
 from jaxeeg.io.options import ReadOptions
 from jaxeeg.io.quiet import quietly
-from jaxeeg.io.raw_file import Note, Stored
+from jaxeeg.io.raw_file import Note, RawFile
 from jaxeeg.io.tables.text import decode
 
 _HEADER_BYTES = 1024
@@ -26,7 +26,7 @@ _METADATA_BYTES = 2**14
 _INDEX = np.dtype({"names": ["offset", "bytes"], "formats": ["<i8", "<u4"], "offsets": [0, 28], "itemsize": 56})
 
 
-def open_mef(path: Path, options: ReadOptions) -> Stored:
+def open_mef(path: Path, options: ReadOptions) -> RawFile:
     _check_complete(path)
     pymef, absolute = import_extra(path, "pymef", "mef"), path.absolute()
 
@@ -56,7 +56,7 @@ def open_mef(path: Path, options: ReadOptions) -> Stored:
         return np.vstack(parts)
 
     fastest = [own for own, rate in zip(stretches, rates, strict=True) if rate == max(rates)]
-    stored = Stored(
+    stored = RawFile(
         path=path,
         labels=tuple(labels),
         units=tuple(decode(facts[name]["units_description"]) for name in labels),

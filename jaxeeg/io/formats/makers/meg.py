@@ -13,19 +13,19 @@ from jaxeeg.io.channels.triggers import with_trigger_events
 from jaxeeg.io.formats.mne_reader import open_raw
 from jaxeeg.io.options import ReadOptions
 from jaxeeg.io.quiet import quietly
-from jaxeeg.io.raw_file import Stored
+from jaxeeg.io.raw_file import RawFile
 
 _BTI_NAME = re.compile(r"[ce],rf(DC|hp[\d.]+Hz)(,\S*)?")  # it has no suffix, and lists the filters
 
 
-def open_ctf(path: Path, options: ReadOptions) -> Stored:
+def open_ctf(path: Path, options: ReadOptions) -> RawFile:
     stored, raw = open_raw(path, "read_raw_ctf", clean_names=True)
     length = raw._raw_extras[0]["res4_nsamp"]
     seams = [(at, at) for at in range(length, stored.n_samples, length) if not _continues(raw, at)]
     return _with_eeg(dataclasses.replace(stored, gaps=(*stored.gaps, *seams)))
 
 
-def open_kit(path: Path, options: ReadOptions) -> Stored:
+def open_kit(path: Path, options: ReadOptions) -> RawFile:
     stored = _with_eeg(open_raw(path, "read_raw_kit")[0])
     # MNE sums the first eight inputs up as STI 014, so they would give each event a second time.
     summed = [row for row, kind in enumerate(stored.kinds) if kind == "misc"][:8]
@@ -41,7 +41,7 @@ def bti_companions(path: Path) -> list[Path]:
     return [file] if (file := path.with_name("config")).is_file() else []
 
 
-def open_bti(path: Path, options: ReadOptions) -> Stored:
+def open_bti(path: Path, options: ReadOptions) -> RawFile:
     if not (config := bti_companions(path)):
         raise InputError(f"{path} lacks the file named config that describes its channels. Put that beside it.")
     settings = {"head_shape_fname": None, "rename_channels": False, "convert": False}
@@ -62,7 +62,7 @@ def _continues(raw: Any, sample: int) -> bool:
     return bool(abs(across - step) < step / 2)
 
 
-def _with_eeg(stored: Stored) -> Stored:
+def _with_eeg(stored: RawFile) -> RawFile:
     if "eeg" not in stored.kinds:
         raise InputError(f"{stored.path} holds MEG, and no EEG channel. Leave it out.")
     return stored

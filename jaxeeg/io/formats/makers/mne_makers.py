@@ -16,11 +16,11 @@ from jaxeeg.io.formats.mne_reader import open_raw
 from jaxeeg.io.formats.names import NIHON_KOHDEN
 from jaxeeg.io.formats.siblings import siblings
 from jaxeeg.io.options import ReadOptions
-from jaxeeg.io.raw_file import Stored
+from jaxeeg.io.raw_file import RawFile
 from jaxeeg.io.tables.text import read_text
 
 
-def open_nihon(path: Path, options: ReadOptions) -> Stored:
+def open_nihon(path: Path, options: ReadOptions) -> RawFile:
     if not NIHON_KOHDEN.match(head_of(path, 16)):
         raise InputError(
             f"{path} is no Nihon Kohden file. If it holds BrainVision data, its header "
@@ -38,7 +38,7 @@ def open_nihon(path: Path, options: ReadOptions) -> Stored:
     return dataclasses.replace(stored, kinds=tuple(kinds), gaps=(*stored.gaps, *((end, end) for end in ends[:-1])))
 
 
-def open_nicolet(path: Path, options: ReadOptions) -> Stored:
+def open_nicolet(path: Path, options: ReadOptions) -> RawFile:
     (header,) = siblings(path, ".head")
     facts = dict(re.findall(r"^(num_samples|num_channels)=(\d+)", read_text(header), re.MULTILINE))
     if len(facts) < 2:
@@ -52,7 +52,7 @@ def open_nicolet(path: Path, options: ReadOptions) -> Stored:
     return open_raw(path, "read_raw_nicolet", ch_type="eeg")[0]
 
 
-def open_eximia(path: Path, options: ReadOptions) -> Stored:
+def open_eximia(path: Path, options: ReadOptions) -> RawFile:
     whole_frames(path, 2 * 64)
     stored, _ = open_raw(path, "read_raw_eximia")
     # MNE applies the maker's factors, which give microvolts, and calls the result volts.

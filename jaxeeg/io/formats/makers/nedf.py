@@ -15,7 +15,7 @@ from jaxeeg.io.channels.triggers import with_trigger_events
 from jaxeeg.io.folders import head_of
 from jaxeeg.io.formats.lazy import BLOCK_BYTES
 from jaxeeg.io.options import ReadOptions
-from jaxeeg.io.raw_file import Stored, from_reader
+from jaxeeg.io.raw_file import RawFile, from_reader
 from jaxeeg.io.tables.text import decode
 
 _HEADER_BYTES = 10240
@@ -23,7 +23,7 @@ _BLOCK = 5
 _MICROVOLTS = 2.4e6 / (6 * (2**23 - 1))  # for each count
 
 
-def open_nedf(path: Path, options: ReadOptions) -> Stored:
+def open_nedf(path: Path, options: ReadOptions) -> RawFile:
     held, absolute = path.stat().st_size, path.absolute()
     limits.check_holds(path, _HEADER_BYTES, held)
     header = ElementTree.fromstring(decode(head_of(path, _HEADER_BYTES).partition(b"\0")[0]))

@@ -15,7 +15,7 @@ from jaxeeg.io.formats.bare_samples import whole_frames
 from jaxeeg.io.formats.lazy import end_of, gaps_between, read_stretches, read_values, stretches_on_clock
 from jaxeeg.io.marks import annotated
 from jaxeeg.io.options import ReadOptions
-from jaxeeg.io.raw_file import Note, Stored
+from jaxeeg.io.raw_file import Note, RawFile
 from jaxeeg.io.tables.text import decode, decode_field
 
 _HEADER_BYTES = 2**14
@@ -59,7 +59,7 @@ def neuralynx_companions(path: Path) -> list[Path]:
     return [*(file for file in _channel_files(path) if file.name != path.name), *_event_files(path)]
 
 
-def open_neuralynx(path: Path, options: ReadOptions) -> Stored:
+def open_neuralynx(path: Path, options: ReadOptions) -> RawFile:
     files = list(_channel_files(path))
     limits.check_channel_count(path, len(files))
     channels = [_channel(file) for file in files]
@@ -70,7 +70,7 @@ def open_neuralynx(path: Path, options: ReadOptions) -> Stored:
         chosen = (channels[row] for row in rows)
         return np.vstack([read_stretches(each.read, each.stretches, [0], start, stop) for each in chosen])
 
-    stored = Stored(
+    stored = RawFile(
         path=path,
         labels=tuple(channel.label for channel in channels),
         units=("uV",) * len(channels),

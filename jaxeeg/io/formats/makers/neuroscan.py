@@ -13,7 +13,7 @@ from jaxeeg.io.formats.lazy import binary_reader, read_values
 from jaxeeg.io.formats.makers.neuroscan_table import Table, find_table
 from jaxeeg.io.marks import annotated
 from jaxeeg.io.options import ReadOptions
-from jaxeeg.io.raw_file import Note, RowReader, Stored
+from jaxeeg.io.raw_file import Note, RawFile, RowReader
 from jaxeeg.io.tables.text import decode_field
 
 _SETUP_BYTES = 900
@@ -28,7 +28,7 @@ _ELECTRODE = np.dtype(
 _DC_RESET, _REJECT, _ACCEPT, _PAUSE = 0xB, 0xC, 0xD, 0xE  # in the upper half of the byte for the keypad
 
 
-def open_cnt(path: Path, options: ReadOptions) -> Stored:
+def open_cnt(path: Path, options: ReadOptions) -> RawFile:
     held = path.stat().st_size
     with path.open("rb") as file:
         setup = file.read(_SETUP_BYTES)
@@ -70,7 +70,7 @@ def open_cnt(path: Path, options: ReadOptions) -> Stored:
         return (read_counts(rows, first, stop) - baselines[list(rows), None]) * gains[list(rows), None]
 
     labels = tuple(map(decode_field, electrodes["label"].tolist()))
-    stored = Stored(
+    stored = RawFile(
         path=path,
         labels=labels,
         units=("uV",) * count,

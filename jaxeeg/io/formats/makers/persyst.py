@@ -16,7 +16,7 @@ from jaxeeg.io.formats.lazy import binary_reader
 from jaxeeg.io.formats.siblings import named_file
 from jaxeeg.io.marks import annotated
 from jaxeeg.io.options import ReadOptions
-from jaxeeg.io.raw_file import Note, Stored, from_reader
+from jaxeeg.io.raw_file import Note, RawFile, from_reader
 from jaxeeg.io.tables.text import read_text
 
 _TYPES = {"0": "<i2", "7": "<i4"}
@@ -28,7 +28,7 @@ def is_persyst(path: Path) -> bool:
     return b"[fileinfo]" in head_of(path, 2**16).replace(b"\0", b"").lower()
 
 
-def open_persyst(path: Path, options: ReadOptions) -> Stored:
+def open_persyst(path: Path, options: ReadOptions) -> RawFile:
     sections = _read_sections(path)
     facts = _facts(sections)
     for key in ("File", "SamplingRate", "Calibration", "WaveformCount", "DataType"):

@@ -14,7 +14,7 @@ from jaxeeg.io.formats.text.clock import paused
 from jaxeeg.io.formats.text.devices import exg_labels
 from jaxeeg.io.formats.text.spool import Spool
 from jaxeeg.io.options import ReadOptions
-from jaxeeg.io.raw_file import Stored, from_reader
+from jaxeeg.io.raw_file import RawFile, from_reader
 
 # A counter, 8 or 16 channels of 24 bits, and on some lines the accelerometer or another input.
 _SAMPLE = re.compile(rb"^[0-9A-F]{2}((?:,[0-9A-F]{6}){16}|(?:,[0-9A-F]{6}){8})(?:,[0-9A-F]{4})*,?\r?$", re.MULTILINE)
@@ -30,7 +30,7 @@ def is_openbci_sd(path: Path) -> bool:
     return len(samples) > head.count(b"\n") / 2 and re.search(rb"[A-F]", b"".join(samples)) is not None
 
 
-def open_openbci_sd(path: Path, options: ReadOptions) -> Stored:
+def open_openbci_sd(path: Path, options: ReadOptions) -> RawFile:
     spool = Spool(len(_SAMPLE.findall(head_of(path))[0]) // 7)
     stops: list[tuple[int, float]] = []
     stated = None

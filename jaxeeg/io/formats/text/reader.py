@@ -24,7 +24,7 @@ from jaxeeg.io.formats.text.repairs import find_repair, without_summaries
 from jaxeeg.io.formats.text.spool import Spool
 from jaxeeg.io.marks import annotated
 from jaxeeg.io.options import ReadOptions
-from jaxeeg.io.raw_file import RowReader, Stored, from_reader
+from jaxeeg.io.raw_file import RawFile, RowReader, from_reader
 from jaxeeg.io.tables.cells import split_lines
 from jaxeeg.io.tables.text import line_blocks
 
@@ -64,7 +64,7 @@ class _Timestamps:
         return steps
 
 
-def open_text(path: Path, options: ReadOptions) -> Stored:
+def open_text(path: Path, options: ReadOptions) -> RawFile:
     if is_openbci_sd(path):
         return open_openbci_sd(path, options)
     warnings: list[str] = []
@@ -83,7 +83,7 @@ def open_text(path: Path, options: ReadOptions) -> Stored:
 
 def _open_upright(
     path: Path, numbered: Iterable[tuple[int, list[str]]], layout: Layout, options: ReadOptions, warnings: list[str]
-) -> Stored:
+) -> RawFile:
     """A table with a line for each sample."""
     spool, stamps = Spool(len(layout.signals)), _Timestamps()
     markers = {column: MarkerColumn(path, layout.labels[column]) for column in layout.markers}
@@ -170,8 +170,8 @@ def _clock(
 
 
 def _sorted_by_values(
-    stored: Stored, read: RowReader, length: int, names: Sequence[str] | None
-) -> tuple[Stored, dict[int, MarkerColumn]]:
+    stored: RawFile, read: RowReader, length: int, names: Sequence[str] | None
+) -> tuple[RawFile, dict[int, MarkerColumn]]:
     """Sets aside the rows whose values show that they are no EEG, and gives those that hold markers."""
     labels = {row: label for row, label in enumerate(stored.labels) if not stored.kinds[row] and not is_not_eeg(label)}
     roles = find_roles(read, length, labels, [row for row, label in labels.items() if not canonical_name(label)])
@@ -201,7 +201,7 @@ def _numbered(blocks: Iterable[list[str]], skip: int) -> Iterator[tuple[int, lis
 
 def _open_sideways(
     path: Path, numbered: Iterable[tuple[int, list[str]]], layout: Layout, options: ReadOptions
-) -> Stored:
+) -> RawFile:
     """A table with a line for each channel, which may start with the channel's name."""
     labels: list[str] = []
     spool, length, clock = Spool(1), 0, None

@@ -18,7 +18,7 @@ from jaxeeg.io.formats.xdf.clock import Timeline, read_timeline
 from jaxeeg.io.formats.xdf.streams import Samples, Stream, decode, number_in, read_streams, text_of
 from jaxeeg.io.marks import annotated, is_bad, is_seam
 from jaxeeg.io.options import ReadOptions
-from jaxeeg.io.raw_file import Note, Stored, from_reader
+from jaxeeg.io.raw_file import Note, RawFile, from_reader
 
 _MARKERS = re.compile(r"marker|trigger|event|stim|annotation|cue|label", re.IGNORECASE)
 _OTHER_CONTENT = re.compile(
@@ -28,7 +28,7 @@ _POWERS_OF_TEN = {"0": "V", "-3": "mV", "-6": "uV", "-9": "nV"}  # how MNE-LSL w
 _MAX_CODES = 256  # a numeric channel with more distinct values is a measurement or a counter
 
 
-def open_xdf(path: Path, options: ReadOptions) -> Stored:
+def open_xdf(path: Path, options: ReadOptions) -> RawFile:
     absolute = path.absolute()
 
     def load() -> tuple[list[Stream], list[Samples], list[str]]:
@@ -165,7 +165,7 @@ def _kinds(stream: Stream, values: np.ndarray) -> list[str]:
     return ["misc" if is_counter else kind for kind, is_counter in zip(kinds, counts, strict=True)]
 
 
-def _described(stored: Stored, stream: Stream, values: np.ndarray) -> Stored:
+def _described(stored: RawFile, stream: Stream, values: np.ndarray) -> RawFile:
     """Adds the units, types and positions of the channels."""
     points = zip(*(map(number_in, stream.described(f"location/{axis}")) for axis in "XYZ"), strict=True)
     return dataclasses.replace(

@@ -12,14 +12,14 @@ from jaxeeg.errors import InputError
 from jaxeeg.io.formats import edf
 from jaxeeg.io.formats.names import suffix_of
 from jaxeeg.io.quiet import quietly
-from jaxeeg.io.raw_file import Note, Stored
+from jaxeeg.io.raw_file import Note, RawFile
 
 
 @dataclass(frozen=True)
 class Target:
     """The recording that an event file belongs to."""
 
-    stored: Stored
+    stored: RawFile
     sfreq: float
 
     @property

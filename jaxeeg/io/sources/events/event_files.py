@@ -15,7 +15,7 @@ from jaxeeg.io.corrections import warned
 from jaxeeg.io.marks import annotated
 from jaxeeg.io.options import ReadOptions
 from jaxeeg.io.quiet import blaming
-from jaxeeg.io.raw_file import Note, Stored
+from jaxeeg.io.raw_file import Note, RawFile
 from jaxeeg.io.recording import Entry, Event
 from jaxeeg.io.sources import bids
 from jaxeeg.io.sources.events import clinical, hypnograms
@@ -33,7 +33,7 @@ def is_event_file(path: Path) -> bool:
     return reader_of(path) is not None
 
 
-def with_events(stored: Stored, entry: Entry, options: ReadOptions) -> Stored:
+def with_events(stored: RawFile, entry: Entry, options: ReadOptions) -> RawFile:
     """Adds the events in an entry's event files to those in its recording."""
     readers = {path: reader for path in map(Path, entry.companions) if (reader := reader_of(path))}
     if not readers:
