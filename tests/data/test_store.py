@@ -14,7 +14,6 @@ from jaxeeg.data.store.reading import open_store
 from jaxeeg.errors import InputError
 from jaxeeg.io.options import ReadOptions
 from jaxeeg.io.recording import Event
-from jaxeeg.jobs.prepare import prepare
 from tests.support import store_of, write_noise
 
 

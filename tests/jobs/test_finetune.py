@@ -127,7 +127,7 @@ def test_fewer_windows_than_a_batch_still_train(tmp_path):
 def test_a_stopped_cross_validation_resumes_without_redoing_a_fold(study, tmp_path, monkeypatch):
     settings = {"data": study, "model": "eegnet", "split": "subject:3", "checkpoints": {"every": 16}, **QUICK}
     expected = (jaxeeg.finetune(out=tmp_path / "unbroken", **settings) / "predictions.csv").read_bytes()
-    steps, rates = [], SupervisedTask.rates
+    steps, rates = [], SupervisedTask.hyperparams
 
     def counted(self, step):
         steps.append(step)
@@ -135,7 +135,7 @@ def test_a_stopped_cross_validation_resumes_without_redoing_a_fold(study, tmp_pa
             raise RunError("stopped")
         return rates(self, step)
 
-    monkeypatch.setattr(SupervisedTask, "rates", counted)
+    monkeypatch.setattr(SupervisedTask, "hyperparams", counted)
     with pytest.raises(RunError, match="stopped"):
         jaxeeg.finetune(out=tmp_path / "run", **settings)
     assert (jaxeeg.finetune(out=tmp_path / "run", **settings) / "predictions.csv").read_bytes() == expected

@@ -19,7 +19,7 @@ class Page(HTMLParser):
         super().__init__()
         self.tags, self.links, self.rows, self.warnings, self.plots = set(), [], [], [], []
         self.text, self.size, self._open = "", len(html.encode(errors="replace")), None
-        self.scaled(html)
+        self.feed(html)
 
     def handle_starttag(self, tag, attrs):
         self.tags.add(tag)

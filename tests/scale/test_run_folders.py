@@ -55,13 +55,13 @@ def test_the_newest_checkpoints_and_the_milestones_are_kept(train, run):
 
 
 def test_the_clock_saves_too(train, run, monkeypatch):
-    now, rates = [0], PretrainingTask.rates
+    now, rates = [0], PretrainingTask.hyperparams
 
     def rates_after_a_minute(self, step):
         now[0] += 60
         return rates(self, step)
 
-    monkeypatch.setattr(PretrainingTask, "rates", rates_after_a_minute)
+    monkeypatch.setattr(PretrainingTask, "hyperparams", rates_after_a_minute)
     monkeypatch.setattr(loop, "time", types.SimpleNamespace(monotonic=lambda: now[0], perf_counter=time.perf_counter))
     train(run, checkpoints={"minutes": 4.5, "keep": 9})
     assert saved_steps(run) == [5, 10, 12]

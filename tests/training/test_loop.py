@@ -46,7 +46,7 @@ class Simulated(loop.TrainingTask):
                 self.changed.notify_all()
             assert self.changed.wait_for(lambda: self.ended >= step, PATIENCE)
 
-    def step(self, state, hyperparams, batch):
+    def compiled(self, state, hyperparams, batch):
         with self.changed:
             self.queued += 1
             self.most_queued = max(self.most_queued, self.queued - self.ended)
