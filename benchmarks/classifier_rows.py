@@ -40,7 +40,7 @@ def trials(count: int = TRIALS, channels: int = CHANNELS, samples: int = SAMPLES
 
 def ours(model: str, folder: Path, lap: Lap) -> None:
     from jaxeeg import EEGClassifier
-    from jaxeeg.inference.trained import model_def_of
+    from jaxeeg.runs.card import model_def_of
 
     signal, labels = trials()
     classifier = EEGClassifier(model, epochs=1, batch_size=BATCH).fit(signal, labels)

@@ -110,7 +110,7 @@ def verifying(store: Path) -> dict[str, float]:
 
 def opening(store: Path) -> dict[str, float]:
     """Everything that `pretrain` does with its data before it compiles."""
-    from jaxeeg.jobs.prepare import distinct_records, open_data
+    from jaxeeg.data.opening import distinct_records, open_data
     from jaxeeg.jobs.pretrain.config import pretrain_config
     from jaxeeg.jobs.pretrain.run import pretraining_step
     from jaxeeg.jobs.pretrain.task import PretrainingTask

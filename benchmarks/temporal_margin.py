@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from jaxeeg.batch import Batch
+from jaxeeg.data.opening import distinct_records, open_data
 from jaxeeg.data.settings import HALF_SECONDS
-from jaxeeg.jobs.prepare import distinct_records, open_data
 from jaxeeg.jobs.pretrain.config import pretrain_config
 from jaxeeg.jobs.pretrain.run import pretraining_step
 from jaxeeg.jobs.pretrain.task import PretrainingTask
@@ -19,7 +19,8 @@ from jaxeeg.models.contract import Mode
 from jaxeeg.models.tsp.descriptors import SIZES
 from jaxeeg.models.tsp.pretrainer import Pretrainer
 from jaxeeg.models.tsp.sites import SITES
-from jaxeeg.objectives.tsp import Forward, Mask, TSPObjective
+from jaxeeg.objectives.tsp import Forward, TSPObjective
+from jaxeeg.objectives.tsp_losses import Mask
 from jaxeeg.report.verdict import mean
 from jaxeeg.training.checkpoints import Checkpoints
 from jaxeeg.training.step import TrainState

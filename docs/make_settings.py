@@ -12,10 +12,13 @@ import typer
 import jaxeeg
 from jaxeeg.cli import app
 from jaxeeg.inference.model import Model
-from jaxeeg.inference.trained import MODELS, settings_class
 from jaxeeg.jobs.finetune.config import FinetuneConfig
+from jaxeeg.jobs.finetune.extension import extended
 from jaxeeg.jobs.pretrain.config import PretrainConfig
+from jaxeeg.models.registry import MODELS, settings_class
 from jaxeeg.settings import Settings
+
+FinetuneConfig = extended(FinetuneConfig)
 
 INTRODUCTION = """# Settings
 

@@ -14,14 +14,17 @@ from jaxeeg.config import recipes
 from jaxeeg.config.given import message
 from jaxeeg.errors import InputError
 from jaxeeg.inference.arrays import array_outputs, as_trials, is_epochs, unfiltered, windows_for, windows_of
+from jaxeeg.inference.inputs import ModelInputs
 from jaxeeg.inference.loading import load_for_embedding, load_models
 from jaxeeg.inference.personal import models_for_arrays
-from jaxeeg.inference.trained import ModelInputs, Outputs, TrainedModel, takes_any_montage
+from jaxeeg.inference.trained import Outputs, TrainedModel
 from jaxeeg.jobs.finetune.config import FitSettings, resolve
 from jaxeeg.jobs.finetune.fitting import card_for, fit
 from jaxeeg.jobs.finetune.starts import warn_of_unchecked_start
 from jaxeeg.jobs.finetune.task import FoldData
-from jaxeeg.models.registry import NETWORKS
+from jaxeeg.models.classical import PIPELINES
+from jaxeeg.models.registry import model_class
+from jaxeeg.plugins import trusting
 from jaxeeg.progress import log
 from jaxeeg.training.devices import hosts
 
@@ -33,6 +36,7 @@ class _TakesTrials(BaseEstimator):
     channels: Sequence[str] | None
     batch_size: int
     member_: TrainedModel
+    trust_code = False  # for one that an earlier release saved
 
     def _outputs(self, data: Any, *, embed: bool = False) -> Outputs:
         check_is_fitted(self)
@@ -52,14 +56,14 @@ class EEGClassifier(ClassifierMixin, _TakesTrials):
     It trains for exactly `epochs` on every row, and holds nothing out. Trials are taken as they are, except that `tsp`
     and `biot` resample them, and a `pretrained` run applies its own preprocessing.
 
-    `model` defaults to `eegnet`, or to that of `pretrained`. `sfreq` and `channels` describe arrays. `epochs`,
-    `learning_rate` and `weight_decay` default to the model's. `settings` holds further recipe keys, such as
-    `{"network.dropout": 0.25, "case.mode": "gate"}`.
+    `model`, a name or a class, defaults to `eegnet` or to that of `pretrained`. `sfreq` and `channels` describe
+    arrays. `epochs`, `learning_rate` and `weight_decay` default to the model's. `settings` holds further recipe keys,
+    such as `{"network.dropout": 0.25}`. `trust_code` lets `pretrained` import the class that it names.
     """
 
     def __init__(
         self,
-        model: str | None = None,
+        model: str | type | None = None,
         *,
         sfreq: float | None = None,
         channels: Sequence[str] | None = None,
@@ -71,16 +75,18 @@ class EEGClassifier(ClassifierMixin, _TakesTrials):
         freeze: bool = False,
         seed: int = 0,
         settings: Mapping[str, Any] | None = None,
+        trust_code: bool = False,
     ) -> None:
         self.model, self.sfreq, self.channels, self.epochs, self.batch_size = model, sfreq, channels, epochs, batch_size
         self.learning_rate, self.weight_decay, self.pretrained = learning_rate, weight_decay, pretrained
-        self.freeze, self.seed, self.settings = freeze, seed, settings
+        self.freeze, self.seed, self.settings, self.trust_code = freeze, seed, settings, trust_code
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Without `y`, the labels are the event codes of the Epochs."""
         hosts.start()
-        settings, start = self._resolved()
-        if start and start.card.classes and settings.pretrained:
+        with trusting(self.trust_code):
+            settings, start = self._resolved()
+        if start and start.card.is_tuned and settings.pretrained:
             warn_of_unchecked_start(load_models(settings.pretrained), settings.pretrained)
         trials = as_trials(X, self.sfreq, self.channels)
         labels = np.asarray(X.events[:, 2] if y is None and is_epochs(X) else y)
@@ -92,26 +98,29 @@ class EEGClassifier(ClassifierMixin, _TakesTrials):
         classes, numbers = np.unique(labels, return_inverse=True)
         if len(classes) < 2:
             raise InputError(f"Every trial is of the class {classes[0]!r}. A classifier needs two or more.")
-        network = NETWORKS.get(settings.model)
-        if network is None and self.seed:
+        network, is_pipeline = model_class(settings.model), settings.model in PIPELINES
+        if is_pipeline and self.seed:
             log.warning("%s", message(["seed"], f"nothing in {settings.model} is random"))
-        if trials.sfreq is None and (start or network is None or network.sfreq):
+        if trials.sfreq is None and (start or is_pipeline or network.sfreq):
             raise InputError(f"{settings.model} needs the rate of X. Give sfreq, or MNE Epochs.")
         self.sfreq_ = trials.sfreq or _NOMINAL_SFREQ
-        preprocessing = start.card.preprocessing if start else unfiltered((network and network.sfreq) or self.sfreq_)
-        is_fixed = start and not takes_any_montage(settings.model)
-        windows = (
-            windows_for(start.card, trials)
-            if start and is_fixed
-            else windows_of(trials, preprocessing, as_given=not start)
-        )
+        preprocessing = start.card.preprocessing if start else unfiltered(network.sfreq or self.sfreq_)
+        if start and not network.any_montage:
+            windows = windows_for(start.card, trials)
+        else:
+            windows = windows_of(trials, preprocessing, as_given=not start)
         card = card_for(settings, preprocessing, windows, [tuple(map(str, classes))], start).replace(start=trials.start)
-        fold_data = FoldData(ModelInputs(windows, card), numbers[:, None], np.arange(len(numbers)), np.zeros(0, int))
+        fold_data = FoldData(
+            ModelInputs(windows, card),
+            np.array(card.classes, object)[numbers],
+            np.arange(len(numbers)),
+            np.zeros(0, int),
+        )
         self.member_, self.classes_ = fit(fold_data, card, settings, self.seed, start).model, classes
         return self
 
     def predict_proba(self, X: Any) -> np.ndarray:
-        return self._outputs(X).probabilities
+        return self._outputs(X).predictions
 
     def predict(self, X: Any) -> np.ndarray:
         best = self.predict_proba(X).argmax(1)
@@ -135,7 +144,7 @@ class Embedder(TransformerMixin, _TakesTrials):
     """Turns MNE `Epochs` or (trials, channels, samples) arrays into the embeddings of a run or an export.
 
     `fit` only loads the model. `sfreq` and `channels` describe arrays, and default to the model's own. `person` says
-    whose model of a `per_subject` run to use.
+    whose model of a `per_subject` run to use. `trust_code` lets `pretrained` import the class that it names.
     """
 
     person: str | None = None  # for one that an earlier release saved
@@ -148,12 +157,14 @@ class Embedder(TransformerMixin, _TakesTrials):
         channels: Sequence[str] | None = None,
         batch_size: int = 32,
         person: str | None = None,
+        trust_code: bool = False,
     ) -> None:
         self.pretrained, self.sfreq, self.channels, self.batch_size = pretrained, sfreq, channels, batch_size
-        self.person = person
+        self.person, self.trust_code = person, trust_code
 
     def fit(self, X: Any = None, y: Any = None) -> Self:
-        self.member_ = models_for_arrays(load_for_embedding(self.pretrained), self.person)[0]
+        with trusting(self.trust_code):
+            self.member_ = models_for_arrays(load_for_embedding(self.pretrained), self.person)[0]
         return self
 
     def transform(self, X: Any) -> np.ndarray:

@@ -19,7 +19,7 @@ from jaxeeg.cli import options, terminal
 from jaxeeg.config import recipes
 from jaxeeg.errors import InputError, RunError
 from jaxeeg.evaluation import metrics
-from jaxeeg.evaluation.results import confusion_by_person
+from jaxeeg.evaluation.metrics import confusion_by_person
 from jaxeeg.jobs.study.config import StudyConfig
 from jaxeeg.jobs.study.run import Study
 from jaxeeg.jobs.study.scores import Scores

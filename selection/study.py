@@ -13,7 +13,7 @@ import jaxeeg
 from jaxeeg.cli import terminal
 from jaxeeg.config import recipes
 from jaxeeg.evaluation import metrics
-from jaxeeg.evaluation.results import confusion_by_person
+from jaxeeg.evaluation.metrics import confusion_by_person
 from jaxeeg.methods.mices.report import SCORE_HEADER, score_rows
 from jaxeeg.methods.mices.run import select
 

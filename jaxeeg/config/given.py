@@ -1,4 +1,7 @@
-"""Which settings the user gave, so that each one without effect gets one warning. `unused` says which those are."""
+"""Which settings the user gave, so that each one without effect gets one warning.
+
+The modules named `unused` say which those are. A value that asks for what happens anyway is not among them.
+"""
 
 import contextlib
 import fnmatch
@@ -18,6 +21,9 @@ _OFF: tuple[Any, ...] = (NONE, False, [], {})
 class Unused(NamedTuple):
     keys: tuple[str, ...]  # dotted keys, whole tables or patterns with `*`
     reason: str  # ends the sentence "It has no effect: ..."
+
+
+Found = Iterator[Unused]
 
 
 class Given:

@@ -14,6 +14,7 @@ import tomli_w
 from jaxeeg.errors import InputError, listed, nearest, suggestion
 from jaxeeg.io.folders import absolute
 from jaxeeg.io.tables.text import read_text
+from jaxeeg.plugins import BY_KEY, StoredName
 from jaxeeg.settings import NONE, Settings, flattened
 from jaxeeg.system import files
 
@@ -28,11 +29,31 @@ _VARIABLE = re.compile(r"\$\{(\w+)\}")
 
 def user_layer(recipe: str | os.PathLike[str] | None, overrides: Mapping[str, Any]) -> Layer:
     """What the user chose: a recipe file under overrides, whose keys may be dotted. An override of None is absent."""
-    given = _located(merged(*(nested(key, value) for key, value in overrides.items() if value is not None)), Path())
+    given = _located(
+        merged(*(_by_name(nested(key, value)) for key, value in overrides.items() if value is not None)), Path()
+    )
     if recipe is None:
         return given
     file = files.given_path(recipe)
-    return merged(with_paths_resolved(read_toml(file), file, dict(flattened(given))), given)
+    written = _by_name(read_toml(file), file if (file.parent / "run.json").exists() else None)
+    return merged(with_paths_resolved(written, file, dict(flattened(given))), given)
+
+
+def _by_name(layer: Layer, run: Path | None = None) -> Layer:
+    """With a name in place of each class. The recipe in a `run` folder is not the user's word, and needs trust."""
+    layer = merged(*(nested(key, value) if key == "objective" else {key: value} for key, value in layer.items()))
+    for key, value in list(flattened(layer)):
+        if key in BY_KEY and value is not None:
+            name = value if isinstance(value, str) else BY_KEY[key].register(value)
+            layer = merged(layer, nested(key, StoredName.of(name, run) if run else name))
+    return layer
+
+
+def admit_classes(chosen: Layer, other_models: Iterable[str] = ()) -> None:
+    """Imports the classes that the user's layer names."""
+    for key, name in flattened(chosen):
+        if key in BY_KEY:
+            BY_KEY[key].admit(name, also=tuple(other_models) if key == "model" else ())
 
 
 def with_paths_resolved(written: Layer, file: Path, replaced: Container[str] = ()) -> Layer:
@@ -77,6 +98,8 @@ def parse_assignments(assignments: Iterable[str]) -> Layer:
 
 def nested(key: str, value: Any) -> Layer:
     """("a.b", 1) -> {"a": {"b": 1}}."""
+    if key == "objective" and not isinstance(value, Mapping):  # so that it can stand beside its table's keys
+        key = "objective.name"
     first, _, rest = key.partition(".")
     return {first: nested(rest, value) if rest else value}
 

@@ -65,6 +65,11 @@ class Examples:
     def paths(self) -> np.ndarray:
         return np.array([record.entry.path for record in self.records], object)[self.owners]
 
+    @functools.cached_property
+    def texts(self) -> np.ndarray:
+        """Each label as the data spells it, or None."""
+        return np.array([*self.classes, None], object)[self.labels]
+
     @property
     def onsets(self) -> np.ndarray:
         return self.starts / self.sfreq

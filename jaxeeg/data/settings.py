@@ -5,6 +5,7 @@ from typing import Literal, Self
 import pydantic
 from pydantic import Field, PositiveFloat
 
+from jaxeeg.io.options import ReadOptions
 from jaxeeg.settings import Settings
 
 HALF_SECONDS = 5  # a pretraining window is a past and a future half of this length
@@ -80,3 +81,22 @@ class Labelling(Settings):
     """Seconds added to the onset of every trial."""
     shuffle: bool = False
     """Shuffle the labels among trials, as a control: scores should fall to chance."""
+
+
+class ReadingConfig(Settings):
+    strict: bool = False
+    """Stop at an unreadable file, instead of reporting and skipping it."""
+    read: ReadOptions = ReadOptions()
+
+
+class StoreConfig(ReadingConfig):
+    """How sources become a store."""
+
+    preprocessing: Preprocessing = Preprocessing()
+
+
+class JobConfig(StoreConfig):
+    data: tuple[str, ...] = Field(min_length=1)
+    """Files, folders, manifests or stores."""
+    seed: int = Field(default=0, ge=0, lt=2**31)
+    """Seed of everything random."""

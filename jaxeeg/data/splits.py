@@ -191,7 +191,7 @@ def _validation(examples: Examples, pool: np.ndarray, share: float, groupings: l
     for groups in groupings if pool.size else ():
         picked = _pick(examples, pool, groups, share, "validation")
         keeps_all = set(examples.labels[np.setdiff1d(pool, picked)]) == set(examples.labels[pool])
-        if keeps_all and len(set(examples.labels[picked])) > 1:
+        if keeps_all and len(set(examples.labels[picked])) >= min(len(examples.classes), 2):
             return picked
     log.warning("There are too few trials to hold any out for validation, so the last epoch's weights are kept.")
     return _NONE
@@ -216,7 +216,7 @@ def _check(examples: Examples, fold: Fold, units: np.ndarray, number: int) -> No
     present = set(examples.labels[fold.train].tolist())
     missing = [name for label, name in enumerate(examples.classes) if label not in present]
     where = f"fold {number}" + (f" ({fold.person})" if fold.person else "")
-    if len(present) < 2:
+    if len(present) < min(len(examples.classes), 2):
         raise InputError(
             f"The training side of {where} has no window of {listed(missing)}, which leaves nothing to tell apart. "
             "Add recordings, raise --label-share, or use another --split."

@@ -1,11 +1,18 @@
 """Scores over pooled predictions, with intervals and comparisons that treat the person as the unit."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 RESAMPLES = 2000
+TITLES = {
+    "balanced_accuracy": "Balanced accuracy",
+    "accuracy": "Accuracy",
+    "kappa": "Kappa",
+    "f1": "F1",
+    "auroc": "AUROC",
+}
 
 
 def confusion(labels: np.ndarray, predicted: np.ndarray, classes: int) -> np.ndarray:
@@ -87,6 +94,26 @@ def intervals(by_person: Sequence[np.ndarray]) -> dict[str, list[float]] | None:
     return {name: _middle_95(measure(pooled)) for name, measure in MEASURES.items()}
 
 
+def bootstrap(scores_of: Callable[[np.ndarray], dict[str, Any]], people: np.ndarray) -> dict[str, list[float]] | None:
+    """The same for any measures, given a function from rows to their scores, and the person of each row."""
+    if len(each := list(rows_by(people).values())) < 2:
+        return None
+    draws = np.random.default_rng(0).integers(len(each), size=(RESAMPLES, len(each)))
+    found = [defined(scores_of(np.concatenate([each[number] for number in draw]))) for draw in draws]
+    values = {name: [scores[name] for scores in found if scores[name] is not None] for name in found[0]}
+    return {name: _middle_95(np.array(own)) for name, own in values.items() if own}
+
+
+def rows_by(groups: np.ndarray) -> dict[Any, np.ndarray]:
+    names, counts = np.unique(groups, return_counts=True)
+    return dict(zip(names.tolist(), np.split(np.argsort(groups, kind="stable"), counts.cumsum()[:-1]), strict=True))
+
+
+def defined(scores: dict[str, Any]) -> dict[str, float | None]:
+    """As JSON can hold them."""
+    return {name: float(x) if x is not None and np.isfinite(x) else None for name, x in scores.items()}
+
+
 def paired(first: dict[Any, np.ndarray], second: dict[Any, np.ndarray]) -> dict[str, Any]:
     """The first's pooled balanced accuracy minus the second's, given each one's confusion counts by person.
 
@@ -105,6 +132,11 @@ def paired(first: dict[Any, np.ndarray], second: dict[Any, np.ndarray]) -> dict[
     each = balanced_accuracy(one) - balanced_accuracy(other)
     p_value = float(scipy.stats.wilcoxon(each).pvalue) if each.any() else 1.0
     return {"people": len(people), "difference": difference, "low": low, "high": high, "p_value": p_value}
+
+
+def confusion_by_person(result: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    """What `paired` takes, from a result."""
+    return {item["person"]: np.array(item["confusion"]) for item in result["per_person"]}
 
 
 def _resampled(counts: np.ndarray) -> np.ndarray:

@@ -11,17 +11,17 @@ from pydantic import Field, PositiveInt
 
 from jaxeeg.config import recipes
 from jaxeeg.config.given import Given
-from jaxeeg.config.shared import ReadingConfig, StoreConfig
 from jaxeeg.data.examples import SAME_START, Examples, epoch_start, shared_montage
-from jaxeeg.data.settings import Labelling, Preprocessing
+from jaxeeg.data.opening import open_data
+from jaxeeg.data.settings import Labelling, Preprocessing, ReadingConfig, StoreConfig
 from jaxeeg.data.store.reading import Store, is_store
 from jaxeeg.data.store.records import Record
+from jaxeeg.data.unused import in_reading
 from jaxeeg.errors import InputError, listed
-from jaxeeg.inference.trained import ModelInputs, takes_any_montage
+from jaxeeg.inference.inputs import ModelInputs
 from jaxeeg.io.corpora import tasks_of
 from jaxeeg.io.corpora.task import Task
-from jaxeeg.jobs import unused
-from jaxeeg.jobs.prepare import open_data
+from jaxeeg.models.registry import model_class
 from jaxeeg.progress import log
 from jaxeeg.runs.card import ModelCard
 from jaxeeg.system.scratch import disk_folder
@@ -45,7 +45,7 @@ def apply_config(kind: type[A], settings: Mapping[str, Any]) -> A:
     given = Given()
     config = recipes.validated(kind, given.read(None, settings))
     given.compare(config)
-    given.warn(unused.in_reading(config.data, config.read))
+    given.warn(in_reading(config.data, config.read))
     return config
 
 
@@ -100,7 +100,7 @@ def own_labelling(card: ModelCard, records: Sequence[Record]) -> Labelling:
 
 
 def check_classifier(card: ModelCard, name: object = "This model") -> None:
-    if not card.classes:
+    if not card.is_tuned:
         raise InputError(f"{name} is a pretrained encoder, and has no classes. Use `finetune --from` or `embed` on it.")
     if card.speller:
         raise InputError(f"{name} is a speller, which gives no single class for a window. Use `spell decode`.")
@@ -112,7 +112,7 @@ def check_channels(card: ModelCard, name: str, channels: Sequence[str]) -> None:
         log.warning("%s has %s, which the model was not trained with and does not use.", name, listed(further))
     if not (missing := [channel for channel in card.channels if channel not in channels]):
         return
-    if not takes_any_montage(card.model) or len(missing) == len(card.channels):
+    if not model_class(card.model).any_montage or len(missing) == len(card.channels):
         raise InputError(
             f"{name} lacks the channels {listed(missing)}, which this {card.model} needs; it has {listed(channels)}. "
             "Train on the channels that both have, with preprocessing.channels, or name the file's with --montage."

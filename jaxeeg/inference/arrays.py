@@ -17,8 +17,9 @@ from jaxeeg.data.windows import ArrayWindows
 from jaxeeg.errors import InputError, listed
 from jaxeeg.inference.applying import check_channels, preprocessing_for
 from jaxeeg.inference.cutting import cut_raw
+from jaxeeg.inference.inputs import ModelInputs
 from jaxeeg.inference.shifts import Shifts, warn_of_one_class
-from jaxeeg.inference.trained import ModelInputs, Outputs, TrainedModel, joint_outputs
+from jaxeeg.inference.trained import Outputs, TrainedModel, joint_outputs
 from jaxeeg.io.channels.electrodes import positions_of
 from jaxeeg.io.channels.names import canonical_names
 from jaxeeg.io.recording import Recording
@@ -138,7 +139,7 @@ def windows_of_raw(card: ModelCard, raw: Any) -> tuple[ArrayWindows, np.ndarray]
 
 
 def array_outputs(models: Sequence[TrainedModel], windows: ArrayWindows, batch_size: int, *, embed: bool) -> Outputs:
-    """The first model's embeddings or all models' mean probabilities, with the warnings that files get."""
+    """The first model's embeddings or all models' mean predictions, with the warnings that files get."""
     card, shifts = models[0].card, Shifts()
     inputs = ModelInputs(windows, card)
     if (bad := np.flatnonzero(2 * inputs.scaled.good.sum(1) < inputs.scaled.good.any(0).sum().clip(1))).size:
@@ -147,7 +148,7 @@ def array_outputs(models: Sequence[TrainedModel], windows: ArrayWindows, batch_s
     shifts.warn()
     outputs = joint_outputs(models, inputs, batch_size=batch_size, embed=embed)
     if not embed:
-        warn_of_one_class(card.classes, outputs.probabilities.argmax(1))
+        warn_of_one_class(card, outputs.predictions)
     return outputs
 
 

@@ -87,7 +87,7 @@ def cut_raw(raw: Any, card: ModelCard) -> tuple[np.ndarray, Montage, np.ndarray]
 def window_length(card: ModelCard, breaks: Breaks) -> int:
     """In samples. An encoder takes any length, so it gets a short recording, or short epochs, at their own."""
     longest = max((stop - start for start, stop in breaks.pieces), default=card.samples)
-    if card.classes or longest >= card.samples:
+    if card.is_tuned or longest >= card.samples:
         return card.samples
     sfreq = card.preprocessing.sfreq
     return min(round(default_window([(breaks, [_WHOLE])], sfreq, 0.0) * sfreq), card.samples)

@@ -6,7 +6,8 @@ import numpy as np
 
 from jaxeeg.data.examples import Examples
 from jaxeeg.data.windows import ArrayWindows, microvolts
-from jaxeeg.inference.trained import ModelInputs, TrainedModel
+from jaxeeg.inference.inputs import ModelInputs
+from jaxeeg.inference.trained import TrainedModel
 
 _FORWARD_BUDGET = 768  # windows run for the channel importance
 _PLOTTED = 400
@@ -44,7 +45,7 @@ def channel_importance(model: TrainedModel, inputs: ModelInputs, rows: np.ndarra
         swapped = ModelInputs(
             ArrayWindows(block, windows.sfreq, windows.montage, windows.read(rows[:1]).dtype), model.card
         )
-        return model.outputs(swapped, batch_size=batch_size).probabilities
+        return model.outputs(swapped, batch_size=batch_size).predictions
 
     plain, moved = probabilities(signal), []
     at_once = max(batch_size // len(signal), 1)

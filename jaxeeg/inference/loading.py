@@ -1,28 +1,26 @@
-"""Models on disk: in run folders, and as exports."""
+"""Trained models from run folders and exports."""
 
-import hashlib
-import json
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
-import safetensors.numpy
-
+from jaxeeg.config.recipes import differences, validated
 from jaxeeg.errors import InputError, listed
 from jaxeeg.inference.personal import by_owner, named_models, short_names
 from jaxeeg.inference.trained import TrainedModel
+from jaxeeg.models.registry import MODELS, admit_model, settings_class
+from jaxeeg.plugins import TARGETS, StoredName
 from jaxeeg.progress import log
 from jaxeeg.runs import folder as runs
-from jaxeeg.runs.card import ModelCard
+from jaxeeg.runs.card import ModelCard, model_def_of
+from jaxeeg.runs.exports import EXPORT_CONFIG, EXPORT_WEIGHTS, read_export, write_export
 from jaxeeg.runs.seen import card_of
 from jaxeeg.system import files
 from jaxeeg.training.checkpoints import Checkpoints
 from jaxeeg.training.devices import hosts
 from jaxeeg.training.devices.mesh import devices
-from jaxeeg.version import __version__
 
-EXPORT_VERSION = 1
-EXPORT_CONFIG, EXPORT_WEIGHTS = "config.json", "model.safetensors"
 MODEL_LIST = "models.json"
 
 
@@ -36,7 +34,7 @@ def load_models(location: str | os.PathLike[str], limit: int | None = None) -> l
     if not path.is_dir():
         raise InputError(f"{path} is a file, and is not a run folder or an export. Name the model before the data.")
     if (path / EXPORT_WEIGHTS).exists():
-        return _exported(path)[:limit]
+        return [TrainedModel(_admit(card, weights, path), weights) for card, weights in read_export(path)[:limit]]
     if path.name.isdecimal() and not (path / runs.MARKER).exists():
         return [_from_checkpoints(path.parent, int(path.name))]
     if runs.read_marker(path)["stage"] == "pretrain":
@@ -62,44 +60,15 @@ def list_models(run: Path, folders: Sequence[Path]) -> None:
 
 
 def export(run: str | os.PathLike[str], out: str | os.PathLike[str], person: str | None = None) -> Path:
-    """Writes the weights as safetensors and the cards as JSON. The optimiser and TSP's decoder are left out."""
+    """Writes the weights as safetensors and the cards as JSON. What only training needs is left out."""
     models, folder = named_models(load_models(run), person), files.given_path(out)
     if len(people := list(by_owner(models))) > 1:
         log.warning(
             "The export holds a model for each of %s, and uses each for its own person. --person exports one's alone.",
             listed(short_names(people), 40),
         )
-    files.check_writable(folder)
-    if (folder / runs.MARKER).exists() or (
-        (folder / EXPORT_CONFIG).exists() and not (folder / EXPORT_WEIGHTS).exists()
-    ):
-        raise InputError(f"{folder} holds a run or another {EXPORT_CONFIG}. Give --out a folder of its own.")
-    tensors = {f"{i}/{name}": array for i, model in enumerate(models) for name, array in model.weights.items()}
-    content = safetensors.numpy.save(tensors)
-    config = {
-        "format_version": EXPORT_VERSION,
-        "jaxeeg": __version__,
-        "sha256": hashlib.sha256(content).hexdigest(),
-        "models": [model.card.model_dump(mode="json") for model in models],
-    }
-    files.write_bytes(folder / EXPORT_WEIGHTS, content)
-    files.write_text(folder / EXPORT_CONFIG, json.dumps(config, indent=1) + "\n")
+    write_export(folder, [(model.card, model.weights) for model in models])
     return folder
-
-
-def _exported(folder: Path) -> list[TrainedModel]:
-    remedy = "Copy or export the model again."
-    config = files.read_versioned(folder / EXPORT_CONFIG, "export", EXPORT_VERSION, remedy)
-    content = (folder / EXPORT_WEIGHTS).read_bytes()
-    if hashlib.sha256(content).hexdigest() != config["sha256"]:
-        raise InputError(f"{folder / EXPORT_WEIGHTS} is damaged, or does not belong to its {EXPORT_CONFIG}. {remedy}")
-    tensors = safetensors.numpy.load(content).items()
-    return [
-        TrainedModel(
-            ModelCard(**card), {name.partition("/")[2]: array for name, array in tensors if name.startswith(f"{i}/")}
-        )
-        for i, card in enumerate(config["models"])
-    ]
 
 
 def _from_checkpoints(folder: Path, step: int | None = None) -> TrainedModel:
@@ -110,6 +79,26 @@ def _from_checkpoints(folder: Path, step: int | None = None) -> TrainedModel:
     if (found := Checkpoints(folder, devices()).newest(weights_only, step)) is None:
         raise InputError(f"{folder} holds no checkpoint yet. Let the run go on until it writes one.")
     card, (weights,) = card_of(found.record, folder), found.arrays.values()
-    if not card.classes:
-        weights = {name: array for name, array in weights.items() if name.startswith("encoder/")}
+    _admit(card, weights, folder)
+    if not card.is_tuned:  # what only pretraining needed is dropped
+        weights = {name: weights[name] for name in model_def_of(card).shapes if not _in_head(name)}
     return TrainedModel(card, devices().fetch(weights))
+
+
+def _admit(card: ModelCard, weights: Mapping[str, Any], origin: Path) -> ModelCard:
+    """Finds the classes that a card names. A user's network may have been edited since it was trained."""
+    TARGETS.admit(StoredName.of(card.target, origin))
+    if admit_model(StoredName.of(card.model, origin)) not in MODELS:
+        validated(settings_class(card.model), card.network, origin, prefix="network.")
+        wanted = {name: shape.shape for name, shape in model_def_of(card).shapes.items()}
+        found = {name: array.shape for name, array in weights.items() if not name.startswith("pretext/")}
+        if changes := differences(found, wanted, () if card.is_tuned else tuple(filter(_in_head, {*found, *wanted}))):
+            raise InputError(
+                f"{card.model} no longer fits the weights in {origin} ({listed(changes, 4)}). Use the version of the "
+                "class that they were trained with."
+            )
+    return card
+
+
+def _in_head(name: str) -> bool:
+    return name.startswith("head/")

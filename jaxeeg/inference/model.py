@@ -7,18 +7,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxeeg.data.examples import UNLABELLED
 from jaxeeg.inference.applying import check_classifier
 from jaxeeg.inference.arrays import array_outputs, as_trials, is_raw, windows_for, windows_of_raw
 from jaxeeg.inference.loading import load_models
 from jaxeeg.inference.personal import models_for_arrays
-from jaxeeg.inference.predict import applied
+from jaxeeg.inference.predict import applied, predicted_columns
 from jaxeeg.inference.trained import Outputs, TrainedModel
+from jaxeeg.plugins import trusting
+from jaxeeg.runs.card import target_of
 
 
-def load(path: str | os.PathLike[str]) -> "Model":
-    """Opens a run folder or an export."""
-    return Model(load_models(path))
+def load(path: str | os.PathLike[str], *, trust_code: bool = False) -> "Model":
+    """Opens a run folder or an export. With `trust_code`, it imports the network and the target that they name."""
+    with trusting(trust_code):
+        return Model(load_models(path))
 
 
 class Model:
@@ -39,6 +41,9 @@ class Model:
         self.sfreq: int = card.preprocessing.sfreq
         self.window: float = card.samples / card.preprocessing.sfreq
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _models=state.get("_models") or state["_members"])  # as an earlier release named them
+
     def __repr__(self) -> str:
         channels = len(self.channels) or "any"
         return f"Model({self.name!r}, classes={self.classes}, channels={channels}, window={self.window:g})"
@@ -46,18 +51,11 @@ class Model:
     def predict(self, data: Any, **options: Any) -> pd.DataFrame:
         """A row per window: `predicted` and each `p_<class>`. A `Raw` adds `onset`; files also `path` and `label`."""
         if _names_files(data):
-            tables = []
-            for examples, (probabilities, _) in applied(self._models, _settings(data, **options), embed=False):
-                table = pd.DataFrame({"path": examples.paths, "onset": examples.onsets, **self._columns(probabilities)})
-                if examples.classes:
-                    table.insert(
-                        3, "label", [None if i == UNLABELLED else examples.classes[i] for i in examples.labels]
-                    )
-                tables.append(table)
-            return pd.concat(tables, ignore_index=True)
+            parts = predicted_columns(self._models, _settings(data, **options))
+            return pd.concat(map(pd.DataFrame, parts), ignore_index=True)
         check_classifier(self._models[0].card)
-        (probabilities, _), places = self._outputs(data, False, **options)
-        return pd.DataFrame({**self._columns(probabilities), **places})
+        (predictions, _), places = self._outputs(data, False, **options)
+        return pd.DataFrame({**target_of(self._models[0].card).columns(predictions), **places})
 
     def embed(self, data: Any, **options: Any) -> np.ndarray:
         """(windows, features) float32, from the first fold and seed."""
@@ -83,10 +81,6 @@ class Model:
         else:
             windows = windows_for(card, as_trials(data, sfreq, channels))
         return array_outputs(models, windows, batch_size, embed=embed), places
-
-    def _columns(self, probabilities: np.ndarray) -> dict[str, Any]:
-        chances = {f"p_{name}": column for name, column in zip(self.classes, probabilities.T, strict=True)}
-        return {"predicted": np.array(self.classes)[probabilities.argmax(1)], **chances}
 
 
 def _names_files(data: Any) -> bool:

@@ -14,7 +14,6 @@ from pydantic import PositiveFloat
 
 from jaxeeg.data.examples import Examples
 from jaxeeg.errors import InputError
-from jaxeeg.evaluation import results
 from jaxeeg.inference.applying import (
     ApplyConfig,
     apply_config,
@@ -27,10 +26,12 @@ from jaxeeg.inference.applying import (
 from jaxeeg.inference.cutting import examples_of, window_length
 from jaxeeg.inference.loading import load_for_embedding, load_models
 from jaxeeg.inference.personal import models_by_person
-from jaxeeg.inference.shifts import Shifts, warn_of_one_class
+from jaxeeg.inference.shifts import Shifts, warn_of_bad_windows, warn_of_one_class
 from jaxeeg.inference.trained import Outputs, TrainedModel, joint_outputs
 from jaxeeg.progress import log, progress
+from jaxeeg.runs.card import target_of
 from jaxeeg.system import files
+from jaxeeg.targets.scoring import csv_rows, prediction_columns
 
 _AT_ONCE = 1024
 
@@ -54,22 +55,22 @@ def applied(
         by_person = models_by_person(models, examples, config.person)
         if embed and len({own[0] for own in by_person.values()}) > 1:
             log.warning("Each person's embeddings come from their own model, and cannot be compared with another's.")
-        done, shifts, predicted = 0, Shifts(), np.zeros(len(examples), int)
+        done, shifts, answers = 0, Shifts(), []
         with progress("Embedding" if embed else "Predicting", len(examples)) as advance:
             lengths = np.array([window_length(card, record.breaks()) for record in records])[examples.owners]
             for rows in _by_person(examples) if card.align else _in_order(examples, lengths, card.per_subject):
                 part = dataclasses.replace(examples.subset(rows), samples=int(lengths[rows[0]]))
                 own = by_person[examples.people[rows[0]]]
                 inputs = inputs_for(card, part)
-                results.warn_of_bad_windows(part, inputs.scaled.good)
+                warn_of_bad_windows(part, inputs.scaled.good)
                 shifts.look(own[0].card, inputs.scaled, np.arange(len(part)), part)
                 outputs = joint_outputs(own, inputs, batch_size=config.batch_size, embed=embed)
-                predicted[rows] = outputs.probabilities.argmax(1)
+                answers += [] if embed else [outputs.predictions]
                 yield part, outputs
                 advance(done := done + len(rows))
         shifts.warn()
-        if not embed:
-            warn_of_one_class(card.classes, predicted, examples.labels)
+        if answers:
+            warn_of_one_class(card, np.concatenate(answers), examples.texts)
 
 
 def _in_order(examples: Examples, lengths: np.ndarray, by_person: bool) -> list[np.ndarray]:
@@ -89,20 +90,18 @@ def _by_person(examples: Examples) -> list[np.ndarray]:
 
 def write_predictions(run: str | os.PathLike[str], out: Path, **settings: Any) -> None:
     models = load_models(run)
-    classes = models[0].card.classes
     _check_output(out, ".csv", settings["data"])
     with (
         files.replacing(out) as temporary,
         temporary.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file,
     ):
-        for examples, (probabilities, _) in applied(models, settings, embed=False):
-            labelled = bool(examples.classes)
-            if file.tell() == 0:
-                file.write(files.csv_text([results.prediction_header(classes, labelled=labelled)]))
-            rows = results.prediction_rows(
-                examples, np.arange(len(examples)), probabilities, classes, labelled=labelled
-            )
-            file.write(files.csv_text(rows))
+        for columns in predicted_columns(models, settings):
+            file.write(files.csv_text([*[list(columns)] * (file.tell() == 0), *csv_rows(columns)]))
+
+
+def predicted_columns(models: Sequence[TrainedModel], settings: dict[str, Any]) -> Iterator[dict[str, Any]]:
+    for examples, (values, _) in applied(models, settings, embed=False):
+        yield prediction_columns(target_of(models[0].card), examples, np.arange(len(examples)), values)
 
 
 def write_embeddings(run: str | os.PathLike[str], out: Path, **settings: Any) -> None:

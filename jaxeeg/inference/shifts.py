@@ -1,14 +1,15 @@
 """Warnings that new data is unlike a model's training data, or that the model tells nothing apart in it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from jaxeeg.data.examples import UNLABELLED, Examples
+from jaxeeg.data.examples import Examples
 from jaxeeg.data.profile import BANDS, Figures, Profile, by_recording, figures_of
 from jaxeeg.data.scaled_windows import ScaledWindows
+from jaxeeg.data.store.records import Montage
 from jaxeeg.errors import listed
-from jaxeeg.models.registry import NETWORKS
+from jaxeeg.models.registry import model_class
 from jaxeeg.progress import log
 from jaxeeg.runs.card import ModelCard
 
@@ -45,7 +46,7 @@ class Shifts:
 
     def look(self, card: ModelCard, scaled: ScaledWindows, rows: np.ndarray, examples: Examples | None = None) -> None:
         """Without the `examples` that the windows are of, they count as one recording, `X`."""
-        if not card.classes:  # an encoder is meant for any data
+        if not card.is_tuned:  # an encoder is meant for any data
             return
         for name, own in ({"X": rows} if examples is None else by_recording(rows, examples.paths)).items():
             cap = card.channels if examples is None else examples.records_of(own)[0].montage.channels
@@ -65,16 +66,16 @@ def warn_of_amplitude(card: ModelCard, amplitude: float, name: str) -> None:
 
 
 def warn_of_one_class(
-    classes: Sequence[object], predicted: np.ndarray, labels: np.ndarray | None = None, whose: str = "The model"
+    card: ModelCard, predictions: np.ndarray, labels: Iterable[str | None] = (), whose: str = "The model"
 ) -> None:
-    """`predicted` and `labels` are (windows,) class numbers. Where the labels are all alike, so may the answers be."""
-    known = np.unique(labels[labels != UNLABELLED]) if labels is not None else ()
-    should_differ = len(known) > 1 if len(known) else len(predicted) >= _UNLABELLED_WINDOWS
-    if should_differ and np.ptp(predicted) == 0:
+    """Goes by the first head. Where the labels are all alike, so may the answers be."""
+    known, predicted = set(labels) - {None}, predictions[:, : card.heads[0] if card.heads else None].argmax(1)
+    should_differ = len(known) > 1 if known else len(predicted) >= _UNLABELLED_WINDOWS
+    if card.classes and should_differ and np.ptp(predicted) == 0:
         log.warning(
             "%s gives all %d windows the same class, %s%s. It may have learnt nothing (try more epochs or a larger "
             "batch_size), or the data is unlike its training data.",
-            *(whose, len(predicted), classes[predicted[0]], "" if len(known) else ", which is right only if they are"),
+            *(whose, len(predicted), card.classes[predicted[0]], "" if known else ", which is right only if they are"),
         )
 
 
@@ -121,10 +122,28 @@ def _described(card: ModelCard, kind: str, figures: Figures, outside: np.ndarray
 
 
 def _feels_amplitude(card: ModelCard) -> bool:
-    return card.model not in NETWORKS or NETWORKS[card.model].scaling == "global"
+    return model_class(card.model).scaling == "global"
 
 
 def _other_amplitude(card: ModelCard, amplitude: float) -> str | None:
     if _feels_amplitude(card) and not 1 / _AMPLITUDE_RATIO < amplitude / card.amplitude < _AMPLITUDE_RATIO:
         return f"has an amplitude of {amplitude:.3g}, against {card.amplitude:.3g}"
     return None
+
+
+def warn_of_bad_windows(examples: Examples, good: np.ndarray) -> int:
+    """Counts the windows that were left out, and those in which most channels, (windows, channels), are bad.
+
+    The latter are scored like any other. The former were warned of when they were cut.
+    """
+    if (bad := np.flatnonzero(~examples.mostly_good(good))).size:
+        where = listed((f"{examples.paths[row]} at {examples.starts[row] / examples.sfreq:g} s" for row in bad), 3)
+        log.warning("In %d window(s) most channels are flat, clipped or missing. They are kept: %s", bad.size, where)
+    return bad.size + len(examples.left_out)
+
+
+def warn_of_unplaced(card: ModelCard, montages: Sequence[Montage]) -> None:
+    """For a model that tells channels apart by their coordinates."""
+    unplaced = {name for montage in montages for name, at in zip(*montage, strict=True) if np.isnan(at).any()}
+    if unplaced and card.model == "tsp" and card.network["channel_code"] == "position":
+        log.warning("No coordinates for %s, so they get learned codes. --montage gives them.", listed(sorted(unplaced)))

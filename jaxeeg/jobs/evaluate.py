@@ -10,11 +10,14 @@ from typing import Any
 import numpy as np
 
 from jaxeeg.config import recipes
-from jaxeeg.config.given import Given
+from jaxeeg.config.given import Given, Unused
 from jaxeeg.data.examples import Examples, choose_task, labelled_examples, settled
+from jaxeeg.data.opening import distinct_records
 from jaxeeg.data.settings import Labelling
+from jaxeeg.data.unused import in_labelling, in_reading, in_windows
 from jaxeeg.errors import InputError, listed
-from jaxeeg.evaluation import metrics, results
+from jaxeeg.evaluation import metrics
+from jaxeeg.evaluation.leaks import Seen, familiar, pretraining_overlap, warn_of_namesakes
 from jaxeeg.inference.applying import (
     ApplyConfig,
     check_classifier,
@@ -26,15 +29,16 @@ from jaxeeg.inference.applying import (
 )
 from jaxeeg.inference.loading import load_models
 from jaxeeg.inference.personal import by_owner, models_by_person
-from jaxeeg.inference.shifts import Shifts, warn_of_one_class
+from jaxeeg.inference.shifts import Shifts, warn_of_bad_windows, warn_of_one_class
 from jaxeeg.inference.trained import TrainedModel
-from jaxeeg.jobs import unused
-from jaxeeg.jobs.prepare import distinct_records
+from jaxeeg.io.sources.entries import Found
 from jaxeeg.jobs.report import write_report
+from jaxeeg.plugins import trusting
 from jaxeeg.progress import collected_warnings, log
 from jaxeeg.runs import folder as run_folders
-from jaxeeg.runs.card import ModelCard, Seen
+from jaxeeg.runs.card import ModelCard, target_of
 from jaxeeg.system import files
+from jaxeeg.targets.scoring import Predictions, scored, scores_of
 from jaxeeg.training.devices import hosts
 
 Location = str | os.PathLike[str]
@@ -48,7 +52,12 @@ class EvaluateConfig(ApplyConfig):
 
 
 def evaluate(
-    runs: Location | Sequence[Location], *, data: Location | Sequence[Location], out: Location, **settings: Any
+    runs: Location | Sequence[Location],
+    *,
+    data: Location | Sequence[Location],
+    out: Location,
+    trust_code: bool = False,
+    **settings: Any,
 ) -> list[dict[str, Any]]:
     """Scores each run or export on each data set, writes `results.csv` into `out`, and returns its rows.
 
@@ -65,19 +74,19 @@ def evaluate(
     hosts.start()
     hosts.on_leader(lambda: files.check_writable(folder))
     details, each_unused = [], []
-    with collected_warnings() as warnings:
+    with collected_warnings() as warnings, trusting(trust_code):
         for name in names:
             models = load_models(name)
             check_classifier(models[0].card, name)
             for source in dict.fromkeys(config.data):
                 log.info("Evaluating %s on %s", name, source)
                 examples = _examples(models[0].card, name, source, config)
-                each_unused.append(list(unused.in_evaluation(config, examples)))
+                each_unused.append(list(_unused(config, examples)))
                 details.append({"run": name, "data": source, **_evaluated(models, examples, name, source, config)})
-        given.warn(unused.in_all(each_unused))
+        given.warn(_in_all(each_unused))
     rows, comparisons = [_row(detail) for detail in details], compared(details)
     summary = {
-        "format_version": results.FORMAT_VERSION,
+        "format_version": run_folders.FORMAT_VERSION,
         "results": details,
         "comparisons": comparisons,
         "warnings": warnings,
@@ -87,12 +96,12 @@ def evaluate(
 
 
 def compared(details: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
-    """Each pair of runs on each data set, paired by person."""
+    """Each pair of classifiers on each data set, paired by person."""
     return [
         {"data": one["data"], "run": one["run"], "other": other["run"]}
-        | metrics.paired(results.confusion_by_person(one), results.confusion_by_person(other))
+        | metrics.paired(metrics.confusion_by_person(one), metrics.confusion_by_person(other))
         for one, other in itertools.combinations(details, 2)
-        if one["data"] == other["data"]
+        if one["data"] == other["data"] and "confusion" in one and "confusion" in other
     ]
 
 
@@ -101,8 +110,8 @@ def _evaluated(
 ) -> dict[str, Any]:
     card = models[0].card
     inputs, rows = inputs_for(card, examples), np.arange(len(examples))
-    bad_windows = results.warn_of_bad_windows(examples, inputs.scaled.good)
-    knows = np.array([results.familiar(examples, model.card.labelled) for model in models])  # (models, windows)
+    bad_windows = warn_of_bad_windows(examples, inputs.scaled.good)
+    knows = np.array([familiar(examples, model.card.labelled) for model in models])  # (models, windows)
     by_person = models_by_person(models, examples, config.person)
     if card.per_subject:
         votes = np.array([np.isin(examples.people, [who for who in by_person if m in by_person[who]]) for m in models])
@@ -111,30 +120,32 @@ def _evaluated(
     else:
         votes = ~knows | knows.all(0)
     is_seen = (votes & knows).any(0)
-    probabilities = np.zeros((len(examples), len(card.classes)))
+    target, values = target_of(card), np.zeros(())
     for model, own in zip(models, votes, strict=True):
         if own.any():
-            probabilities[own] += model.outputs(inputs, rows[own], batch_size=config.batch_size).probabilities
-    probabilities /= votes.sum(0)[:, None]
+            part = model.outputs(inputs, rows[own], batch_size=config.batch_size).predictions
+            values = np.broadcast_to(values, (len(rows), part.shape[1])).copy()
+            values[own] += part / votes.sum(0)[own, None]
     shifts, first = Shifts(), votes.argmax(0)
     for number in np.unique(first):
         shifts.look(models[number].card, inputs.scaled, rows[first == number], examples)
     shifts.warn()
-    warn_of_one_class(card.classes, probabilities.argmax(1), examples.labels, f"{name}, on {source},")
+    warn_of_one_class(card, values, examples.texts, f"{name}, on {source},")
     everyone = Seen(people=tuple(person for model in models for person in model.card.trained_on.people))
-    results.warn_of_namesakes(examples, rows[~knows.any(0)], everyone, "training")
+    warn_of_namesakes(examples, rows[~knows.any(0)], everyone, "training")
     if is_seen.any():
         log.warning(
             "%d of the %d windows of %s come from people whom %s was trained on, so this is no score on new people.",
             *(is_seen.sum(), len(examples), source, name),
         )
-    unseen = None if is_seen.all() else metrics.scores(examples.labels[~is_seen], probabilities[~is_seen])
+    unseen = None if is_seen.all() else scores_of(target, examples.texts[~is_seen], values[~is_seen])
     return {
         "model": card.model,
-        **results.scored(examples, results.Predictions(rows, probabilities, np.zeros(len(rows), int))),
+        "target": card.target,
+        **scored(target, examples, Predictions(rows, values, np.zeros(len(rows), int))),
         "trained_on_windows": int(is_seen.sum()),
         "new_people": unseen,
-        "pretraining_overlap": results.pretraining_overlap(examples, rows, card.pretrained_on),
+        "pretraining_overlap": pretraining_overlap(examples, rows, card.pretrained_on),
         "bad_windows": bad_windows,
     }
 
@@ -154,6 +165,8 @@ def _examples(card: ModelCard, name: str, source: str, config: EvaluateConfig) -
         examples = examples.subset(np.flatnonzero(examples.given == "test"))
     examples = examples.shuffled(0) if labelling.shuffle else examples
     check_records(card, examples.records)
+    if not card.classes:
+        return examples
     present = [examples.classes[label] for label in np.unique(examples.labels)]
     if unknown := [label for label in present if label not in card.classes]:
         raise InputError(
@@ -167,24 +180,40 @@ def _examples(card: ModelCard, name: str, source: str, config: EvaluateConfig) -
 
 
 def _row(detail: dict[str, Any]) -> dict[str, Any]:
-    low, high = detail["interval"]["balanced_accuracy"] if detail["interval"] else (None, None)
+    first = next(iter(detail["measures"]))
+    low, high = (detail["interval"] or {}).get(first, (None, None))
     return {
-        **{key: detail[key] for key in ("run", "data", "model", *results.HEADLINE)},
+        **{key: detail[key] for key in ("run", "data", "model", *detail["measures"])},
         "low": low,
         "high": high,
-        "chance": detail["chance"]["balanced_accuracy"],
+        "chance": detail["chance"].get(first),
         **{key: detail[key] for key in ("windows", "people", "trained_on_windows")},
-        "balanced_accuracy_new_people": detail["new_people"] and detail["new_people"]["balanced_accuracy"],
+        f"{first}_new_people": detail["new_people"] and detail["new_people"][first],
         "pretrained_on_people": len(detail["pretraining_overlap"]["people"]),
     }
 
 
 def _write(folder: Path, rows: list[dict[str, Any]], summary: dict[str, Any]) -> None:
     folder.mkdir(parents=True, exist_ok=True)
-    files.write_csv(folder / "results.csv", list(rows[0]), [list(row.values()) for row in rows])
+    header = list(dict.fromkeys(key for row in rows for key in row))
+    files.write_csv(folder / "results.csv", header, [list(map(row.get, header)) for row in rows])
     columns = ["data", "run", "other", "people", "difference", "low", "high", "p_value"]
     files.write_csv(
         folder / "comparisons.csv", columns, [[pair[key] for key in columns] for pair in summary["comparisons"]]
     )
     files.write_json(folder / "evaluation.json", summary)
     write_report([folder], folder / "report.html")
+
+
+def _unused(config: EvaluateConfig, examples: Examples) -> Found:
+    """For one model on one data set."""
+    yield from in_reading(config.data, config.read)
+    yield from in_labelling(config.labels, config.task)
+    yield from in_windows(config.labels, examples)
+    if config.labels.window and round(config.labels.window * examples.sfreq) != examples.samples:
+        yield Unused(("labels.window",), "a model takes windows of the length that it was trained on")
+
+
+def _in_all(each: Sequence[Sequence[Unused]]) -> Found:
+    """What holds for every one of several uses of the same settings."""
+    return (found for own in each[:1] for found in own if all(found in other for other in each))

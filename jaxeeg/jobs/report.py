@@ -5,33 +5,20 @@ import itertools
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple
-
-import numpy as np
+from typing import Any
 
 from jaxeeg.errors import InputError, listed
 from jaxeeg.evaluation import metrics
+from jaxeeg.plugins import PAGES
 from jaxeeg.report import comparison, finetuning, pretraining
 from jaxeeg.report.folder import Record, read_json, read_settings
 from jaxeeg.report.page import Section, render, table_block
+from jaxeeg.report.scores import is_scored
 from jaxeeg.report.settings import differences_section, settings_section
 from jaxeeg.report.wording import short_names
 from jaxeeg.system import files
 
-
-class _Kind(NamedTuple):
-    title: str
-    module: str  # has `sections(folder)`
-
-
-_STAGES = {
-    "pretrain": _Kind("Pretraining", "jaxeeg.report.pretraining"),
-    "finetune": _Kind("Fine-tuning", "jaxeeg.report.finetuning"),
-    "select": _Kind("Selection study", "jaxeeg.methods.mices.report"),
-    "spell": _Kind("Speller", "jaxeeg.methods.speller.report"),
-    "study": _Kind("Study", "jaxeeg.report.study"),
-}
-_STUDIES = ("select", "spell", "study")
+_STAGES = {"pretrain": ("Pretraining", pretraining.__name__), "finetune": ("Fine-tuning", finetuning.__name__), **PAGES}
 _EVALUATION = "evaluation.json"
 _ALL_PAIRS_UP_TO = 6  # beyond this many runs, each is compared only with the first that shares its people
 
@@ -47,6 +34,16 @@ def report(runs: Sequence[str], out: str | os.PathLike[str] | None = None) -> Pa
         raise InputError(f"--out {page} is not an HTML file. Give a name such as report.html.")
     write_report(folders, page)
     return page
+
+
+def finish_run(run: Path, result: dict[str, Any], *, report: bool = True) -> None:
+    """Writes `result.json`, and the page that shows it. Every host calls it."""
+    from jaxeeg.runs.folder import write_result
+    from jaxeeg.training.devices.hosts import on_leader
+
+    write_result(run / "result.json", result)
+    if report:
+        on_leader(lambda: write_report([run], run / "report.html"))
 
 
 def write_report(folders: Sequence[Path], out: Path) -> None:
@@ -87,7 +84,7 @@ def _single_page(folder: Path) -> str:
         sections = comparison.sections(evaluation["results"], evaluation["comparisons"], detailed=True)
     else:
         title, module = _STAGES[stage]
-        is_ready = stage not in _STUDIES or (folder / "result.json").exists()
+        is_ready = stage not in PAGES or (folder / "result.json").exists()
         sections = importlib.import_module(module).sections(folder) if is_ready else []
         sections += [settings_section(read_settings(folder))] if stage != "study" else []
     return render(f"{title}: {folder.name}", sections, _warnings(folder, stage), subtitle=str(folder))
@@ -108,9 +105,9 @@ def _comparison_page(folders: Sequence[Path]) -> str:
         warnings += doubts
     if encoders := {name: folder for name, folder in named.items() if stages[name] == "pretrain"}:
         sections.append(pretraining.comparison_section(encoders))
-    for stage in _STUDIES:
+    for stage in PAGES:
         if studies := {name: folder for name, folder in named.items() if stages[name] == stage}:
-            sections.append(_studies_section(_STAGES[stage].title, studies))
+            sections.append(_studies_section(PAGES[stage][0], studies))
     if len(settings := {name: read for name, folder in named.items() if (read := read_settings(folder))}) > 1:
         sections.append(differences_section(settings))
     return render(f"Comparison of {len(folders)} runs", sections, warnings, subtitle=listed(folders))
@@ -125,7 +122,7 @@ def _results(name: str, folder: Path, stage: str) -> list[Record]:
             {**result, "run": f"{run} ({name})", "data": data}
             for result, run, data in zip(results, runs, sources, strict=True)
         ]
-    if stage != "finetune" or not finetuning.is_scored(result := read_json(folder / "result.json")):
+    if stage != "finetune" or not is_scored(result := read_json(folder / "result.json")):
         return []
     data = " + ".join(Path(source).name for source in read_settings(folder).get("data", []))
     return [{**result, "run": name, "data": f"{data} ({result['task']})" if result["task"] else data}]
@@ -134,7 +131,7 @@ def _results(name: str, folder: Path, stage: str) -> list[Record]:
 def _paired(results: Sequence[Record]) -> tuple[list[Record], list[str]]:
     """Comparisons of the results that share their classes and some test people, and warnings about the rest."""
     by_classes: dict[frozenset[str], list[Record]] = {}
-    for result in results:
+    for result in (result for result in results if "confusion" in result):
         by_classes.setdefault(frozenset(result["classes"]), []).append(result)
     pairs, unequal = [], []
     for group in by_classes.values():
@@ -144,7 +141,7 @@ def _paired(results: Sequence[Record]) -> tuple[list[Record], list[str]]:
             candidates = [(one, other) for one, other in candidates if id(one) not in later]
         for one, other in candidates:
             names = {"run": one["run"], "other": other["run"], "data": one["data"]}
-            pairs.append(names | metrics.paired(_confusions(one), _confusions(other)))
+            pairs.append(names | metrics.paired(metrics.confusion_by_person(one), metrics.confusion_by_person(other)))
             if _window_counts(one) != _window_counts(other):
                 unequal.append(f"{one['run']} and {other['run']}")
     doubts = [f"These were not tested on the same windows, so compare with care: {listed(unequal)}."] if unequal else []
@@ -159,10 +156,6 @@ def _window_counts(result: Record) -> dict[str, int]:
 
 def _shared_people(one: Record, other: Record) -> set[str]:
     return _window_counts(one).keys() & _window_counts(other).keys()
-
-
-def _confusions(result: Record) -> dict[str, np.ndarray]:
-    return {item["person"]: np.array(item["confusion"]) for item in result["per_person"]}
 
 
 def _studies_section(title: str, folders: Mapping[str, Path]) -> Section:

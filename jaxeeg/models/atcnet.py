@@ -81,6 +81,8 @@ class WindowBranch(nnx.Module):
 class ATCNet(Network):
     """The branches' weights are stacked on a leading axis, so that all windows compile and run as one."""
 
+    Settings = ATCNetSettings
+
     def __init__(self, spec: InputSpec, settings: ATCNetSettings, rngs: nnx.Rngs) -> None:
         require_samples("atcnet", spec, settings.pool * settings.second_pool * settings.windows)
         init = Initialiser(rngs.params())

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from flax import nnx
 from pydantic import PositiveInt
 
-from jaxeeg.errors import InputError
 from jaxeeg.models.contract import Inputs, InputSpec, Mode
 from jaxeeg.models.layers.attention import FeedForward, position_code, split_heads
 from jaxeeg.models.layers.basic import Dense, DropoutRate, EluHeadNetwork, LayerNorm, require_samples
@@ -58,9 +57,11 @@ class LinearAttentionBlock(nnx.Module):
 
 
 class BIOT(EluHeadNetwork):
+    Settings = BIOTSettings
+    scaling = "percentile"
+    sfreq = SFREQ
+
     def __init__(self, spec: InputSpec, settings: BIOTSettings, rngs: nnx.Rngs) -> None:
-        if spec.sfreq != SFREQ:
-            raise InputError(f"biot works at {SFREQ:g} Hz, but the windows are at {spec.sfreq:g} Hz. Resample them.")
         require_samples("biot", spec, FRAME)
         init = Initialiser(rngs.params())
         self.settings = settings

@@ -40,10 +40,11 @@ class TangentSettings(Settings):
 class Pipeline:
     """`describe` treats each window alone, so it is done once for all folds. The rest is fitted."""
 
-    settings_class: type[Settings]
+    Settings: Any
+    scaling, piece, sfreq, any_montage, takes_case = "global", None, None, False, False  # as in `Network`
 
     def __init__(self, settings: Any, sfreq: float) -> None:
-        self.settings, self.sfreq = settings, sfreq
+        self.settings, self.rate = settings, sfreq
 
     def describe(self, microvolts: np.ndarray) -> np.ndarray:
         """(windows, channels, samples), zero in bad channels -> (windows, ...)."""
@@ -81,25 +82,23 @@ class Pipeline:
 
 
 class Spectrum(Pipeline):
-    settings_class = SpectrumSettings
+    Settings = SpectrumSettings
 
     def describe(self, microvolts: np.ndarray) -> np.ndarray:
         import scipy.signal
 
-        second = round(self.sfreq)
+        second = round(self.rate)
         frequencies, power = scipy.signal.welch(
-            microvolts, self.sfreq, nperseg=min(second, microvolts.shape[-1]), nfft=second
+            microvolts, self.rate, nperseg=min(second, microvolts.shape[-1]), nfft=second
         )
         power = power[..., (frequencies > self.settings.low - 0.25) & (frequencies < self.settings.high + 0.25)]
         if power.shape[-1] == 0:
-            raise InputError(
-                f"No frequency lies between network.low and network.high at {self.sfreq:g} Hz. Widen them."
-            )
+            raise InputError(f"No frequency lies between network.low and network.high at {self.rate:g} Hz. Widen them.")
         return np.log(np.where(power > 0, power, np.nan))
 
 
 class Tangent(Pipeline):
-    settings_class = TangentSettings
+    Settings = TangentSettings
 
     def describe(self, microvolts: np.ndarray) -> np.ndarray:
         """-> (windows, bands, channels, channels), with NaN for a bad channel's variance."""
@@ -107,11 +106,9 @@ class Tangent(Pipeline):
 
         covariances = []
         for low, high in self.settings.bands:
-            if not low < high < self.sfreq / 2:
-                raise InputError(
-                    f"The band {low:g}-{high:g} Hz does not fit {self.sfreq:g} Hz data. Set network.bands."
-                )
-            sections = scipy.signal.butter(4, (low, high), "bandpass", fs=self.sfreq, output="sos")
+            if not low < high < self.rate / 2:
+                raise InputError(f"The band {low:g}-{high:g} Hz does not fit {self.rate:g} Hz data. Set network.bands.")
+            sections = scipy.signal.butter(4, (low, high), "bandpass", fs=self.rate, output="sos")
             band = scipy.signal.sosfiltfilt(sections, microvolts, padlen=min(27, microvolts.shape[-1] - 1))
             covariances.append(band @ band.swapaxes(-1, -2) / band.shape[-1])
         stacked = np.stack(covariances, axis=1)

@@ -1,15 +1,19 @@
-"""The model contract: what the training loop, the evaluator and the estimators may ask of a network."""
+"""The network contract: what training, evaluation and the estimators may ask of a network."""
 
+import pkgutil
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from flax import nnx
 
+from jaxeeg import settings
+from jaxeeg.plugins import ELECTRODE_PRIOR
+
 
 class Constant(nnx.Variable):
-    """An array that travels with the weights and is never trained, such as CASE vectors."""
+    """An array that travels with the weights and is never trained."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -19,9 +23,13 @@ class InputSpec:
     channels: int
     samples: int
     sfreq: float
-    outputs: int  # logits; with several heads, their classes side by side
+    outputs: int  # what the target asks for, such as a logit for each class
     case: Literal["additive", "gate"] | None = None
     case_width: int = 0  # length of an electrode's description vector
+
+    def electrode_prior(self, features: int, rngs: nnx.Rngs) -> Any:
+        """For a network that `takes_case`: the module to keep under the attribute `case`, or None."""
+        return pkgutil.resolve_name(ELECTRODE_PRIOR)(self, features, rngs) if self.case else None
 
 
 class Inputs(NamedTuple):
@@ -33,29 +41,44 @@ class Inputs(NamedTuple):
     scales: jax.Array | None = None  # (batch, channels, pieces): what each piece was divided by; None if all alike
     described: jax.Array | None = None  # what `Network.describe` gave earlier; `signal` is then empty
 
+    def only(self, channels: jax.Array) -> "Inputs":
+        """With all but these channels, (batch, channels) bool, absent."""
+        scales = None if self.scales is None else self.scales * channels[..., None]
+        return self._replace(signal=self.signal * channels[..., None], present=self.present & channels, scales=scales)
+
 
 class Mode:
     """How one forward pass runs. With a key it trains: dropout acts, and batch norm uses the batch's statistics."""
 
-    def __init__(self, key: jax.Array | None = None, dtype: jax.typing.DTypeLike = jnp.float32) -> None:
-        self.training = key is not None
+    def __init__(
+        self, key: jax.Array | None = None, dtype: jax.typing.DTypeLike = jnp.float32, *, validating: bool = False
+    ) -> None:
+        self.training = key is not None and not validating  # validation needs a key for an objective's masks
         self.dtype = jnp.dtype(dtype)  # of matrix products; weights and statistics stay float32
         self._key = key
         self._draws = 0
 
     def next_key(self) -> jax.Array:
-        assert self._key is not None, "only a training pass draws random numbers"
+        assert self._key is not None, "there is no key outside training; ask mode.training first"
         self._draws += 1
         return jax.random.fold_in(self._key, self._draws)
 
 
 class Network(nnx.Module):
-    """A classifier of fixed-length windows, built as `cls(signature, settings, rngs)`.
+    """Turns windows into features, and those into outputs. It is built as `cls(spec, settings, rngs)`.
 
-    Its state is `nnx.Param`, `nnx.BatchStat` and `Constant`, nothing else. Everything that depends on the classes lies
-    under the attribute `head`, so that `--freeze` and a change of task can tell it from the rest. A network that takes
-    CASE keeps its `ElectrodePrior` under the attribute `case`.
+    Its state is `nnx.Param`, `nnx.BatchStat` and `Constant`, nothing else. All that depends on `spec.outputs` lies
+    under the attribute `head`, so that `--freeze` and a change of task can tell it from the rest.
     """
+
+    Settings: ClassVar[type[settings.Settings]] = settings.Settings  # the `[network]` table
+    # What the signal is divided by: one amplitude for the training set, or each channel's 95th percentile of |signal|.
+    scaling: ClassVar[Literal["global", "percentile"]] = "global"
+    piece: ClassVar[float | None] = None  # seconds that each percentile covers; None is the whole window
+    sfreq: ClassVar[float | None] = None  # the only rate that it works at; None is any
+    any_montage: ClassVar[bool] = False  # its weights depend neither on the channels nor on the length
+    takes_case: ClassVar[bool] = False
+    head: Any
 
     @property
     def caches_features(self) -> bool:
@@ -71,8 +94,8 @@ class Network(nnx.Module):
         raise NotImplementedError
 
     def classify(self, features: jax.Array, mode: Mode) -> jax.Array:
-        """(batch, features) -> (batch, outputs) float32 logits."""
-        raise NotImplementedError
+        """(batch, features) -> (batch, outputs) float32."""
+        return self.head(features)
 
     def __call__(self, inputs: Inputs, mode: Mode) -> jax.Array:
         return self.classify(self.features(inputs, mode), mode)
@@ -83,3 +106,25 @@ class Network(nnx.Module):
 
     def constrain(self) -> None:
         """Projects the weights in place after each update, as max-norm does."""
+
+
+class Encoder(Network):
+    """A network that gives tokens, and so can be pretrained. It takes any channels and any length."""
+
+    scaling = "percentile"
+    piece = 5.0  # as in pretraining
+    any_montage = True
+    pretext: Any  # in pretraining, what the objective adds
+
+    def tokens(self, inputs: Inputs, mode: Mode) -> jax.Array:
+        """(batch, channels, patches, width). A channel that is not `present` must not move the others' tokens."""
+        raise NotImplementedError
+
+    def features(self, inputs: Inputs, mode: Mode) -> jax.Array:
+        """(batch, width): the mean token of the channels that are present."""
+        return mean_of_present(self.tokens(inputs, mode).mean(2), inputs.present)
+
+
+def mean_of_present(values: jax.Array, present: jax.Array) -> jax.Array:
+    """(batch, channels, width) and (batch, channels) -> (batch, width)."""
+    return (values * present[..., None]).sum(1) / jnp.maximum(present.sum(1, keepdims=True), 1)

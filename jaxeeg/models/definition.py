@@ -1,11 +1,14 @@
 """A Flax module, split once into its fixed structure and a flat dictionary of arrays."""
 
+import functools
 import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 from flax import nnx
+
+from jaxeeg.models.contract import Constant, InputSpec
 
 Weights = dict[str, jax.Array]  # by path, such as "encoder/class_token"
 
@@ -16,6 +19,9 @@ class ModelDef:
     def __init__(self, build: Callable[[nnx.Rngs], nnx.Module]) -> None:
         self._build = build
         self._structure, state = nnx.split(nnx.eval_shape(lambda: build(nnx.Rngs(0))))
+        for path, variable in nnx.to_flat_state(state):
+            if not isinstance(variable, nnx.Param | nnx.BatchStat | Constant) or variable.dtype.itemsize != 4:
+                raise TypeError(f"{_name(path)} must be an nnx.Param, an nnx.BatchStat or a Constant, of 32 bits")
         self._variables = {_name(path): (path, variable) for path, variable in nnx.to_flat_state(state)}
         self.shapes = {
             name: jax.ShapeDtypeStruct(variable.shape, variable.dtype)
@@ -42,3 +48,8 @@ class ModelDef:
 
 def _name(path: tuple[Any, ...]) -> str:
     return "/".join(map(str, path))
+
+
+@functools.lru_cache(16)
+def network_def(network: Any, settings: Any, spec: InputSpec) -> ModelDef:
+    return ModelDef(functools.partial(network, spec, settings))

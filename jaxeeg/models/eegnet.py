@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from flax import nnx
 from pydantic import PositiveFloat, PositiveInt
 
-from jaxeeg.methods.case.prior import ElectrodePrior
 from jaxeeg.models.contract import Inputs, InputSpec, Mode, Network
 from jaxeeg.models.layers.basic import (
     KERAS_EPSILON,
@@ -77,6 +76,7 @@ class TCNetFusionSettings(EEGTCNetSettings):
 class _EEGNetFamily(Network):
     """The trunk, CASE and weight limits that the three networks share."""
 
+    takes_case = True
     head: Dense
 
     def __init__(self, name: str, spec: InputSpec, settings: EEGNetSettings, init: Initialiser, rngs: nnx.Rngs) -> None:
@@ -89,7 +89,7 @@ class _EEGNetFamily(Network):
         self.depthwise = init.glorot((maps, length), length * maps, length)
         self.pointwise = ShortConv(maps, maps, 1, init, bias=False, gain=math.sqrt(3))
         self.norm = BatchNorm(maps, KERAS_EPSILON)
-        self.case = ElectrodePrior(spec, settings.filters, rngs) if spec.case else None
+        self.case = spec.electrode_prior(settings.filters, rngs)
 
     def trunk(self, inputs: Inputs, mode: Mode) -> jax.Array:
         """(maps, batch, steps)."""
@@ -111,6 +111,10 @@ class _EEGNetFamily(Network):
 
 
 class EEGNet(_EEGNetFamily):
+    """Lawhern et al. 2018: a linear classifier of the trunk."""
+
+    Settings = EEGNetSettings
+
     def __init__(self, spec: InputSpec, settings: EEGNetSettings, rngs: nnx.Rngs) -> None:
         init = Initialiser(rngs.params())
         super().__init__("eegnet", spec, settings, init, rngs)
@@ -122,6 +126,8 @@ class EEGNet(_EEGNetFamily):
 
 class EEGTCNet(_EEGNetFamily):
     """Ingolfsson et al. 2020: classifies the TCN's last step."""
+
+    Settings = EEGTCNetSettings
 
     def __init__(self, spec: InputSpec, settings: EEGTCNetSettings, rngs: nnx.Rngs) -> None:
         init = Initialiser(rngs.params())
@@ -135,6 +141,8 @@ class EEGTCNet(_EEGNetFamily):
 
 class TCNetFusion(_EEGNetFamily):
     """Musallam et al. 2021: classifies every step of the trunk and the TCN, and the trunk's a second time."""
+
+    Settings = TCNetFusionSettings
 
     def __init__(self, spec: InputSpec, settings: TCNetFusionSettings, rngs: nnx.Rngs) -> None:
         init = Initialiser(rngs.params())

@@ -1,4 +1,4 @@
-"""The networks on ShallowConvNet's front end: ShallowConvNet itself, TSLD and EEG Conformer."""
+"""The networks on ShallowConvNet's front end: ShallowConvNet itself, and EEG Conformer."""
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,6 @@ from jaxeeg.models.layers.filters import pooled_steps
 from jaxeeg.models.layers.front_ends import DenseFrontEnd
 from jaxeeg.models.layers.long_filters import average_steps
 from jaxeeg.models.layers.random import Initialiser, dropout
-from jaxeeg.models.layers.recurrent import GRU
 from jaxeeg.settings import Settings
 
 LEAST_POWER = 1e-6
@@ -33,11 +32,6 @@ class ShallowSettings(Settings):
     """Dropout after the pool."""
 
 
-class TSLDSettings(ShallowSettings):
-    units: PositiveInt = 64
-    """Width of the GRU."""
-
-
 class ConformerSettings(ShallowSettings):
     depth: PositiveInt = 6
     """Transformer blocks, which are as wide as there are spatial filters."""
@@ -56,35 +50,17 @@ class ConformerSettings(ShallowSettings):
 class ShallowConvNet(Network):
     """Schirrmeister et al. 2017: a linear classifier of log band power."""
 
+    Settings = ShallowSettings
+
     def __init__(self, spec: InputSpec, settings: ShallowSettings, rngs: nnx.Rngs) -> None:
-        steps = _steps("shallow", spec, settings)
+        steps = power_steps("shallow", spec, settings)
         init = Initialiser(rngs.params())
         self.settings = settings
         self.front = DenseFrontEnd(spec.channels, settings.filters, settings.kernel, settings.maps, init)
         self.head = Dense(settings.maps * steps, spec.outputs, init, glorot=True)
 
     def features(self, inputs: Inputs, mode: Mode) -> jax.Array:
-        return flatten(_log_power(self.front(inputs.signal, mode), self.settings, mode))
-
-    def classify(self, features: jax.Array, mode: Mode) -> jax.Array:
-        return self.head(features, mode)
-
-
-class TSLD(Network):
-    """The speller's network: a GRU over log band power."""
-
-    def __init__(self, spec: InputSpec, settings: TSLDSettings, rngs: nnx.Rngs) -> None:
-        _steps("tsld", spec, settings)
-        init = Initialiser(rngs.params())
-        self.settings = settings
-        self.front = DenseFrontEnd(spec.channels, settings.filters, settings.kernel, settings.maps, init)
-        self.gru = GRU(settings.maps, settings.units, init)
-        self.head = Dense(settings.units, spec.outputs, init)
-
-    def features(self, inputs: Inputs, mode: Mode) -> jax.Array:
-        power = _log_power(self.front(inputs.signal, mode), self.settings, mode)
-        # The head is linear, so averaging before it equals averaging its logits over time.
-        return self.gru(power.transpose(1, 2, 0), mode).mean(1)
+        return flatten(log_power(self.front(inputs.signal, mode), self.settings, mode))
 
     def classify(self, features: jax.Array, mode: Mode) -> jax.Array:
         return self.head(features, mode)
@@ -93,8 +69,10 @@ class TSLD(Network):
 class Conformer(Network):
     """Song et al. 2023: a transformer over pooled steps."""
 
+    Settings = ConformerSettings
+
     def __init__(self, spec: InputSpec, settings: ConformerSettings, rngs: nnx.Rngs) -> None:
-        steps, width = _steps("conformer", spec, settings), settings.maps
+        steps, width = power_steps("conformer", spec, settings), settings.maps
         init = Initialiser(rngs.params())
         self.settings = settings
         self.front = DenseFrontEnd(spec.channels, settings.filters, settings.kernel, width, init, spatial_bias=True)
@@ -122,12 +100,12 @@ class Conformer(Network):
         return self.head(features, mode)
 
 
-def _steps(name: str, spec: InputSpec, settings: ShallowSettings) -> int:
+def power_steps(name: str, spec: InputSpec, settings: ShallowSettings) -> int:
     require_samples(name, spec, settings.kernel + settings.pool - 1)
     return pooled_steps(spec.samples - settings.kernel + 1, settings.pool, settings.pool_stride)
 
 
-def _log_power(maps: jax.Array, settings: ShallowSettings, mode: Mode) -> jax.Array:
+def log_power(maps: jax.Array, settings: ShallowSettings, mode: Mode) -> jax.Array:
     """(maps, time, batch) -> (maps, batch, steps)."""
     power = average_steps(maps**2, settings.pool, settings.pool_stride).mT
     return dropout(jnp.log(jnp.maximum(power, LEAST_POWER)), settings.dropout, mode)

@@ -48,6 +48,9 @@ class ChannelProjection(nnx.Module):
 
 
 class STTransformer(EluHeadNetwork):
+    Settings = STTransformerSettings
+    scaling = "percentile"
+
     def __init__(self, spec: InputSpec, settings: STTransformerSettings, rngs: nnx.Rngs) -> None:
         require_samples("st-transformer", spec, (KERNEL - 1) * STRIDE + KERNEL)
         init = Initialiser(rngs.params())

@@ -1,28 +1,42 @@
 """TSP's pretraining objective, from 16-bit samples to the two losses. All of it runs on the device."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, Literal, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+import pydantic
+from flax import nnx
+from pydantic import Field
 
 from jaxeeg.batch import Batch
-from jaxeeg.models.contract import Mode
+from jaxeeg.config.given import Unused
+from jaxeeg.errors import InputError
+from jaxeeg.models.contract import InputSpec, Mode, mean_of_present
+from jaxeeg.models.definition import ModelDef
+from jaxeeg.models.pretrained.biot import biot_projection
 from jaxeeg.models.scaling import scaled
 from jaxeeg.models.tsp import descriptors
 from jaxeeg.models.tsp.descriptors import Channels
+from jaxeeg.models.tsp.network import TSP
 from jaxeeg.models.tsp.pretrainer import Pretrainer
-from jaxeeg.models.tsp.settings import FRAMES, SAMPLES, ObjectiveSettings
+from jaxeeg.models.tsp.settings import SAMPLES, SFREQ, TSPSettings
 from jaxeeg.models.tsp.sites import by_site, site_shares
 from jaxeeg.models.tsp.spectrogram import frame_magnitudes
-
-
-class Mask(NamedTuple):
-    """Each window's channels in a random order, with the visible ones first and the bad ones last."""
-
-    order: jax.Array  # (batch, channels): the channel in each place
-    visible: jax.Array  # (batch, channels) bool, by place
-    masked: jax.Array  # (batch, channels) bool, by place; a bad channel is neither
+from jaxeeg.objectives.contract import Metrics, Objective, spread
+from jaxeeg.objectives.tsp_losses import (
+    Mask,
+    draw_mask,
+    over_masked,
+    spatial_loss,
+    temporal_candidates,
+    temporal_loss,
+    weighted_sum,
+    within_groups,
+)
+from jaxeeg.settings import Settings
 
 
 class Forward(NamedTuple):
@@ -34,86 +48,54 @@ class Forward(NamedTuple):
     temporal: tuple[jax.Array, jax.Array] | None  # predicted and true, (batch, frames, features)
 
 
-def draw_mask(key: jax.Array, batch: Batch, like: jax.Array | None = None) -> Mask:
-    """With `like`, (batch,), each window takes the draw of that row."""
-    good = (batch.rows["scales"] > 0).all(1)  # (batch, channels)
-    windows, channels = good.shape
-    places = jnp.arange(channels)
-    # Drawn channel by channel, so that padding the montage does not change the draw.
-    lots = jax.random.uniform(key, (channels, windows)).T
-    lots = jnp.where(good, lots if like is None else lots[like], 2.0)
-    # Ranks by comparison, because sorting is slow on CPU.
-    ahead = (lots[:, None] < lots[..., None]) | ((lots[:, None] == lots[..., None]) & (places < places[:, None]))
-    order = ((ahead.sum(-1)[:, None] == places[:, None]) * places).sum(-1)
-    count = good.sum(1, keepdims=True)
-    total = batch.shared["channels"]
-    shown = jnp.clip((batch.shared["slots"].sum() * count + total // 2) // total, 1, count - 1)
-    return Mask(order, places < shown, (places >= shown) & (places < count))
+class ObjectiveSettings(Settings):
+    """TSP's two losses."""
+
+    name: str = "tsp"
+    """The objective: `tsp`, or your own as `package.module:Class`, whose settings then fill this table."""
+    spatial_weight: float = Field(default=0.5, ge=0)
+    """Weight of the masked-channel loss; 0 switches it off."""
+    temporal_weight: float = Field(default=0.5, ge=0)
+    """Weight of the contrastive loss; 0 switches it off."""
+    negatives: Literal["time", "batch", "both"] = "batch"
+    """What a future frame is told apart from: the window's other frames, that frame of the other windows, or both."""
+    target_weights: str | None = None
+    """A BIOT checkpoint to take the frozen target projection from. By default it is random, from the seed."""
+
+    @property
+    def needs_frames(self) -> bool:
+        """Whether only the paper's targets will do, whatever the tokeniser. Descriptors have no frames."""
+        return self.negatives != "batch" or self.target_weights is not None
+
+    @pydantic.model_validator(mode="after")
+    def _one_is_on(self) -> Self:
+        if not (self.spatial_weight or self.temporal_weight):
+            raise ValueError("spatial_weight and temporal_weight are both 0; switch at least one loss on")
+        return self
 
 
-def weighted_sum(values: jax.Array, axis: int, where: jax.Array | None = None) -> jax.Array:
-    """The paper's pooling: each feature is summed along `axis` under the softmax of its own values."""
-    scores = values if where is None else jnp.where(where, values, -1e30)
-    weights = jnp.exp(scores - jax.lax.stop_gradient(scores.max(axis, keepdims=True)))
-    return (weights * values).sum(axis) / weights.sum(axis)
+class TSPObjective(Objective):
+    """On the network `tsp` it encodes only the visible channels. Any other encoder is told that the rest are absent."""
 
+    Settings = ObjectiveSettings
+    sfreq = SFREQ
+    uses_masking = True
 
-def spatial_loss(predicted: jax.Array, target: jax.Array, masked: jax.Array) -> jax.Array:
-    """The mean squared error over masked channels. Each window counts once, however many channels it has."""
-    return _over_masked(((predicted - target) ** 2).mean(-1, keepdims=True), masked)[0]
+    def pretext(self, spec: InputSpec, patches: int, width: int, rngs: nnx.Rngs) -> Pretrainer:
+        return Pretrainer(TSPSettings(), rngs, self.settings.needs_frames, width)
 
+    def model(self, network: Any, spec: InputSpec, settings: Any, rngs: nnx.Rngs) -> nnx.Module:
+        if network is TSP:
+            return Pretrainer(settings, rngs, self.settings.needs_frames)
+        return super().model(network, spec, settings, rngs)
 
-def temporal_loss(predicted: jax.Array, target: jax.Array, negatives: str) -> jax.Array:
-    """InfoNCE (the paper's Eq. 3) between (batch, frames, features) predictions and targets."""
-    return _cross_entropies(predicted, target, negatives).mean()
-
-
-def _within_groups(predicted: jax.Array, target: jax.Array, negatives: str, groups: jax.Array) -> dict[str, jax.Array]:
-    """Sums, over the windows that are not alone in their group, of the loss against it and of that loss's chance."""
-    together = groups[:, None] == groups
-    sizes = together.sum(1)
-    parts: dict[str, jax.typing.ArrayLike] = {
-        "within_loss": _cross_entropies(predicted, target, negatives, together).mean(1),
-        "within_chance": jnp.log(sizes - 1 + temporal_candidates(negatives, 1)),
-        "within_count": 1.0,
-    }
-    return {name: jnp.where(sizes > 1, values, 0).sum() for name, values in parts.items()}
-
-
-def _cross_entropies(
-    predicted: jax.Array, target: jax.Array, negatives: str, among: jax.Array | None = None
-) -> jax.Array:
-    """-> (batch, frames). `among`, (batch, batch) bool, limits the windows that each takes its negatives from."""
-    positive = (predicted * target).sum(-1)
-    candidates = []
-    if negatives != "batch":
-        candidates.append(jnp.einsum("bjd,bkd->bjk", predicted, target))
-    if negatives != "time":
-        # In this order devices gather the targets, which have no gradient to send back, and not the predictions.
-        others = jnp.einsum("cjd,bjd->bjc", target, predicted)
-        if among is not None:
-            others = jnp.where(among[:, None], others, -1e30)
-        own = jnp.eye(len(target), dtype=bool)[:, None]
-        candidates.append(jnp.where(own, -1e30, others) if negatives == "both" else others)
-    return jax.nn.logsumexp(jnp.concatenate(candidates, axis=-1), axis=-1) - positive
-
-
-def temporal_candidates(negatives: str, batch_size: int) -> int:
-    """How many frames the right one is picked from; the logarithm is the loss of guessing."""
-    return {"time": FRAMES, "batch": batch_size, "both": FRAMES + batch_size - 1}[negatives]
-
-
-@dataclass(frozen=True)
-class TSPObjective:
-    settings: ObjectiveSettings
-
-    def __call__(self, model: Pretrainer, batch: Batch, mode: Mode) -> tuple[jax.Array, dict[str, jax.Array]]:
+    def __call__(self, model: Any, batch: Batch, mode: Mode) -> tuple[jax.Array, Metrics]:
         mask = draw_mask(mode.next_key(), batch)
         losses = self._losses(self.forward(model, batch, mask, mode), mask)
         weights = self.settings.spatial_weight, self.settings.temporal_weight
         return weights[0] * losses["loss_spatial"] + weights[1] * losses["loss_temporal"], losses
 
-    def validate(self, model: Pretrainer, batch: Batch, mode: Mode) -> dict[str, jax.Array]:
+    def validate(self, model: Any, batch: Batch, mode: Mode) -> Metrics:
         """The losses, with what their baselines and the check for collapse need.
 
         `batch.shared["groups"]`, (batch,), is the first row of the group of windows that each belongs to.
@@ -125,24 +107,71 @@ class TSPObjective:
         measures = self._losses(forward, mask)
         if forward.spatial is not None:
             target = forward.spatial[1]
-            measures["target_mean"] = _over_masked(target, mask.masked)
+            measures["target_mean"] = over_masked(target, mask.masked)
             measures["target_power"] = spatial_loss(jnp.zeros(()), target, mask.masked)
         if forward.temporal is not None and self.settings.negatives != "time":
-            measures |= _within_groups(*forward.temporal, self.settings.negatives, groups)
-        summary = forward.summary
-        measures["spread"] = jnp.sqrt(summary.var(0).mean() / jnp.maximum((summary**2).mean(), 1e-30))
-        return measures
+            measures |= within_groups(*forward.temporal, self.settings.negatives, groups)
+        return {**measures, "spread": spread(forward.summary)}
 
-    def forward(self, model: Pretrainer, batch: Batch, mask: Mask, mode: Mode) -> Forward:
+    def validation_line(self, means: Callable[[bool], dict[str, Any] | None], rows: int) -> dict[str, Any]:
+        """A loss that is off or cannot be measured is None, and so is its baseline."""
+        settings, mixed, found = self.settings, means(False) or {}, {}
+        if settings.spatial_weight:
+            # The best constant for these very windows, so that no constant prediction can beat the baseline.
+            found["spatial"] = mixed["loss_spatial"], mixed["target_power"] - np.mean(mixed["target_mean"] ** 2)
+        if settings.temporal_weight:
+            found["temporal"] = mixed["loss_temporal"], math.log(temporal_candidates(settings.negatives, rows))
+            if settings.negatives == "time" or rows == 1:  # the negatives are the window's own frames already
+                found["temporal_within"] = found["temporal"]
+            elif sums := means(True):
+                found["temporal_within"] = tuple(sums[f"within_{x}"] / sums["within_count"] for x in ("loss", "chance"))
+        line: dict[str, Any] = {}
+        for name in ("spatial", "temporal", "temporal_within"):
+            line[f"loss_{name}"], line[f"baseline_{name}"] = map(float, found[name]) if name in found else (None, None)
+        return {**line, "spread": float(mixed["spread"])}
+
+    def trained(self, model_def: ModelDef) -> tuple[str, ...]:
+        """What only a loss that is off would use is left alone, so that it costs no time and weight decay spares it."""
+        spatial = ("decoder/", "reconstruction/") * bool(self.settings.spatial_weight)
+        return (
+            ("",) if _prefix(model_def) else ("encoder/", *spatial, *["future"] * bool(self.settings.temporal_weight))
+        )
+
+    def starting_weights(self, model_def: ModelDef) -> dict[str, np.ndarray]:
+        if self.settings.target_weights is None:
+            return {}
+        kernel, bias = biot_projection(self.settings.target_weights)
+        return {f"{_prefix(model_def)}target_kernel": kernel, f"{_prefix(model_def)}target_bias": bias}
+
+    def check(self, config: Any) -> Iterator[Unused]:
+        settings, is_own = self.settings, config.network_name == "tsp"
+        needs_others = settings.temporal_weight and settings.negatives == "batch"
+        if needs_others and config.batch_size < 2 * config.optimizer.accumulation:
+            raise InputError("The temporal loss's negatives need two windows a micro-batch. Raise batch_size.")
+        if is_own and not settings.spatial_weight:
+            yield Unused(("network.decoder_layers",), "only the spatial loss has a decoder, and its weight is 0")
+        # Otherwise the negatives decide what the spatial loss predicts, too.
+        if not settings.temporal_weight and (settings.target_weights or (is_own and config.network.tokenizer == "cnn")):
+            yield Unused(("objective.negatives",), "only the temporal loss has negatives, and its weight is 0")
+        if config.masking.low == config.masking.high:
+            yield Unused(("masking.mean", "masking.deviation", "masking.buckets"), "masking.low equals masking.high")
+
+    def forward(self, network: Any, batch: Batch, mask: Mask, mode: Mode) -> Forward:
+        model = getattr(network, "pretext", network)
         slots, encoder = len(batch.shared["slots"]), model.encoder
         visible, good = mask.visible[:, :slots], mask.visible | mask.masked
         placing = jax.nn.one_hot(mask.order, mask.order.shape[1])
         codes, shares = (placing @ of(batch.shared["positions"]) for of in (encoder.code, site_shares))
         past, future = (Channels(*_half(batch, half, mask.order), good, shares) for half in (0, 1))
         shown = _first(past, slots)._replace(present=visible)
-        class_token, embedded = encoder(
-            encoder.tokenize(encoder.describe(shown), mode) + codes[:, :slots], visible, mode
-        )
+        if model is network:
+            tokens = encoder.tokenize(encoder.describe(shown), mode) + codes[:, :slots]
+            class_token, embedded = encoder(tokens, visible, mode)
+        else:
+            inputs, seen = self.halves(batch)[0], (placing * mask.visible[..., None]).any(1)
+            tokens = network.tokens(inputs.only(seen), mode).mean(2)
+            embedded = encoder.projection(placing[:, :slots] @ jnp.where(seen[..., None], tokens, 0), mode)
+            class_token = mean_of_present(embedded, visible)
         summary = weighted_sum(embedded, 1, visible[..., None])
         spatial = temporal = None
         if self.settings.spatial_weight:
@@ -167,6 +196,11 @@ class TSPObjective:
         }
 
 
+def _prefix(model_def: ModelDef) -> str:
+    """Where the objective's own weights lie."""
+    return "" if "future/kernel" in model_def.shapes else "pretext/"
+
+
 def _half(batch: Batch, half: int, order: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The scaled signal, (batch, channels, SAMPLES), and its scales, (batch, channels), by place."""
     signal = batch.rows["signal"][:, half * SAMPLES : (half + 1) * SAMPLES].swapaxes(1, 2)
@@ -185,8 +219,3 @@ def _spatial_target(model: Pretrainer, past: Channels) -> jax.Array:
         return descriptors.describe(past)
     target = weighted_sum(model.target(frame_magnitudes(past.signal)), 2)
     return (target - target.mean(-1, keepdims=True)) * jax.lax.rsqrt(target.var(-1, keepdims=True) + 1e-6)
-
-
-def _over_masked(values: jax.Array, masked: jax.Array) -> jax.Array:
-    """(batch, channels, features) -> (features,): the mean over windows of the mean over their masked channels."""
-    return (values * (masked / masked.sum(1, keepdims=True))[..., None]).sum(1).mean(0)

@@ -7,13 +7,13 @@ from jaxeeg.report.folder import Record, grouped
 from jaxeeg.report.page import (
     COLOURS,
     MISSING,
-    Block,
     FigureBlock,
     Section,
     add_legend,
     figure_block,
     new_figure,
     plot_label,
+    records_table,
     table_block,
 )
 from jaxeeg.report.wording import short_names, span
@@ -25,9 +25,12 @@ _PLOTTED_DATA_SETS = 8
 def sections(results: Sequence[Record], pairs: Sequence[Record], *, detailed: bool = False) -> list[Section]:
     """`pairs` are paired comparisons, each of a `run` and an `other` on some `data`."""
     results, pairs = _shortened(results, pairs)
-    by_data = list(grouped(results, "data").items())[:_PLOTTED_DATA_SETS]
+    by_data = list(grouped((result for result in results if "confusion" in result), "data").items())[
+        :_PLOTTED_DATA_SETS
+    ]
     plots = [_intervals_figure(data, own) for data, own in by_data if len(own) > 1]
-    found = [Section("Scores", "", [_scores_table(results), *plots])]
+    caption = "Scores over pooled test windows. The interval and chance are the first score's; people are resampled."
+    found = [Section("Scores", "", [records_table([_scores_row(result) for result in results], caption), *plots])]
     if pairs:
         found.append(_pairs_section(pairs))
     for result in results if detailed and len(results) <= _DETAILED else ():
@@ -52,28 +55,22 @@ def _shortened(results: Sequence[Record], pairs: Sequence[Record]) -> tuple[list
     )
 
 
-def _scores_table(results: Sequence[Record]) -> Block:
-    rows = [_scores_row(result) for result in results]
-    header = [name for name in rows[0] if any(row[name] is not None for row in rows)]
-    caption = "Scores over pooled test windows. The interval and chance are balanced accuracy's; people are resampled."
-    return table_block(header, [[row[name] for name in header] for row in rows], caption)
-
-
 def _scores_row(result: Record) -> Record:
     new_people = result["new_people"] if result.get("trained_on_windows") else None
+    (first, title), *others = scores.measures_of(result).items()
     return {
         "Run": result["run"],
         "Data": result["data"],
         "Model": result["model"],
-        "Balanced accuracy": result["balanced_accuracy"],
-        "95% interval": span((result["interval"] or {}).get("balanced_accuracy")),
-        "Chance": result["chance"]["balanced_accuracy"],
-        **{name: result[key] for key, name in scores.MEASURES.items() if key != "balanced_accuracy"},
+        title: result[first],
+        "95% interval": span((result["interval"] or {}).get(first)),
+        "Chance": result["chance"].get(first),
+        **{name: result[key] for key, name in others},
         "Windows": result["windows"],
         "People": result["people"],
         "People in pretraining": len(result["pretraining_overlap"]["people"]) or None,
         "Windows of people trained on": result.get("trained_on_windows") or None,
-        "Balanced accuracy on new people": new_people and new_people["balanced_accuracy"],
+        f"{title} on new people": new_people and new_people[first],
     }
 
 

@@ -7,14 +7,16 @@ from jaxeeg.report import scores
 from jaxeeg.report.curves import curves_by_side
 from jaxeeg.report.diagnostics import diagnostics_section
 from jaxeeg.report.folder import Record, read_fits, read_json, read_settings
-from jaxeeg.report.page import Block, Section, TableBlock, table_block
+from jaxeeg.report.page import Block, Section, TableBlock, records_table, table_block
 
 
 def sections(folder: Path) -> list[Section]:
     result, settings = read_json(folder / "result.json"), read_settings(folder)
     found = [_scores_section(result, settings)]
-    if is_scored(result):
-        found.append(Section("Classes and people", "", scores.breakdown(result)))
+    if scores.is_scored(result):
+        found.append(
+            Section("Classes and people" if "confusion" in result else "Predictions", "", scores.breakdown(result))
+        )
     found += _curves_sections(folder, result)
     if result and (diagnostics := read_json(folder / "insight.json")):
         found.append(diagnostics_section(diagnostics, result["classes"]))
@@ -28,9 +30,10 @@ def warnings(folder: Path) -> list[str]:
     result, found = read_json(folder / "result.json"), []
     if read_settings(folder).get("labels.shuffle"):
         found.append("The labels were shuffled, so this run is a control and should score at chance.")
-    if not is_scored(result):
+    if not scores.is_scored(result):
         return found
-    if result["interval"] and result["interval"]["balanced_accuracy"][0] <= result["chance"]["balanced_accuracy"]:
+    bounds = (result["interval"] or {}).get("balanced_accuracy")
+    if bounds and bounds[0] <= result["chance"].get("balanced_accuracy", -1):
         found.append("Balanced accuracy is not clearly above chance: its 95% interval reaches down to chance or below.")
     sides = [fold["people"] for fold in read_json(folder / "splits.json").get("folds", [])]
     if known := {person for side in sides for person in set(side["test"]) & {*side["train"], *side["validation"]}}:
@@ -40,16 +43,12 @@ def warnings(folder: Path) -> list[str]:
     return found
 
 
-def is_scored(result: Record) -> bool:
-    return result.get("balanced_accuracy") is not None
-
-
 def _scores_section(result: Record, settings: Record) -> Section:
     if not result:
         return Section("Scores", "There are none until the run has finished.")
     task = f"task {result['task']}, " if result["task"] else ""
     what = f"Model {result['model']}, {task}split {result['split']}."
-    if not is_scored(result):
+    if not scores.is_scored(result):
         return Section("Scores", f"{what} No windows were kept for testing, so there are no test scores.")
     overlap = result["pretraining_overlap"]
     is_pretrained = settings.get("pretrained") or overlap["people"] or overlap["recordings"]
@@ -59,16 +58,14 @@ def _scores_section(result: Record, settings: Record) -> Section:
 
 def _curves_sections(folder: Path, result: Record) -> list[Section]:
     training, validation = read_fits(folder, "metrics.jsonl"), read_fits(folder, "validation.jsonl")
-    caption = "Cross-entropy on the logged training batches" + (
-        ", and on the validation windows." if validation else "."
-    )
+    caption = "The loss on the logged training batches" + (", and on the validation windows." if validation else ".")
     blocks = curves_by_side({"training": training, "validation": validation}, "loss", "Loss", caption)
     blocks += curves_by_side(
         {"training": {}, "validation": validation},
         "balanced_accuracy",
         "Balanced accuracy",
         "The mean recall of the classes on the validation windows, after each epoch.",
-        chance=1 / len(result["classes"]) if result else None,
+        chance=1 / len(result["classes"]) if result.get("classes") else None,
     )
     text = f"A line for each of the {len(training)} fits." if len(training) > 1 else ""
     return [Section("Training", text, blocks)] if blocks else []
@@ -76,24 +73,20 @@ def _curves_sections(folder: Path, result: Record) -> list[Section]:
 
 def _folds_section(result: Record, settings: Record, splits: list[Record]) -> Section:
     fits = result["per_fold"]
-    blocks: list[Block] = [_fits_table(fits, splits)]
+    measures = scores.measures_of(result)
+    rows = [_fit_row(fit, splits[fit["fold"]]["people"] if splits else None, measures) for fit in fits]
+    caption = "A row for each model kept. People are counted as training / validation / test."
+    blocks: list[Block] = [records_table(rows, caption, folded=f"{len(rows)} models" if len(rows) > 20 else "")]
     if len(seeds := result.get("per_seed", [])) > 1:
-        rows = [[str(seed["seed"]), *(seed[key] for key in scores.MEASURES)] for seed in seeds]
-        blocks.append(table_block(["Seed", *scores.MEASURES.values()], rows, "Each seed's pooled test scores."))
+        each = [[str(seed["seed"]), *map(seed.get, measures)] for seed in seeds]
+        blocks.append(table_block(["Seed", *measures.values()], each, "Each seed's pooled test scores."))
     if grids := {fit["fold"]: fit for fit in fits if "grid" in fit}:
         blocks.append(_grid_table(list(grids.values()), settings.get("monitor", "loss")))
     return Section("Folds and seeds", "", blocks)
 
 
-def _fits_table(fits: list[Record], splits: list[Record]) -> TableBlock:
-    rows = [_fit_row(fit, splits[fit["fold"]]["people"] if splits else None) for fit in fits]
-    header = [name for name in rows[0] if any(row[name] is not None for row in rows)]
-    caption = "A row for each model kept. People are counted as training / validation / test."
-    folded = f"{len(rows)} models" if len(rows) > 20 else ""
-    return table_block(header, [[row[name] for name in header] for row in rows], caption, folded=folded)
-
-
-def _fit_row(fit: Record, sides: Record | None) -> Record:
+def _fit_row(fit: Record, sides: Record | None, measures: dict[str, str]) -> Record:
+    key, title = next(iter(measures.items()))
     test, validation = fit.get("test") or {}, fit.get("validation") or {}
     return {
         "Fold": fit["fold"],
@@ -103,8 +96,8 @@ def _fit_row(fit: Record, sides: Record | None) -> Record:
         "Parameters": fit.get("parameters"),
         "Epochs": fit.get("epochs"),
         "Epoch kept": fit.get("best_epoch") if validation else None,
-        "Validation balanced accuracy": validation.get("balanced_accuracy"),
-        "Test balanced accuracy": test.get("balanced_accuracy"),
+        f"Validation {title.lower()}": validation.get(key),
+        f"Test {title.lower()}": test.get(key),
         "Test kappa": test.get("kappa"),
     }
 

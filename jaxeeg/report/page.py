@@ -88,6 +88,12 @@ def table_block(
     return TableBlock(header, [[cell_text(cell) for cell in row] for row in shown], numeric, caption, folded)
 
 
+def records_table(rows: Sequence[dict[str, object]], caption: str = "", *, folded: str = "") -> TableBlock:
+    """A column for each key that has a value in some row."""
+    header = [key for key in {key: 0 for row in rows for key in row} if any(row.get(key) is not None for row in rows)]
+    return table_block(header, [[row.get(key) for key in header] for row in rows], caption, folded=folded)
+
+
 def cell_text(value: object) -> str:
     if isinstance(value, bool):
         return "yes" if value else "no"

@@ -7,12 +7,9 @@ from pathlib import Path
 from jaxeeg.errors import listed
 from jaxeeg.report.curves import curves_by_name
 from jaxeeg.report.folder import Record, grouped, read_settings
-from jaxeeg.report.page import Block, Score, Section, TableBlock, cell_text, table_block
-from jaxeeg.report.verdict import LOSSES, doubts, mean
+from jaxeeg.report.page import Block, Score, Section, TableBlock, cell_text, records_table
+from jaxeeg.report.verdict import COLLAPSED_SPREAD, Loss, doubts, is_collapsed, losses_in, mean, other_metrics
 from jaxeeg.system.files import read_log
-
-COLLAPSED_SPREAD = 0.01
-_TRAINED = {name: LOSSES[name].meaning for name in ("spatial", "temporal")}
 
 
 def sections(folder: Path) -> list[Section]:
@@ -38,7 +35,7 @@ def warnings(folder: Path) -> list[str]:
             found.append(f"This run has not finished: it has logged {reached:,} of {steps:,} steps.")
     # Spread is measured within a batch, so a lone window has none.
     is_measured = settings.get("batch_size") != settings.get("optimizer.accumulation", 1)
-    if collapsed := [line["corpus"] for line in latest if is_measured and line["spread"] < COLLAPSED_SPREAD]:
+    if collapsed := [line["corpus"] for line in latest if is_measured and is_collapsed(line)]:
         found.append(
             f"At step {latest[0]['step']:,} the embeddings have collapsed: all windows of {listed(collapsed)} get "
             f"nearly the same one (spread under {COLLAPSED_SPREAD}). Try a lower optimizer.learning_rate."
@@ -52,18 +49,24 @@ def comparison_section(folders: Mapping[str, Path]) -> Section:
     if lines := [{"run": name, **line} for name, log in logs.items() for line in _latest(log)]:
         blocks += _validation_tables(lines)
     training = {name: _training_log(folder) for name, folder in folders.items()}
-    for name, meaning in _TRAINED.items():
-        blocks += curves_by_name(training, f"loss_{name}", f"Training {name} loss", f"By run: {meaning}.")
+    for key, loss in {key: loss for log in training.values() for key, loss in _trained(log).items()}.items():
+        blocks += curves_by_name(training, key, f"Training {loss.title}", f"By run: {loss.meaning}.")
     return Section("Pretraining", "Losses compare only between runs with the same data, masking and targets.", blocks)
 
 
 def _training_log(folder: Path) -> list[Record]:
     """Without the losses that are switched off, which are logged as 0."""
     lines = read_log(folder / "metrics.jsonl")
-    for key in (f"loss_{name}" for name in _TRAINED):
+    for key in (f"loss_{name}" for name in losses_in(lines)):
         for line in () if any(line.get(key) for line in lines) else lines:
             line[key] = None
     return lines
+
+
+def _trained(training: list[Record]) -> dict[str, Loss]:
+    """The parts of the loss by their keys or, where it has none, the whole."""
+    parts = {f"loss_{name}": loss for name, loss in losses_in(training).items()}
+    return parts or {"loss": losses_in([{"loss_total": None}])["total"]}
 
 
 def _latest(validation: list[Record]) -> list[Record]:
@@ -77,7 +80,7 @@ def _by_corpus(lines: list[Record], names: list[str]) -> dict[str, list[Record]]
 def _summary(training: list[Record], latest: list[Record], settings: Record) -> list[Block]:
     planned = [f"of {settings['steps']:,}"] if settings.get("steps") else []
     cards: list[Block] = [Score("Steps", cell_text(training[-1]["step"]), planned)]
-    for name, loss in LOSSES.items():
+    for name, loss in losses_in(latest).items():
         if (value := mean(latest, f"loss_{name}")) is not None:
             rivals = {kind: mean(latest, f"{kind}_{name}") for kind in ("untrained", "baseline")}
             notes = [f"{kind} {cell_text(level)}" for kind, level in rivals.items() if level is not None]
@@ -91,11 +94,13 @@ def _validation_section(validation: list[Record], names: list[str]) -> Section:
         return Section("Validation", "Nothing has been validated: nobody is held out, or the first check is to come.")
     corpora = _by_corpus(validation, names)
     blocks = _validation_tables(_latest(validation))
-    for name, (title, meaning, baseline) in LOSSES.items():
+    for name, (title, meaning, baseline) in losses_in(validation).items():
         caption = f"The {title} on held-out people: {meaning}. Dashed lines show {baseline}; lower is better."
         blocks += curves_by_name(
             corpora, f"loss_{name}", title.capitalize(), caption, baseline=f"baseline_{name}", start=f"untrained_{name}"
         )
+    for key in other_metrics(validation):
+        blocks += curves_by_name(corpora, key, key, f"The objective's {key} on held-out people.")
     text = "A loss shows learning only where it is below both its baseline and the untrained encoder's."
     if mean(validation, "loss_temporal_within") is not None:
         text += " Telling recordings apart lowers the temporal loss, but not the one within a recording."
@@ -106,7 +111,7 @@ def _validation_tables(lines: list[Record]) -> list[Block]:
     """One for each loss, because side by side they would be too wide for the page."""
     labels = {"run": "Run", "corpus": "Corpus", "step": "Step"}
     tables: list[Block] = []
-    for name, loss in LOSSES.items():
+    for name, loss in {name: loss for line in lines for name, loss in losses_in([line]).items()}.items():
         if mean(lines, f"loss_{name}") is not None:
             figures = {"loss": loss.title, "untrained": "untrained", "baseline": loss.baseline}
             columns = labels | {f"{kind}_{name}": title.capitalize() for kind, title in figures.items()}
@@ -116,15 +121,16 @@ def _validation_tables(lines: list[Record]) -> list[Block]:
 
 
 def _table(lines: list[Record], columns: dict[str, str], caption: str) -> TableBlock:
-    keys = [key for key in columns if any(line.get(key) is not None for line in lines)]
-    return table_block([columns[key] for key in keys], [[line.get(key) for key in keys] for line in lines], caption)
+    return records_table([{title: line.get(key) for key, title in columns.items()} for line in lines], caption)
 
 
 def _training_section(training: list[Record], names: list[str]) -> Section:
     corpora, blocks = _by_corpus(training, names), []
-    for name, meaning in _TRAINED.items():
-        caption = f"The {name} loss of each logged batch, by its corpus: {meaning}."
-        blocks += curves_by_name(corpora, f"loss_{name}", f"{name.capitalize()} loss", caption)
+    for key, (title, meaning, _) in _trained(training).items():
+        caption = f"The {title} of each logged batch, by its corpus: {meaning}."
+        blocks += curves_by_name(corpora, key, title.capitalize(), caption)
+    for key in other_metrics(training):
+        blocks += curves_by_name(corpora, key, key, f"The objective's {key} on each logged batch, by its corpus.")
     blocks += curves_by_name({"": training}, "learning_rate", "Learning rate", "The learning rate of each step.")
     blocks += curves_by_name({"": training}, "grad_norm", "Gradient norm", "The gradient's length, before clipping.")
     return Section("Training", "", blocks)

@@ -13,8 +13,12 @@ class Loss(NamedTuple):
     baseline: str
 
 
-# A line of validation.jsonl has `loss_`, `baseline_` and `untrained_` before each of these names.
-LOSSES = {
+COLLAPSED_SPREAD = 0.01
+# What the loop itself writes into a line of a log. The rest comes from the objective.
+LOOP_KEYS = {"step", "corpus", "loss", "loss_total", "spread", "grad_norm", "learning_rate", "devices", "input_wait"}
+LOOP_KEYS |= {"windows_per_second", "compiled_shapes", "flops_utilization"}
+_DESCRIBED = {
+    "total": Loss("loss", "all that the objective minimises", "its baseline"),
     "spatial": Loss("spatial loss", "the error in reconstructing masked channels", "always predicting the mean"),
     "temporal": Loss(
         "temporal loss", "the cross-entropy of picking what follows a window from among candidates", "chance"
@@ -23,6 +27,21 @@ LOSSES = {
         "temporal loss within a recording", "the temporal loss with candidates from the same recording only", "chance"
     ),
 }
+
+
+def losses_in(lines: list[Record]) -> dict[str, Loss]:
+    """By name. A line has `loss_`, and may have `baseline_` and `untrained_`, before each name."""
+    names = [key.removeprefix("loss_") for key in (lines[-1] if lines else ()) if key.startswith("loss_")]
+    return {name: _DESCRIBED.get(name, Loss(f"{name} loss", "a part of the loss", "its baseline")) for name in names}
+
+
+def other_metrics(lines: list[Record]) -> list[str]:
+    keys = lines[-1] if lines else ()
+    return [key for key in keys if key not in LOOP_KEYS and not key.startswith(("loss_", "baseline_", "untrained_"))]
+
+
+def is_collapsed(line: Record) -> bool:
+    return line["spread"] is not None and line["spread"] < COLLAPSED_SPREAD
 
 
 def mean(lines: list[Record], key: str) -> float | None:
@@ -34,13 +53,13 @@ def mean(lines: list[Record], key: str) -> float | None:
 def doubts(lines: list[Record]) -> list[str]:
     """Where the lines of one validation do not show learning: a loss must beat its baseline and its untrained value."""
     found = []
-    for name, loss in LOSSES.items():
+    for name, loss in losses_in(lines).items():
         poor = _no_better(lines, name, "baseline")
         unimproved = [corpus for corpus in _no_better(lines, name, "untrained") if corpus not in poor]
         for corpora, rival in ((poor, loss.baseline), (unimproved, "the untrained encoder's")):
             if corpora:
                 found.append(f"On held-out people of {listed(corpora)}, the {loss.title} is no better than {rival}.")
-    unmeasured = [x for x in lines if x.get("loss_temporal") is not None and x.get("loss_temporal_within") is None]
+    unmeasured = [x for x in lines if x.get("baseline_temporal") is not None and x.get("loss_temporal_within") is None]
     if unmeasured:
         is_short = "loss_temporal_within" in unmeasured[0]
         reason = "no held-out recording has two windows that do not overlap" if is_short else "an older jaxeeg ran it"
@@ -53,5 +72,5 @@ def doubts(lines: list[Record]) -> list[str]:
 
 
 def _no_better(lines: list[Record], name: str, kind: str) -> list[str]:
-    rival = f"{kind}_{name}"
-    return [line["corpus"] for line in lines if line.get(rival) is not None and line[f"loss_{name}"] >= line[rival]]
+    both = [(line["corpus"], line.get(f"loss_{name}"), line.get(f"{kind}_{name}")) for line in lines]
+    return [corpus for corpus, loss, rival in both if loss is not None and rival is not None and loss >= rival]

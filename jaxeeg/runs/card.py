@@ -2,25 +2,20 @@
 
 from typing import Any, Literal, Self
 
+import pydantic
+
 from jaxeeg.data.imputation import Factors
 from jaxeeg.data.profile import Profile
 from jaxeeg.data.settings import Labelling, Preprocessing
-from jaxeeg.data.store.shards import positions_from_json
-from jaxeeg.data.store.shards import positions_to_json
-from jaxeeg.methods.speller.data.scheme import Scheme
 from jaxeeg.data.store.records import Montage
+from jaxeeg.data.store.shards import positions_from_json, positions_to_json
+from jaxeeg.evaluation.leaks import Seen
+from jaxeeg.models.classical import PIPELINES, Pipeline
+from jaxeeg.models.contract import InputSpec
+from jaxeeg.models.definition import ModelDef, network_def
+from jaxeeg.plugins import NETWORKS, TARGETS
 from jaxeeg.settings import Settings
-
-
-class Seen(Settings):
-    """The people, as `corpus/subject`, and the fingerprints of the recordings that shaped a model."""
-
-    people: tuple[str, ...] = ()
-    recordings: tuple[str, ...] = ()
-
-    def __or__(self, other: "Seen") -> "Seen":
-        people, recordings = sorted({*self.people, *other.people}), sorted({*self.recordings, *other.recordings})
-        return Seen(people=tuple(people), recordings=tuple(recordings))
+from jaxeeg.targets.contract import Target
 
 
 class ModelCard(Settings):
@@ -32,6 +27,8 @@ class ModelCard(Settings):
     trained_on: Seen = Seen()
     tuned_on: Seen = Seen()  # the part of `pretrained_on` whose labels an earlier fine-tuning used
     task: str | None = None
+    target: str = "class"
+    target_state: dict[str, Any] = {}  # its fields, other than the classes and heads
     labels: Labelling = Labelling()
     classes: tuple[str, ...] = ()
     heads: tuple[int, ...] = ()  # how many of the classes, in order, belong to each head
@@ -48,7 +45,17 @@ class ModelCard(Settings):
     factors: Factors = ()  # for estimating a channel that is dead in new data, where the network needs all
     case: Literal["additive", "gate"] | None = None
     case_width: int = 0
-    speller: Scheme | None = None  # how its classes spell characters
+    speller: dict[str, Any] | None = None  # how its classes spell characters
+
+    @pydantic.field_validator("speller", mode="before")
+    @classmethod
+    def _as_plain_data(cls, scheme: Any) -> Any:
+        return scheme.model_dump(mode="json") if isinstance(scheme, Settings) else scheme
+
+    @property
+    def is_tuned(self) -> bool:
+        """Whether it was fitted to labels, and is not just an encoder."""
+        return bool(self.classes) or self.target != "class"
 
     @property
     def labelled(self) -> Seen:
@@ -62,3 +69,34 @@ class ModelCard(Settings):
     def on(self, montage: Montage) -> Self:
         """The card with these channels."""
         return self.replace(channels=montage.channels, positions=positions_to_json(montage.positions))
+
+
+def target_of(card: ModelCard) -> Target:
+    classes = {"classes": card.classes, "heads": card.heads or (len(card.classes),)} if card.classes else {}
+    return TARGETS[card.target](**card.target_state, **classes)
+
+
+def pipeline_of(card: ModelCard) -> Pipeline:
+    return (kind := PIPELINES[card.model])(kind.Settings(**card.network), card.preprocessing.sfreq)
+
+
+def spec_of(card: ModelCard) -> InputSpec:
+    return InputSpec(
+        channels=len(card.channels) or 1,
+        samples=card.samples,
+        sfreq=card.preprocessing.sfreq,
+        outputs=target_of(card).outputs if card.is_tuned else 1,
+        case=card.case,
+        case_width=card.case_width,
+    )
+
+
+def model_def_of(card: ModelCard) -> ModelDef:
+    return network_def(network := NETWORKS[card.model], network.Settings(**card.network), spec_of(card))
+
+
+def caches_features(card: ModelCard) -> bool:
+    if card.model in PIPELINES:
+        return False
+    model_def = model_def_of(card)
+    return bool(model_def.module(model_def.shapes).caches_features)

@@ -8,14 +8,12 @@ from typing import Any
 
 import filelock
 
-from jaxeeg.system import buckets
-from jaxeeg.system import files
-from jaxeeg.system import leases
-from jaxeeg.errors import InputError, listed
-from jaxeeg.settings import Settings
 from jaxeeg.config import recipes
+from jaxeeg.errors import InputError, listed
+from jaxeeg.plugins import BY_KEY
 from jaxeeg.runs import seen
-from jaxeeg.config.shared import FREE_KEYS
+from jaxeeg.settings import Settings, flattened
+from jaxeeg.system import buckets, files, leases
 from jaxeeg.training.devices import hosts
 from jaxeeg.version import __version__
 
@@ -23,6 +21,14 @@ FORMAT_VERSION = 1
 MARKER = "run.json"
 CONFIG = "config.toml"
 _LOCK = ".lock"
+# What a resumed run may change. The data may move, because it is compared by content.
+FREE_KEYS: tuple[str, ...] = ("data", "pretrained", "strict", "log_every", "checkpoints", "runtime")
+FREE_KEYS += ("network.rematerialize", "network.scan_layers")  # fewer or smaller devices may need them
+
+
+def write_result(path: Path, content: dict[str, Any], *, indent: int | None = 2) -> None:
+    """A JSON file of a run, with its format. Every host calls it, and the leader writes."""
+    hosts.on_leader(lambda: files.write_json(path, {"format_version": FORMAT_VERSION, **content}, indent=indent))
 
 
 def read_marker(run: Path) -> dict[str, Any]:
@@ -56,11 +62,16 @@ def check_settings(run: Path, stage: str, config: Settings) -> None:
         raise InputError(f"{run} holds a `{found}` run, not a `{stage}` run. Use a new --out.")
     if _has_done_nothing(run):
         return
-    # Read back through today's model, so that a setting newer than the run takes its default.
-    earlier = recipes.plain(recipes.validated(type(config), read_config(run), run / CONFIG))
-    if changes := recipes.differences(earlier, recipes.plain(config), FREE_KEYS):
-        if any(change.startswith("model:") for change in changes):  # another model's sizes would bury that
-            changes = [change for change in changes if not change.startswith("network.")]
+    earlier, now = read_config(run), recipes.plain(config)
+    # Another class has other settings, which would bury the change that matters.
+    classes = [{key: value for key, value in flattened(own) if key in BY_KEY} for own in (earlier, now)]
+    changes = recipes.differences(classes[1] | classes[0], classes[1]) or recipes.differences(
+        # Read back through today's model, so that a setting newer than the run takes its default.
+        recipes.plain(recipes.validated(type(config), earlier, run / CONFIG)),
+        now,
+        FREE_KEYS,
+    )
+    if changes:
         lines = "".join(f"\n  {change}" for change in changes)
         raise InputError(
             f"{run} was started with other settings:{lines}\n"

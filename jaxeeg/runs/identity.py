@@ -7,12 +7,9 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from jaxeeg.system import files
 from jaxeeg.data.examples import Examples
-from jaxeeg.data.store.records import Record
-from jaxeeg.data.store.records import Records
-from jaxeeg.runs.card import Seen
-from jaxeeg.inference.trained import TrainedModel
+from jaxeeg.data.store.records import Record, Records
+from jaxeeg.system import files
 
 
 def data_identity(records: Iterable[Record], *more: Any) -> dict[str, Any]:
@@ -28,8 +25,8 @@ def data_identity(records: Iterable[Record], *more: Any) -> dict[str, Any]:
     return {"recordings": len(records), "digest": digest.hexdigest()[:24]}
 
 
-def examples_identity(examples: Examples, start: TrainedModel | None, pretrained: str | None = None) -> dict[str, Any]:
-    """The same for labelled windows and the weights that training starts from."""
+def examples_identity(examples: Examples, start: Any, pretrained: str | None = None) -> dict[str, Any]:
+    """The same for labelled windows and the weights that training starts from, those of a trained model."""
     arrays = examples.owners, examples.starts, examples.labels, examples.trials, examples.given
     weights: Any = (
         sorted((name, zlib.crc32(array.tobytes())) for name, array in start.weights.items()) if start else None
@@ -37,9 +34,3 @@ def examples_identity(examples: Examples, start: TrainedModel | None, pretrained
     if pretrained and not start:  # a file of released weights
         weights = zlib.crc32(Path(pretrained).read_bytes())
     return data_identity(examples.records, examples.classes, [array.tolist() for array in arrays], weights)
-
-
-def seen_in(records: Iterable[Record]) -> Seen:
-    """Who and what a model was trained on, for telling later whether a test set is new to it."""
-    pairs = [(record.entry.person, record.place.fingerprint) for record in records]
-    return Seen(people=tuple(sorted({who for who, _ in pairs})), recordings=tuple(sorted({mark for _, mark in pairs})))

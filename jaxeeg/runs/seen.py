@@ -11,11 +11,11 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from jaxeeg.system import files
 from jaxeeg.data.store.records import Records
+from jaxeeg.evaluation.leaks import Seen
 from jaxeeg.progress import log
 from jaxeeg.runs.card import ModelCard
-from jaxeeg.runs.card import Seen
+from jaxeeg.system import files
 from jaxeeg.training.devices import hosts
 
 FOLDER = "seen"

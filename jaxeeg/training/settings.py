@@ -54,3 +54,17 @@ class RuntimeSettings(Settings):
     """Capture a trace of a few steps in the run's `profile` folder."""
     peak_tflops: PositiveFloat | None = None
     """A device's peak rate, for the utilisation in the log, where jaxeeg does not know the device."""
+
+
+class LoopSettings(Settings):
+    """What the training loop takes."""
+
+    batch_size: PositiveInt = 64
+    """Windows per step, over all devices."""
+    precision: Literal["float32", "bfloat16"] = "float32"
+    """Type of the matrix products. Weights, the optimiser and the losses are always float32."""
+    log_every: PositiveInt = 10
+    """Steps between lines of `metrics.jsonl`."""
+    optimizer: OptimizerSettings = OptimizerSettings()
+    checkpoints: CheckpointSettings = CheckpointSettings()
+    runtime: RuntimeSettings = RuntimeSettings()

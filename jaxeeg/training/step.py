@@ -18,8 +18,9 @@ from jaxeeg.models.platform import tracing_for
 from jaxeeg.progress import progress
 from jaxeeg.system.job_memory import workers_that_fit
 from jaxeeg.training.cost import DoesNotFit, product_flops
-from jaxeeg.training.devices.mesh import DeviceMesh
+from jaxeeg.training.devices.mesh import DeviceMesh, devices
 from jaxeeg.training.optimizer import AdamW, Hyperparams
+from jaxeeg.training.settings import LoopSettings
 
 Measures = dict[str, jax.Array]
 Result = TypeVar("Result")
@@ -27,8 +28,8 @@ Result = TypeVar("Result")
 _COMPILER_BYTES = 2**31  # what compiling a large step takes of the host's memory
 
 
-class Objective(Protocol):
-    """A loss and its named parts. It is hashable, so that equal objectives share their compiled steps."""
+class LossFunction(Protocol):
+    """All that the step asks of an objective, apart from being hashable."""
 
     def __call__(self, model: Any, batch: Batch, mode: Mode) -> tuple[jax.Array, Measures]: ...
 
@@ -105,12 +106,24 @@ class TrainStep:
     """What a compiled step depends on, apart from the shape of the batch."""
 
     model_def: ModelDef
-    objective: Objective
+    objective: LossFunction
     optimizer: AdamW
     devices: DeviceMesh
     precision: str = "float32"
     accumulation: int = 1
     trained: tuple[str, ...] = ("",)  # how the names of the parameters to train begin
+
+    @classmethod
+    def of(
+        cls,
+        model: ModelDef,
+        objective: LossFunction,
+        loop: LoopSettings,
+        trained: tuple[str, ...],
+        mesh: DeviceMesh | None = None,
+    ) -> "TrainStep":
+        mesh, optimizer = mesh or devices(loop.runtime.fsdp), loop.optimizer
+        return cls(model, objective, AdamW.of(optimizer), mesh, loop.precision, optimizer.accumulation, trained)
 
     def initial_state(self, seed: int, given: Weights | None = None) -> TrainState:
         """A new state, born sharded, with the `given` host arrays in place of the initial weights of their names."""

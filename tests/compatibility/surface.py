@@ -14,16 +14,19 @@ import typer
 import jaxeeg
 from jaxeeg.cli import app
 from jaxeeg.inference.model import Model
-from jaxeeg.inference.trained import MODELS, settings_class
 from jaxeeg.io.corpora import corpus_names, tasks_of
 from jaxeeg.io.recording import Event, Recording
 from jaxeeg.jobs.evaluate import EvaluateConfig
 from jaxeeg.jobs.finetune.config import FinetuneConfig
+from jaxeeg.jobs.finetune.extension import extended
 from jaxeeg.jobs.pretrain.config import PRESETS, PretrainConfig
 from jaxeeg.jobs.study.config import StudyConfig
 from jaxeeg.methods.mices.config import SelectConfig
 from jaxeeg.methods.speller.config import SpellConfig
+from jaxeeg.models.registry import MODELS, settings_class
 from jaxeeg.settings import Settings
+
+FinetuneConfig, SpellConfig = map(extended, (FinetuneConfig, SpellConfig))
 
 SNAPSHOT = Path(__file__).with_name("surface.txt")
 _RECIPES = {

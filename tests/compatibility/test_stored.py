@@ -10,10 +10,11 @@ import jaxeeg
 from jaxeeg.data.settings import Preprocessing
 from jaxeeg.data.store.reading import read_index
 from jaxeeg.inference.loading import load_models
-from jaxeeg.inference.trained import MODELS, settings_class
 from jaxeeg.jobs.finetune import config as finetuning
+from jaxeeg.jobs.finetune.extension import extended
 from jaxeeg.jobs.pretrain import config as pretraining
 from jaxeeg.jobs.report import report
+from jaxeeg.models.registry import MODELS, settings_class
 from jaxeeg.runs import folder as runs
 from jaxeeg.runs.card import ModelCard
 from jaxeeg.settings import Settings
@@ -81,7 +82,7 @@ def left_to_defaults(settings, prefix=""):
 @pytest.mark.slow
 def test_what_is_written_today_leaves_no_setting_to_a_default(tmp_path):
     kept = stored.write(tmp_path)
-    tuning = finetuning.FinetuneConfig(**runs.read_config(kept / "finetune"))
+    tuning = extended(finetuning.FinetuneConfig)(**runs.read_config(kept / "finetune"))
     cards = [load_models(kept / model)[0].card for model in stored.MODELS]
     everything = [
         Preprocessing(**read_index(kept / "store")["preprocessing"]),

@@ -9,11 +9,11 @@ import shutil
 import numpy as np
 import pytest
 
+from jaxeeg.data.opening import distinct_records, open_data
 from jaxeeg.data.pretraining.mixture import pools_of
 from jaxeeg.data.store import columns, index, records
 from jaxeeg.data.store.reading import open_store
 from jaxeeg.errors import InputError
-from jaxeeg.jobs.prepare import distinct_records, open_data
 from jaxeeg.jobs.pretrain.config import pretrain_config
 from jaxeeg.jobs.pretrain.people import split_people, usable_records
 from jaxeeg.runs.card import ModelCard

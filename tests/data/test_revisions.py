@@ -7,11 +7,10 @@ import shutil
 import pytest
 
 import jaxeeg
-from jaxeeg.config.shared import StoreConfig
-from jaxeeg.data.settings import Preprocessing
+from jaxeeg.data.opening import open_data
+from jaxeeg.data.settings import Preprocessing, StoreConfig
 from jaxeeg.data.store.reading import open_store
 from jaxeeg.io.options import ReadOptions
-from jaxeeg.jobs.prepare import open_data
 from jaxeeg.system import files
 from tests.compatibility.stored import FIXTURES
 from tests.data.cut import examples_from, raw_of, saved

@@ -28,7 +28,7 @@ def source(tmp_path):
 def reads(monkeypatch):
     names, read_entry = [], writing.read_entry
     monkeypatch.setattr(
-        prepare, "read_entry", lambda entry, options: names.append(entry.name) or read_entry(entry, options)
+        writing, "read_entry", lambda entry, options: names.append(entry.name) or read_entry(entry, options)
     )
     return names
 

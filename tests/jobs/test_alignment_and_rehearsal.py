@@ -9,8 +9,8 @@ import pytest
 import jaxeeg
 from jaxeeg.data.store.records import Montage
 from jaxeeg.data.windows import ArrayWindows
+from jaxeeg.inference.inputs import ModelInputs
 from jaxeeg.inference.loading import load_models
-from jaxeeg.inference.trained import ModelInputs
 from jaxeeg.io.channels.electrodes import positions_of
 from jaxeeg.system import scratch
 from tests.support import MINUTE_TSP

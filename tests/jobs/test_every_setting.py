@@ -17,12 +17,12 @@ import pytest
 
 import jaxeeg
 from jaxeeg.config import recipes
-from jaxeeg.config.shared import StoreConfig
+from jaxeeg.data.settings import StoreConfig
 from jaxeeg.errors import InputError
 from jaxeeg.inference.loading import load_models
-from jaxeeg.inference.trained import settings_class
 from jaxeeg.jobs.evaluate import EvaluateConfig
 from jaxeeg.jobs.finetune.config import FinetuneConfig, FitSettings, resolve
+from jaxeeg.jobs.finetune.extension import extended
 from jaxeeg.jobs.pretrain.config import PretrainConfig
 from jaxeeg.methods.mices.config import SelectConfig
 from jaxeeg.methods.mices.run import select
@@ -30,12 +30,15 @@ from jaxeeg.methods.speller.config import SpellConfig
 from jaxeeg.methods.speller.data.codebook import write_codebook
 from jaxeeg.methods.speller.train import train
 from jaxeeg.models.contract import Mode
-from jaxeeg.models.registry import NETWORKS
+from jaxeeg.models.registry import settings_class
+from jaxeeg.plugins import NETWORKS
 from jaxeeg.progress import collected_warnings
 from jaxeeg.settings import Settings, flattened
 from tests.methods.speller.support import CODEBOOK, SFREQ, TIMING, write_sessions
 from tests.models.support import TINY, builder, tiny_samples, windows
 from tests.support import MINUTE_TSP, noise, write_study
+
+FinetuneConfig, SpellConfig, FitSettings = map(extended, (FinetuneConfig, SpellConfig, FitSettings))
 
 STAGES = PretrainConfig, FinetuneConfig, SpellConfig, SelectConfig, EvaluateConfig, StoreConfig, FitSettings
 # For each key, a value that no run below starts from. A size or a rate of a network is derived instead.

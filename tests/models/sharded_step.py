@@ -8,7 +8,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxeeg.models.platform import Platform, tracing_for
-from jaxeeg.models.registry import NETWORKS
+from jaxeeg.plugins import NETWORKS
 from jaxeeg.training.devices.collectives import transfers
 from tests.models.support import assert_close, build, quick_jit, tiny_samples, train_pass, windows
 from tests.support import MINUTE_TSP

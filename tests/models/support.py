@@ -8,7 +8,7 @@ import numpy as np
 from flax import nnx
 
 from jaxeeg.models.contract import Inputs, InputSpec, Mode
-from jaxeeg.models.registry import NETWORKS
+from jaxeeg.plugins import NETWORKS
 
 # On tiny shapes, optimising the machine code takes far longer than running it.
 quick_jit = functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
@@ -45,9 +45,9 @@ def tiny_samples(name):
 def builder(name, settings=None, **sizes):
     """seed -> network. It is tiny unless `settings` are given; `sizes` are fields of the signature."""
     entry = NETWORKS[name]
-    chosen = entry.settings(**(TINY.get(name, (0, {}))[1] if settings is None else settings))
+    chosen = entry.Settings(**(TINY.get(name, (0, {}))[1] if settings is None else settings))
     defaults = {"channels": 3, "samples": tiny_samples(name), "sfreq": entry.sfreq or 100.0, "outputs": 3}
-    return lambda seed=0: entry.network(InputSpec(**defaults | sizes), chosen, nnx.Rngs(jax.random.key(seed)))
+    return lambda seed=0: entry(InputSpec(**defaults | sizes), chosen, nnx.Rngs(jax.random.key(seed)))
 
 
 def build(name, settings=None, seed=0, **sizes):

@@ -16,7 +16,8 @@ from flax import nnx
 from jaxeeg.errors import InputError
 from jaxeeg.models.contract import Constant, Mode, Network
 from jaxeeg.models.layers import cpu_matmul
-from jaxeeg.models.registry import NETWORKS, registered
+from jaxeeg.models.registry import admit_model
+from jaxeeg.plugins import NETWORKS
 from tests.models.support import arrays, assert_close, build, builder, quick_jit, tiny_samples, train_pass, windows
 
 every_network = pytest.mark.parametrize("name", NETWORKS)
@@ -45,14 +46,14 @@ def output_shape(name, settings=None, **sizes):
 
 
 def test_an_unknown_name_gets_a_suggestion():
-    assert registered("eegnet") is NETWORKS["eegnet"]
+    assert admit_model("eegnet") == "eegnet"
     with pytest.raises(InputError, match="Did you mean 'eegnet'"):
-        registered("egnet")
+        admit_model("egnet")
 
 
 @every_network
 def test_every_setting_has_a_default_and_a_description(name):
-    fields = NETWORKS[name].settings.model_json_schema()["properties"]
+    fields = NETWORKS[name].Settings.model_json_schema()["properties"]
     assert [key for key, field in fields.items() if "default" not in field or "description" not in field] == []
 
 

@@ -11,8 +11,8 @@ from jaxeeg.io.channels.electrodes import positions_of
 from jaxeeg.models.contract import Inputs, InputSpec, Mode
 from jaxeeg.models.layers.random import Initialiser
 from jaxeeg.models.tsp import descriptors
-from jaxeeg.models.tsp.classifier import TSPClassifier
 from jaxeeg.models.tsp.descriptors import BANDS, SHRINKAGE, SIZES, Channels, Descriptors
+from jaxeeg.models.tsp.network import TSP
 from jaxeeg.models.tsp.settings import TSPSettings
 from jaxeeg.models.tsp.sites import SITES, site_shares
 from tests.support import MINUTE_TSP
@@ -142,7 +142,7 @@ def test_gating_the_kernel_equals_gating_the_descriptors():
 
 def test_kept_descriptions_give_the_same_features_as_the_signal():
     spec = InputSpec(channels=7, samples=2400, sfreq=200, outputs=2)
-    network = TSPClassifier(spec, TSPSettings(**MINUTE_TSP), nnx.Rngs(0))
+    network = TSP(spec, TSPSettings(**MINUTE_TSP), nnx.Rngs(0))
     signal = np.float32(np.stack([microvolts(2400), microvolts(2400)[::-1]]) / 100)
     scales = np.random.default_rng(0).uniform(1, 3, (2, 7, 3)).astype(np.float32)
     inputs = Inputs(signal, np.ones((2, 7), bool), POSITIONS, scales)

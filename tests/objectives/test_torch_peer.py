@@ -14,7 +14,7 @@ from jaxeeg.jobs.pretrain.config import pretrain_config
 from jaxeeg.jobs.pretrain.run import pretraining_step
 from jaxeeg.models.contract import Mode
 from jaxeeg.models.tsp.sites import SITES
-from jaxeeg.objectives.tsp import draw_mask
+from jaxeeg.objectives.tsp_losses import draw_mask
 
 pytestmark = [pytest.mark.slow, pytest.mark.torch]
 

@@ -12,16 +12,17 @@ from flax import nnx
 from jaxeeg.batch import Batch
 from jaxeeg.io.channels.electrodes import positions_of
 from jaxeeg.jobs.pretrain.config import pretrain_config
-from jaxeeg.jobs.pretrain.run import pretrainer_def
 from jaxeeg.models.contract import Inputs, InputSpec, Mode
 from jaxeeg.models.layers.random import Initialiser
 from jaxeeg.models.platform import Platform, tracing_for
-from jaxeeg.models.tsp.classifier import TSPClassifier
 from jaxeeg.models.tsp.descriptors import Channels, describe
 from jaxeeg.models.tsp.dynamic_cnn import DynamicCNN
-from jaxeeg.models.tsp.settings import ObjectiveSettings, TSPSettings
+from jaxeeg.models.tsp.network import TSP
+from jaxeeg.models.tsp.settings import TSPSettings
 from jaxeeg.models.tsp.sites import by_site, site_shares
-from jaxeeg.objectives.tsp import TSPObjective, draw_mask, temporal_candidates, temporal_loss
+from jaxeeg.objectives.contract import pretraining_def
+from jaxeeg.objectives.tsp import ObjectiveSettings, TSPObjective
+from jaxeeg.objectives.tsp_losses import draw_mask, temporal_candidates, temporal_loss
 from tests.support import MINUTE_TSP
 
 NAMES = ("Fz", "C3", "C4", "Pz", "O1", "O2")
@@ -39,6 +40,11 @@ def batch_of(width=6, slots=3, windows=4):
     rows = {"signal": np.pad(signal, padding, constant_values=77), "scales": np.pad(scales, padding)}
     positions = np.pad(positions_of(NAMES), padding[::-1]).astype(np.float32)
     return Batch(rows, {"positions": positions, "slots": np.arange(slots) < 3, "channels": np.int32(6)})
+
+
+def pretrainer_def(settings, needs_frames=False):
+    objective = TSPObjective(ObjectiveSettings(negatives="time" if needs_frames else "batch"))
+    return pretraining_def(objective, TSP, settings, 200)
 
 
 @functools.cache
@@ -255,7 +261,7 @@ def test_padding_changes_no_loss_or_gradient(negatives):
 
 
 def features_of(settings, samples):
-    network = TSPClassifier(InputSpec(channels=6, samples=samples, sfreq=200, outputs=2), settings, nnx.Rngs(0))
+    network = TSP(InputSpec(channels=6, samples=samples, sfreq=200, outputs=2), settings, nnx.Rngs(0))
     return jax.jit(
         lambda signal, positions: network.features(Inputs(signal, jnp.ones(signal.shape[:2], bool), positions), Mode())
     )

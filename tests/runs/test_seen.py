@@ -6,19 +6,20 @@ import shutil
 import pytest
 
 import jaxeeg
+from jaxeeg.evaluation.leaks import Seen
+from jaxeeg.inference.loading import export, load_models
+from jaxeeg.jobs.pretrain.config import pretrain_config
 from jaxeeg.runs import folder as runs
 from jaxeeg.runs import seen
 from jaxeeg.runs.card import ModelCard
-from jaxeeg.runs.card import Seen
-from jaxeeg.jobs.pretrain.config import pretrain_config
-from jaxeeg.inference.loading import export
-from jaxeeg.inference.loading import load_models
 from tests.support import QUICK, result_of
 
 
 def card_of_size(count):
     names = Seen(people=[f"é/{n:06d}" for n in range(count)], recordings=[f"{n:024x}" for n in range(count)])
-    return ModelCard(model="tsp", network={}, preprocessing={}, pretrained_on=names, trained_on=names.replace(people=()))
+    return ModelCard(
+        model="tsp", network={}, preprocessing={}, pretrained_on=names, trained_on=names.replace(people=())
+    )
 
 
 @pytest.mark.parametrize("folder", ["checkpoints", "checkpoints/fold0-seed0"])

@@ -9,16 +9,18 @@ from jaxeeg.data.settings import Preprocessing
 from jaxeeg.data.store.reading import open_store
 from jaxeeg.data.store.records import Montage
 from jaxeeg.data.windows import ArrayWindows
-from jaxeeg.inference.trained import ModelInputs, caches_features
+from jaxeeg.inference.forward import describe_step, forward_step
+from jaxeeg.inference.inputs import ModelInputs
 from jaxeeg.io.channels.electrodes import positions_of
 from jaxeeg.jobs.finetune.config import FitSettings
+from jaxeeg.jobs.finetune.extension import extended
 from jaxeeg.jobs.finetune.fitting import card_for, supervised_step
 from jaxeeg.jobs.pretrain.config import pretrain_config
 from jaxeeg.jobs.pretrain.run import pretraining_step
 from jaxeeg.jobs.pretrain.task import PretrainingTask
 from jaxeeg.jobs.pretrain.validation import validation_step
-from jaxeeg.models.registry import NETWORKS
-from jaxeeg.objectives.supervised import describe_step, forward_step
+from jaxeeg.plugins import NETWORKS
+from jaxeeg.runs.card import caches_features
 from jaxeeg.training.devices.mesh import DeviceMesh
 from jaxeeg.training.optimizer import Hyperparams
 from tests.models.support import TINY
@@ -43,8 +45,10 @@ def classifier_steps(devices, name, network, samples, precision, case=None):
     """Training first, then the forward pass, and the descriptions if the network keeps them."""
     signal = noise(ROWS * len(CHANNELS), samples).reshape(ROWS, len(CHANNELS), samples)
     windows = ArrayWindows(signal, 200, Montage(CHANNELS, positions_of(CHANNELS)), np.float16)
-    network = NETWORKS[name].settings(**network).model_dump()
-    settings = FitSettings(model=name, network=network, batch_size=ROWS, precision=precision, case={"mode": case})
+    network = NETWORKS[name].Settings(**network).model_dump()
+    settings = extended(FitSettings)(
+        model=name, network=network, batch_size=ROWS, precision=precision, case={"mode": case}
+    )
     card = card_for(settings, Preprocessing(), windows, [("left", "right")], None)
     inputs = ModelInputs(windows, card)
     piece, batch = inputs.scaled.piece, inputs.reader(card)(np.arange(ROWS))

@@ -3,7 +3,7 @@
 import jax
 import pytest
 
-from jaxeeg.models.registry import NETWORKS
+from jaxeeg.plugins import NETWORKS
 from tests.models.support import tiny_samples
 from tests.scale.steps import classifier_steps, posing_as, pretraining_steps, tiny_network
 

@@ -28,6 +28,7 @@ class Team(NamedTuple):
 
 
 ALONE = Team()
+team = ALONE  # of this job; starting several hosts sets it, so that nothing here need know JAX
 
 
 def derived_paths(store: Path, name: str) -> tuple[Path, Path]:

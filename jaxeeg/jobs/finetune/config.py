@@ -8,26 +8,28 @@ from typing import Any, Literal, NamedTuple, TypeVar
 
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 
+from jaxeeg.checks import BrokenContract, check_target, settings_of, trace_network, trial_spec
 from jaxeeg.config import recipes
 from jaxeeg.config.given import Given
-from jaxeeg.config.shared import LoopSettings, StageConfig
 from jaxeeg.data.examples import choose_task
-from jaxeeg.data.settings import Labelling
+from jaxeeg.data.opening import entries_of, preprocessing_of_stores
+from jaxeeg.data.settings import JobConfig, Labelling
 from jaxeeg.data.splits import Split
 from jaxeeg.errors import InputError, listed
-from jaxeeg.inference.loading import EXPORT_CONFIG, load_models
-from jaxeeg.inference.trained import MODELS, TrainedModel, settings_class
+from jaxeeg.inference.loading import load_models
+from jaxeeg.inference.trained import TrainedModel
 from jaxeeg.io.corpora.task import Task
 from jaxeeg.io.recording import Entry
-from jaxeeg.jobs import unused
-from jaxeeg.jobs.prepare import entries_of, preprocessing_of_stores
-from jaxeeg.methods.case.settings import CaseSettings
-from jaxeeg.methods.mices.selection import SelectionSettings
+from jaxeeg.jobs.finetune import unused
+from jaxeeg.jobs.finetune.extension import extended, extensions
 from jaxeeg.models.classical import PIPELINES
 from jaxeeg.models.pretrained.torch_file import read_tensors
-from jaxeeg.models.registry import NETWORKS
+from jaxeeg.models.registry import MODELS, model_class, settings_class
+from jaxeeg.plugins import TARGETS
 from jaxeeg.progress import log
+from jaxeeg.runs.exports import EXPORT_CONFIG
 from jaxeeg.settings import Settings
+from jaxeeg.training.settings import LoopSettings
 
 _TRANSFORMER = {"epochs": 20, "optimizer": {"learning_rate": 5e-4}}
 _COMPACT = {"optimizer": {"learning_rate": 3e-3, "weight_decay": 0.01}}
@@ -63,7 +65,8 @@ class FitSettings(LoopSettings):
     """What fitting one model to labelled windows takes."""
 
     model: str = "tsp"
-    """The network or classical pipeline. With `pretrained` it comes from there."""
+    """A network, a classical pipeline, or your own network as `package.module:Class`. With `pretrained` it comes
+    from there."""
     pretrained: str | None = None
     """A run or an export to start from (`--from`), whose `case` and `align` carry over; or BIOT's released weights."""
     network: dict[str, Any] = {}
@@ -81,10 +84,9 @@ class FitSettings(LoopSettings):
     patience: PositiveInt | None = None
     """Stop after this many epochs without improvement. By default all epochs run."""
     plateau: PlateauSettings = PlateauSettings()
-    case: CaseSettings = CaseSettings()
 
 
-class CrossValidationSettings(FitSettings):
+class CrossValidationSettings(FitSettings, JobConfig):
     """What fitting models to the folds of a split takes."""
 
     split: str | None = None
@@ -102,10 +104,16 @@ class CrossValidationSettings(FitSettings):
     report: bool = True
     """Measure what the report shows, and write it."""
 
+    @property
+    def all_seeds(self) -> tuple[int, ...]:
+        return self.seeds or (self.seed,)
 
-class FinetuneConfig(CrossValidationSettings, StageConfig):
+
+class FinetuneConfig(CrossValidationSettings):
     task: str | None = None
     """A known corpus's task. By default its first."""
+    target: str = "class"
+    """What a label is: `class`, or your own target as `package.module:Class`."""
     label_share: float = Field(default=1.0, gt=0, le=1)
     """Share of the people outside the test set whose labels are used."""
     rehearsal: bool = False
@@ -113,9 +121,6 @@ class FinetuneConfig(CrossValidationSettings, StageConfig):
     align: bool = False
     """For `tsp`: take each person's mean out of their descriptors. It uses test people's unlabelled signal."""
     labels: Labelling = Labelling()
-    select: Literal["mi-ces"] | None = None
-    """Train only on the windows that MI-CES keeps. Validation and test windows are never filtered."""
-    selection: SelectionSettings = SelectionSettings()
 
 
 C = TypeVar("C", bound=FitSettings)
@@ -132,8 +137,8 @@ def finetune_config(
 ) -> Resolved:
     given = given or Given()
     chosen = given.read(recipe, overrides)
-    draft = recipes.validated(FinetuneConfig, chosen, recipe)
-    settings_class(draft.model)
+    recipes.admit_classes(chosen, PIPELINES)
+    draft = recipes.validated(extended(FinetuneConfig), chosen, recipe)
     Split.parse(draft.split or "subject")
     entries = entries_of(draft.data, draft.read)
     task = choose_task(entries, draft.task, draft.labels)
@@ -150,6 +155,7 @@ def finetune_config(
         FinetuneConfig, preprocessing_of_stores(draft.data), recipes.merged(from_data, chosen), recipe, given
     )
     given.warn(unused.in_finetuning(config))
+    _check_target(config)
     is_idle = config.monitor == "last" and not (config.rehearsal or any(config.grid.model_dump().values()))
     if is_idle and Split.parse(config.split or "").folds is not None and "validation_share" not in chosen:
         config = config.replace(validation_share=0)  # they would choose nothing
@@ -163,6 +169,8 @@ def resolve(
 
     A stage passes what was `given`, and warns by its own rules. Without that, these are an estimator's settings.
     """
+    recipes.admit_classes(chosen, PIPELINES)
+    kind = extended(kind)  # type: ignore[arg-type]
     draft = recipes.validated(kind, recipes.merged(base, chosen), origin)
     start = None
     inherited: recipes.Layer = {}
@@ -172,12 +180,11 @@ def resolve(
     elif draft.pretrained:
         start = load_models(draft.pretrained, limit=1)[0]
         inherited = {"model": start.card.model, "network": start.card.network}
-        if start.card.case:
-            inherited["case"] = {"mode": start.card.case}
-        if start.card.align and "align" in kind.model_fields:
-            inherited["align"] = True
-        if "preprocessing" in kind.model_fields:
-            inherited["preprocessing"] = start.card.preprocessing.model_dump()
+        inherited |= {"target": start.card.target, "preprocessing": start.card.preprocessing.model_dump()}
+        inherited |= {"align": True} if start.card.align else {}
+        for extension in extensions(kind):
+            inherited |= extension.inherited(start.card)
+        inherited = {key: value for key, value in inherited.items() if key in kind.model_fields}
     model = str(inherited.get("model", draft.model))
     if chosen.get("model", model) != model:
         raise InputError(f"{draft.pretrained} holds a {model}, not a {draft.model}. Give --from or --model, not both.")
@@ -186,17 +193,46 @@ def resolve(
     own = _TRANSFORMER if model == "tsp" and is_published else DEFAULTS.get(model, {})
     if own is DEFAULTS["tsp"] and not (draft.patience or draft.plateau.patience):
         own = {**own, "monitor": "last"}  # a few validation people pick an epoch worse than the schedule's end
-    defaults = recipes.merged(own, _FROZEN if draft.freeze else {})
+    sfreq = "preprocessing" in kind.model_fields and model_class(model).sfreq
+    defaults = recipes.merged(
+        own, _FROZEN if draft.freeze else {}, {"preprocessing": {"sfreq": sfreq}} if sfreq else {}
+    )
     config = recipes.validated(kind, recipes.merged(defaults, base, inherited, chosen), origin)
-    network = recipes.validated(settings_class(model), config.network, origin, prefix="network.")
+    network = settings_of(model_class(model), config.network, "network.", origin)
     config = config.replace(network=network.model_dump(mode="json"))
     _check_model(config, start)
+    if model not in MODELS and isinstance(config, JobConfig):
+        _trace_early(model_class(model), network, config)
+    idle = [found for extension in extensions(kind) for found in extension.check(config, start)]
     usual = {"network": recipes.defaults_of(type(network))}, defaults, base, inherited
     if given:
         given.compare(config, *usual)
     else:
-        _warn_estimator(config, chosen, usual)
+        given = _estimator_keys(config, chosen, usual)
+    given.warn(idle)
     return config, start
+
+
+def _trace_early(network: Any, settings: Any, config: Any) -> None:
+    """Before any data is prepared, and so at made-up sizes. If the network declines those, the real ones will tell."""
+    spec = trial_spec(network, getattr(config.labels, "window", None) or 5.0, config.preprocessing.sfreq)
+    try:
+        trace_network(network, settings, spec)
+    except InputError as error:
+        if isinstance(error, BrokenContract):
+            raise
+
+
+def _check_target(config: FinetuneConfig) -> None:
+    if config.target == "class":
+        return
+    check_target(target := TARGETS[config.target])
+    if config.model in PIPELINES:
+        raise InputError(
+            f"{config.model} has a loss of its own, and so takes no --target. Use a network, such as eegnet."
+        )
+    if config.monitor not in ("loss", "last", *target.measures):
+        raise InputError(f'The target {config.target} has no {config.monitor}. Set monitor to "loss" or "last".')
 
 
 def _with_own_network(chosen: recipes.Layer, model: str) -> recipes.Layer:
@@ -209,13 +245,14 @@ def _with_own_network(chosen: recipes.Layer, model: str) -> recipes.Layer:
     return {**chosen, "network": recipes.merged(tables.get(model, {}), common)}
 
 
-def _warn_estimator(config: FitSettings, chosen: recipes.Layer, usual: Sequence[recipes.Layer]) -> None:
+def _estimator_keys(config: FitSettings, chosen: recipes.Layer, usual: Sequence[recipes.Layer]) -> Given:
     # An estimator passes its batch size whether or not it was given one.
     is_usual = config.batch_size == FitSettings.model_fields["batch_size"].default
     given = Given()
     given.read(None, {**chosen, "batch_size": None} if is_usual else chosen)
     given.compare(config, *usual)
     given.warn(unused.in_estimator(config))
+    return given
 
 
 def _warn_of_namesakes(entries: Sequence[Entry]) -> None:
@@ -236,9 +273,6 @@ def is_torch_file(location: str) -> bool:
 
 
 def _check_model(config: FitSettings, start: TrainedModel | None) -> None:
-    if config.case.mode and not (config.model in NETWORKS and NETWORKS[config.model].takes_case):
-        able = ", ".join(name for name, network in NETWORKS.items() if network.takes_case)
-        raise InputError(f"{config.model} does not take CASE. Leave out --case, or use one of: {able}.")
     if config.model in PIPELINES and (config.pretrained or config.freeze):
         raise InputError(f"{config.model} has no network to start from or to freeze. Leave out --from and --freeze.")
     if config.freeze and not config.pretrained:
@@ -250,10 +284,8 @@ def _check_model(config: FitSettings, start: TrainedModel | None) -> None:
         raise InputError(
             f"The architecture comes from {config.pretrained}. Leave out these network settings: {listed(changes)}."
         )
-    had = {"case.mode": start.card.case, "align": start.card.align}
-    for key, value in {"case.mode": config.case.mode, "align": getattr(config, "align", had["align"])}.items():
-        if had[key] and value != had[key]:
-            log.warning("%s was trained with %s = %s, and this run changes it.", config.pretrained, key, had[key])
+    if start.card.align and not getattr(config, "align", True):
+        log.warning("%s was trained with align = True, and this run changes it.", config.pretrained)
     preprocessing = getattr(config, "preprocessing", start.card.preprocessing)
     if changes := recipes.differences(
         recipes.plain(start.card.preprocessing), recipes.plain(preprocessing), ("channels",)

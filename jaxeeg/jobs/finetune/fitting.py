@@ -7,26 +7,32 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxeeg.checks import blamed, trace_network
+from jaxeeg.data.examples import Examples, shared_montage
 from jaxeeg.data.imputation import factors_of
 from jaxeeg.data.profile import dead_channels, profile_of
 from jaxeeg.data.settings import Preprocessing
+from jaxeeg.data.store.records import Montage
 from jaxeeg.data.windows import Windows
 from jaxeeg.errors import InputError, listed
-from jaxeeg.inference.shifts import warn_of_amplitude
-from jaxeeg.inference.trained import TrainedModel, caches_features, model_def_of, pipeline_of, takes_any_montage
+from jaxeeg.inference.shifts import warn_of_amplitude, warn_of_unplaced
+from jaxeeg.inference.trained import TrainedModel
 from jaxeeg.jobs.finetune.config import FitSettings, is_torch_file
-from jaxeeg.jobs.finetune.starts import are_same_vectors, case_vectors, seen_before
+from jaxeeg.jobs.finetune.extension import extensions
+from jaxeeg.jobs.finetune.starts import seen_before
 from jaxeeg.jobs.finetune.task import FoldData, SupervisedTask
-from jaxeeg.jobs.prepare import warn_of_unplaced
 from jaxeeg.models.classical import PIPELINES
-from jaxeeg.objectives.supervised import Classification
+from jaxeeg.models.pretrained.biot import load_biot
+from jaxeeg.models.registry import MODELS, model_class
+from jaxeeg.objectives.supervised import Supervised
+from jaxeeg.plugins import TARGETS
 from jaxeeg.progress import log
-from jaxeeg.runs.card import ModelCard
+from jaxeeg.runs.card import ModelCard, caches_features, model_def_of, pipeline_of, spec_of, target_of
 from jaxeeg.runs.seen import checkpoint_record
+from jaxeeg.targets.classes import Classes
 from jaxeeg.training.checkpoints import Checkpoints
 from jaxeeg.training.devices.mesh import devices
 from jaxeeg.training.loop import Output, train
-from jaxeeg.training.optimizer import AdamW
 from jaxeeg.training.step import TrainStep
 
 
@@ -51,43 +57,47 @@ def card_for(
     start: TrainedModel | None,
 ) -> ModelCard:
     """The card of a model for these windows and each head's classes. Raises if the model cannot be built for them."""
-    channels = windows.montage.channels
+    target, network = getattr(settings, "target", "class"), model_class(settings.model)
+    heads = heads if issubclass(TARGETS[target], Classes) else []
     card = ModelCard(
         model=settings.model,
         network=settings.network,
         preprocessing=preprocessing,
         **seen_before(start),
+        target=target,
         classes=tuple(name for classes in heads for name in classes),
         heads=tuple(map(len, heads)),
         mixed_montages=windows.is_mixed,
         per_subject=getattr(settings, "per_subject", False),
         align=getattr(settings, "align", bool(start and start.card.align)),
         samples=windows.samples,
-        case=settings.case.mode,
-        case_width=case_vectors(settings.case, channels, 0, start).shape[1] if settings.case.mode else 0,
     ).on(windows.montage)
+    for extension in extensions(type(settings)):
+        card = extension.card(settings, card, start)
+    if network.sfreq not in (None, preprocessing.sfreq):
+        rate = f"{network.sfreq:g}"
+        raise InputError(
+            f"{card.model} works at {rate} Hz, not {preprocessing.sfreq}. Set preprocessing.sfreq = {rate}."
+        )
+    if card.model not in MODELS:
+        trace_network(network, network.Settings(**card.network), spec_of(card))
     if card.align and not caches_features(card):
         raise InputError(f"align works on tsp's descriptors, which this {card.model} does not have. Leave it out.")
     if card.model not in PIPELINES:
         model_def_of(card)
         devices(settings.runtime.fsdp).check_batch_size(settings.batch_size, settings.optimizer.accumulation)
-    if (
-        start
-        and not takes_any_montage(card.model)
-        and (card.channels, card.samples) != (start.card.channels, start.card.samples)
-    ):
+    if start and not network.any_montage and (card.channels, card.samples) != (start.card.channels, start.card.samples):
         raise InputError(
             f"The {card.model} in {settings.pretrained} takes {start.card.samples} samples of "
             f"{listed(start.card.channels)}, and this data gives {card.samples} of {listed(card.channels)}. "
             "Match them with labels.window and preprocessing.channels, or train from scratch with --model."
         )
-    if card.model == "tsp" and card.network["channel_code"] == "position":
-        warn_of_unplaced([windows.montage])
+    warn_of_unplaced(card, [windows.montage])
     return card
 
 
 def fit(
-    fold_data: FoldData,
+    data: FoldData,
     card: ModelCard,
     settings: FitSettings,
     seed: int,
@@ -96,27 +106,30 @@ def fit(
     title: str = "Training",
 ) -> Fitted:
     """Trains, or resumes from `place`, and returns the weights of the best epoch."""
-    scaled, mesh = fold_data.inputs.scaled, devices(settings.runtime.fsdp)
+    scaled, mesh = data.inputs.scaled, devices(settings.runtime.fsdp)
     # A pipeline has no epoch to pick, so it learns from the validation windows too.
-    rows = np.union1d(fold_data.train, fold_data.validation) if card.model in PIPELINES else fold_data.train
+    rows = np.union1d(data.train, data.validation) if card.model in PIPELINES else data.train
     card = card.replace(
-        amplitude=scaled.amplitude(fold_data.train),
-        profile=profile_of(scaled, rows, fold_data.paths),
+        amplitude=scaled.amplitude(data.train),
+        profile=profile_of(scaled, rows, data.paths),
         dead_channels=dead_channels(scaled, rows),
-        factors=() if card.model in PIPELINES or takes_any_montage(card.model) else factors_of(scaled, rows),
+        factors=() if card.model in PIPELINES or model_class(card.model).any_montage else factors_of(scaled, rows),
     )
-    if start and start.card.classes:
+    if start and start.card.is_tuned:
         warn_of_amplitude(start.card, card.amplitude, "The training data")
         never_learnt = start.card.dead_channels if settings.freeze else ()
         dead = tuple(name for name in card.channels if name in (*card.dead_channels, *never_learnt))
         card = card.replace(amplitude=start.card.amplitude, dead_channels=dead)
+    if not card.classes:
+        with blamed(TARGETS[card.target], "fit", "on the training labels"):
+            card = card.replace(target_state=target_of(card).fit(data.labels[rows]).model_dump(mode="json"))
     if card.dead_channels:
         log.warning("Flat or missing in nearly all training windows, and so never used: %s", listed(card.dead_channels))
-        fold_data = dataclasses.replace(fold_data, inputs=fold_data.inputs.without(card.dead_channels))
+        data = dataclasses.replace(data, inputs=data.inputs.without(card.dead_channels))
     if card.model in PIPELINES:
-        return _fit_pipeline(fold_data, rows, card, settings, place)
+        return _fit_pipeline(data, rows, card, settings, place)
     train_step = supervised_step(card, settings, scaled.piece)
-    task = SupervisedTask(title, fold_data, card, settings, seed, mesh)
+    task = SupervisedTask(title, data, card, settings, seed, mesh)
     state = train_step.initial_state(seed, _starting_weights(card, settings, seed, start))
     if settings.freeze and not card.case:
         task.reuse_features(state.weights)
@@ -129,46 +142,32 @@ def fit(
 
 
 def supervised_step(card: ModelCard, settings: FitSettings, piece: int) -> TrainStep:
-    return TrainStep(
-        model_def_of(card),
-        Classification(card.heads, piece, settings.freeze),
-        AdamW.of(settings.optimizer),
-        devices(settings.runtime.fsdp),
-        settings.precision,
-        settings.optimizer.accumulation,
-        ("head/", "case/") if settings.freeze else ("",),
-    )
+    objective = Supervised(target=target_of(card), piece=piece, frozen=settings.freeze)
+    return TrainStep.of(model_def_of(card), objective, settings, ("head/", "case/") if settings.freeze else ("",))
 
 
 def _starting_weights(card: ModelCard, settings: FitSettings, seed: int, start: TrainedModel | None) -> dict[str, Any]:
     model_def = model_def_of(card)
     given: dict[str, Any] = {}
-    vectors = case_vectors(settings.case, card.channels, seed, start) if card.case else None
     if start is not None:
-        # A head is kept only for the same classes, and a prior only for the same descriptions.
-        stale = ("head/",) * (start.card.classes != card.classes)
-        if start.card.case and vectors is not None and not are_same_vectors(start, card.channels, vectors):
-            log.warning("[case] gives other vectors than %s had, so its prior is learnt anew.", settings.pretrained)
-            stale += ("case/",)
+        stale = ("head/",) * ((start.card.target, start.card.classes) != (card.target, card.classes))
         given = {
             name: value
             for name, value in start.weights.items()
             if name in model_def.shapes and value.shape == model_def.shapes[name].shape and not name.startswith(stale)
         }
     elif settings.pretrained and is_torch_file(settings.pretrained):
-        from jaxeeg.models.pretrained.biot import load_biot
-
         network = model_def.module(jax.jit(model_def.initial)(jax.random.key(seed)))
         for warning in load_biot(network, settings.pretrained, card.channels):
             log.warning("%s", warning)
         given = model_def.weights_of(network)
-    if vectors is not None:
-        given["case/vectors"] = vectors
+    for extension in extensions(type(settings)):
+        given = extension.weights(settings, card, seed, start, given)
     return given
 
 
 def _fit_pipeline(
-    fold_data: FoldData, rows: np.ndarray, card: ModelCard, settings: FitSettings, place: Place | None
+    data: FoldData, rows: np.ndarray, card: ModelCard, settings: FitSettings, place: Place | None
 ) -> Fitted:
     if len(card.heads) > 1:
         raise InputError(f"{card.model} has one head, and this needs {len(card.heads)}. Use a network, such as eegnet.")
@@ -176,11 +175,16 @@ def _fit_pipeline(
     checkpoints = Checkpoints(place.checkpoints, mesh) if place else None
     if checkpoints and (found := checkpoints.newest(lambda stored: stored)):
         return Fitted(TrainedModel(card, mesh.fetch(found.arrays["weights"])), None, {})
-    balanced = settings.class_weights == "balanced"
-    weights = pipeline_of(card).fit(
-        fold_data.inputs.described[rows], fold_data.labels[rows, 0], len(card.classes), balanced
-    )
+    labels, balanced = target_of(card).encode(data.labels[rows])[:, 0], settings.class_weights == "balanced"
+    weights = pipeline_of(card).fit(data.inputs.described[rows], labels, len(card.classes), balanced)
     if checkpoints:
         checkpoints.save(1, {"weights": mesh.put_weights(weights)}, checkpoint_record(card, checkpoints.folder))
         checkpoints.wait()
     return Fitted(TrainedModel(card, weights), None, {})
+
+
+def montage_for(examples: Examples, config: FitSettings, start: TrainedModel | None) -> Montage:
+    montage = shared_montage(examples.records, union=(takes_any := model_class(config.model).any_montage))
+    return (
+        start.card.montage if start and not takes_any and set(start.card.channels) <= set(montage.channels) else montage
+    )

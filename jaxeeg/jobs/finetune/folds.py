@@ -9,7 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxeeg.data.examples import Examples, epoch_start
+from jaxeeg.data.splits import Fold
 from jaxeeg.errors import InputError
+from jaxeeg.evaluation.leaks import seen_in
 from jaxeeg.inference.loading import list_models, load_models
 from jaxeeg.inference.trained import TrainedModel
 from jaxeeg.jobs.finetune.config import CrossValidationSettings
@@ -18,7 +20,6 @@ from jaxeeg.jobs.finetune.starts import seen_before, starts_for
 from jaxeeg.jobs.finetune.task import FoldData
 from jaxeeg.models.classical import PIPELINES
 from jaxeeg.runs.card import ModelCard
-from jaxeeg.runs.identity import seen_in
 from jaxeeg.system import buckets, files
 from jaxeeg.system.files import read_log
 from jaxeeg.training.devices import hosts
@@ -38,13 +39,13 @@ def grid_points(settings: CrossValidationSettings) -> list[dict[str, float]]:
     return points[:1] if settings.model in PIPELINES else points
 
 
-def check_folds(folds_data: Sequence[FoldData], settings: CrossValidationSettings) -> None:
-    if len(grid_points(settings)) > 1 and not all(len(fold_data.validation) for fold_data in folds_data):
+def check_folds(folds: Sequence[Fold | FoldData], settings: CrossValidationSettings) -> None:
+    if len(grid_points(settings)) > 1 and not all(len(fold.validation) for fold in folds):
         raise InputError(
             "A grid is chosen on validation windows, and there are none. Raise validation_share, or add data."
         )
-    if len(set(settings.folds)) < len(settings.folds) or max(settings.folds, default=0) >= len(folds_data):
-        raise InputError(f"folds = {list(settings.folds)} must be different numbers from 0 to {len(folds_data) - 1}.")
+    if len(set(settings.folds)) < len(settings.folds) or max(settings.folds, default=0) >= len(folds):
+        raise InputError(f"folds = {list(settings.folds)} must be different numbers from 0 to {len(folds) - 1}.")
     if len(set(settings.seeds)) < len(settings.seeds) or not all(0 <= seed < 2**31 for seed in settings.seeds):
         raise InputError(f"seeds = {list(settings.seeds)} must be different whole numbers from 0 to 2147483647.")
 
@@ -55,16 +56,15 @@ def fit_folds(
     folds_data: Sequence[FoldData],
     card: ModelCard,
     settings: CrossValidationSettings,
-    seeds: Sequence[int],
     start: TrainedModel | None,
 ) -> Iterator[FoldModel]:
     """Yields a model for each fold and seed, one at a time. A lone fit writes straight into the run folder."""
-    points = grid_points(settings)
+    points, seeds = grid_points(settings), settings.all_seeds
     chosen = sorted(settings.folds) or range(len(folds_data))
     total = len(chosen) * (len(points) + len(seeds) - 1)
     places: dict[str, Place] = {}
     kept, starts = [], dict.fromkeys(chosen, start)
-    if start and start.card.classes and (earlier := settings.pretrained):
+    if start and start.card.is_tuned and (earlier := settings.pretrained):
         found = starts_for(load_models(earlier), examples, [folds_data[fold] for fold in chosen], earlier)
         starts.update(zip(chosen, found, strict=True))
 

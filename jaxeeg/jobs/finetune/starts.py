@@ -7,14 +7,11 @@ import numpy as np
 
 from jaxeeg.data.examples import Examples
 from jaxeeg.errors import InputError, counted, listed
-from jaxeeg.evaluation.results import familiar
+from jaxeeg.evaluation.leaks import Seen, familiar
 from jaxeeg.inference.personal import by_owner, models_by_person, models_for_arrays, short_names
 from jaxeeg.inference.trained import TrainedModel
 from jaxeeg.jobs.finetune.task import FoldData
-from jaxeeg.methods.case.settings import CaseSettings
-from jaxeeg.methods.case.vectors import electrode_vectors
 from jaxeeg.progress import log
-from jaxeeg.runs.card import Seen
 
 _ONE_PERSON = "Start from one person's, which `jaxeeg export RUN --person ID` writes."
 
@@ -75,31 +72,3 @@ def seen_before(start: TrainedModel | None) -> dict[str, Any]:
     if start is None:
         return {"pretrained_on": Seen(), "tuned_on": Seen()}
     return {"pretrained_on": start.card.pretrained_on | start.card.trained_on, "tuned_on": start.card.labelled}
-
-
-def case_vectors(settings: CaseSettings, channels: Sequence[str], seed: int, start: TrainedModel | None) -> np.ndarray:
-    """(channels, width). Unless the settings name others, they are those of the starting model's prior."""
-    stored = _stored_vectors(start)
-    if not stored or settings.control or settings.descriptions or settings.encoder:
-        return electrode_vectors(settings, channels, seed)
-    if not (further := [channel for channel in channels if channel not in stored]):
-        return np.stack([stored[channel] for channel in channels])
-    if not are_same_vectors(start, channels, vectors := electrode_vectors(settings, channels, seed)):
-        raise InputError(
-            f"The starting model's CASE prior has no vector for {listed(further)}, and was not made from the shipped "
-            'descriptions. Name its own with case.descriptions, or drop the prior with case.mode = "none".'
-        )
-    return vectors
-
-
-def are_same_vectors(start: TrainedModel | None, channels: Sequence[str], vectors: np.ndarray) -> bool:
-    """Whether the channels that the starting model knows have the `vectors`, (channels, width), that it knows."""
-    stored = _stored_vectors(start)
-    pairs = [(stored[channel], row) for channel, row in zip(channels, vectors, strict=True) if channel in stored]
-    return bool(pairs) and all(old.shape == new.shape and np.allclose(old, new, atol=1e-3) for old, new in pairs)
-
-
-def _stored_vectors(start: TrainedModel | None) -> dict[str, np.ndarray]:
-    return (
-        dict(zip(start.card.channels, start.weights["case/vectors"], strict=True)) if start and start.card.case else {}
-    )

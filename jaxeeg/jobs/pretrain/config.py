@@ -1,22 +1,31 @@
 """The settings and presets of `pretrain`."""
 
+import functools
 import os
-from collections.abc import Mapping
-from typing import Annotated, Any, Self
+from collections.abc import Mapping, Sequence
+from typing import Annotated, Any
 
 import pydantic
 from pydantic import Field, PositiveFloat, PositiveInt
 
+from jaxeeg.checks import settings_of, trace_objective
 from jaxeeg.config import recipes
-from jaxeeg.config.given import Given
-from jaxeeg.config.shared import LoopSettings, StageConfig
-from jaxeeg.data.settings import Masking
-from jaxeeg.errors import unknown_name
-from jaxeeg.jobs import unused
-from jaxeeg.jobs.prepare import preprocessing_of_stores
-from jaxeeg.models.tsp.settings import SFREQ, ObjectiveSettings, TSPSettings
+from jaxeeg.config.given import Given, Unused
+from jaxeeg.data.opening import preprocessing_of_stores
+from jaxeeg.data.settings import HALF_SECONDS, JobConfig, Masking
+from jaxeeg.data.unused import in_data
+from jaxeeg.errors import InputError, listed
+from jaxeeg.io.sources.entries import Found
+from jaxeeg.jobs.finetune.unused import in_schedule, in_tokenizer
+from jaxeeg.models.contract import Encoder
+from jaxeeg.models.tsp.settings import TSPSettings
+from jaxeeg.objectives.contract import Objective
+from jaxeeg.objectives.tsp import ObjectiveSettings
+from jaxeeg.plugins import NETWORKS, OBJECTIVES
 from jaxeeg.progress import log
+from jaxeeg.runs.card import ModelCard
 from jaxeeg.settings import Settings
+from jaxeeg.training.settings import LoopSettings
 
 DEFAULT_PRESET = "small"
 PRESETS: dict[str, recipes.Layer] = {
@@ -77,9 +86,9 @@ class ValidationSettings(Settings):
     """Batches per corpus, the same at every validation."""
 
 
-class PretrainConfig(LoopSettings, StageConfig):
+class PretrainConfig(LoopSettings, JobConfig):
     model: str = DEFAULT_PRESET
-    """The preset that the other settings start from: `tiny`, `small`, `base` or `paper`."""
+    """A preset of the network `tsp` (`tiny`, `small`, `base` or `paper`), or your own as `package.module:Class`."""
     epochs: PositiveFloat = 70
     """Length of the run. An epoch is the usable duration divided by 10 s, in windows."""
     steps: PositiveInt | None = None
@@ -92,14 +101,22 @@ class PretrainConfig(LoopSettings, StageConfig):
     mixture: MixtureSettings = MixtureSettings()
     validation: ValidationSettings = ValidationSettings()
 
-    @pydantic.model_validator(mode="after")
-    def _trainable(self) -> Self:
-        if self.preprocessing.sfreq != SFREQ:
-            raise ValueError(f"TSP works at {SFREQ} Hz, but preprocessing.sfreq is {self.preprocessing.sfreq}")
-        needs_others = self.objective.temporal_weight and self.objective.negatives == "batch"
-        if needs_others and self.batch_size < 2 * self.optimizer.accumulation:
-            raise ValueError("negatives from the batch need two windows a micro-batch; raise batch_size")
-        return self
+    @property
+    def network_name(self) -> str:
+        return _network_name(self.model)
+
+    @property
+    def built_objective(self) -> Objective:
+        return OBJECTIVES[self.objective.name](self.objective)
+
+    @property
+    def batch_masking(self) -> Masking:
+        """An objective that masks for itself needs only one shape of batch for each montage."""
+        return self.masking if self.built_objective.uses_masking else Masking(low=0.5, high=0.5, buckets=1)
+
+    def card(self) -> ModelCard:
+        network, samples = self.network.model_dump(mode="json"), HALF_SECONDS * self.preprocessing.sfreq
+        return ModelCard(model=self.network_name, network=network, preprocessing=self.preprocessing, samples=samples)
 
 
 def pretrain_config(
@@ -107,14 +124,66 @@ def pretrain_config(
 ) -> PretrainConfig:
     """Overrides win over the recipe, the recipe over a given store's preprocessing, and that over the preset."""
     given = given or Given()
-    chosen = given.read(recipe, overrides)
-    if (name := str(chosen.get("model", DEFAULT_PRESET))) not in PRESETS:
-        raise unknown_name("preset", name, PRESETS)
-    config = recipes.validated(PretrainConfig, recipes.merged(PRESETS[name], chosen), recipe)
+    recipes.admit_classes(chosen := given.read(recipe, overrides), PRESETS)
+    model, name = chosen.get("model", DEFAULT_PRESET), chosen.get("objective", {}).get("name", "tsp")
+    network, objective = NETWORKS[_network_name(model)], OBJECTIVES[name]
+    if not issubclass(network, Encoder):
+        raise InputError(
+            f"{model} gives no tokens, so it cannot be pretrained. Use a preset ({listed(PRESETS)}), or a subclass of "
+            "jaxeeg.extend.Encoder with the method `tokens`."
+        )
+    kind, sfreq = _config_class(network, objective, str(name)), network.sfreq or objective.sfreq
+    preset = recipes.merged(
+        {"preprocessing": {"sfreq": sfreq}} if sfreq else {}, PRESETS.get(model, PRESETS[DEFAULT_PRESET])
+    )
+    config = recipes.validated(kind, recipes.merged(preset, chosen), recipe)
     stored = preprocessing_of_stores(config.data)
-    resolved = recipes.validated(PretrainConfig, recipes.merged(PRESETS[name], stored, chosen), recipe)
+    resolved = recipes.validated(kind, recipes.merged(preset, stored, chosen), recipe)
     if changes := recipes.differences(recipes.plain(config), recipes.plain(resolved)):
         log.warning("The store's preprocessing replaces the preset's (%s).", "; ".join(changes))
-    given.compare(resolved, PRESETS[name], stored)
-    given.warn(unused.in_pretraining(resolved))
+    for owner in (network, objective):
+        if owner.sfreq not in (None, sfreq := resolved.preprocessing.sfreq):
+            raise InputError(
+                f"{owner.__name__} works at {owner.sfreq:g} Hz, but preprocessing.sfreq is {sfreq}. Change it."
+            )
+    if (resolved.network_name, name) != ("tsp", "tsp"):
+        trace_objective(resolved.built_objective, network, resolved.network, resolved.preprocessing.sfreq)
+    given.compare(resolved, preset, stored)
+    given.warn([*_unused(resolved), *resolved.built_objective.check(resolved)])
     return resolved
+
+
+def _network_name(model: str) -> str:
+    return "tsp" if model in PRESETS else model
+
+
+@functools.lru_cache(8)
+def _config_class(network: Any, objective: Any, name: str) -> type[PretrainConfig]:
+    """The recipe whose `[network]` and `[objective]` tables hold the settings of these classes."""
+    sizes, _ = settings_of(network, {}), settings_of(objective, {})
+    if (network.Settings, objective.Settings, name) == (TSPSettings, ObjectiveSettings, "tsp"):
+        return PretrainConfig
+    table = pydantic.create_model("ObjectiveSettings", __base__=objective.Settings, name=(str, name))
+    tables: dict[str, Any] = {"network": (network.Settings, sizes), "objective": (table, table())}
+    return pydantic.create_model("PretrainConfig", __base__=PretrainConfig, **tables)
+
+
+def _unused(config: PretrainConfig) -> Found:
+    """`network.head` and the dropouts count as used, since fine-tuning inherits them."""
+    yield from in_data(config)
+    yield from in_schedule(config.optimizer)
+    if config.network_name == "tsp":
+        yield from in_tokenizer(config.network.tokenizer)
+    if config.steps:
+        yield Unused(("epochs",), "steps sets the length of the run")
+    if not config.validation.share:
+        yield Unused(("validation.every", "validation.batches"), "validation.share = 0 holds nobody out")
+
+
+def in_mixture(config: PretrainConfig, corpora: Sequence[str], is_validated: bool) -> Found:
+    """Once it is known which corpora are trained on, and whether anybody is held out."""
+    if len(corpora) == 1:
+        keys = "mixture.temperature", f"mixture.weights.{corpora[0]}"
+        yield Unused(keys, f"{corpora[0]} is the only corpus that is trained on")
+    if config.validation.share and not is_validated:
+        yield Unused(("validation",), "no corpus has a second person to hold out")

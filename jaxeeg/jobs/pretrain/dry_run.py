@@ -10,10 +10,11 @@ from typing import Any
 import jax
 
 from jaxeeg.config import recipes
+from jaxeeg.data.opening import distinct_records, open_data
 from jaxeeg.data.pretraining.shapes import Shape
-from jaxeeg.jobs.prepare import distinct_records, open_data
+from jaxeeg.inference.shifts import warn_of_unplaced
 from jaxeeg.jobs.pretrain.config import PretrainConfig, pretrain_config
-from jaxeeg.jobs.pretrain.run import pretraining_step, task_of
+from jaxeeg.jobs.pretrain.run import pretraining_step
 from jaxeeg.jobs.pretrain.task import PretrainingTask
 from jaxeeg.progress import log
 from jaxeeg.training.cost import DoesNotFit, device_bytes, peak_flops
@@ -102,7 +103,8 @@ def dry_run(recipe: str | os.PathLike[str] | None = None, hardware: str | None =
     train_step = step_of(config)
     train_step.devices.check_batch_size(config.batch_size, config.optimizer.accumulation)
     records = distinct_records(open_data(config.data, config))
-    task, parameters = task_of(config, records, train_step), train_step.model_def.parameter_count
+    task, parameters = PretrainingTask(config, records, train_step), train_step.model_def.parameter_count
+    warn_of_unplaced(config.card(), [pool.montage for pool in task.mixture.pools])
     use, shapes = task.mixture.shape_use(), task.mixture.shapes
     costs = dict(zip(shapes, side_by_side([functools.partial(_cost, task, shape) for shape in shapes]), strict=True))
     remedy = None
@@ -165,7 +167,7 @@ def _remedy(
         settings.update(saving)
         log.info("It does not fit. Trying %s", ", ".join(f"{key} = {str(settings[key]).lower()}" for key in settings))
         config = recipes.validated(
-            PretrainConfig, recipes.merged(recipes.plain(config), recipes.user_layer(None, saving)), None
+            type(config), recipes.merged(recipes.plain(config), recipes.user_layer(None, saving))
         )
         cost = cost_with(config)
     return Remedy(settings, cost.device_bytes)
@@ -176,7 +178,7 @@ def _next_saving(config: PretrainConfig, needed: int, usable: int, devices: int,
     fsdp, accumulation = config.runtime.fsdp, config.optimizer.accumulation
     if fsdp < devices and state / fsdp > usable / 4:
         return {"runtime.fsdp": next((n for n in _divisors(devices) if state / n <= usable / 4), devices)}
-    if not config.network.rematerialize:
+    if not getattr(config.network, "rematerialize", True):
         return {"network.rematerialize": True}
     # A step holds the state, one whole copy of the weights and its gradients; only the rest shrinks with the batch.
     fixed = state / fsdp + state * 2 / 3

@@ -18,10 +18,8 @@ from jaxeeg.errors import listed
 from jaxeeg.jobs.pretrain.config import PretrainConfig
 from jaxeeg.jobs.pretrain.people import split_people, usable_records
 from jaxeeg.jobs.pretrain.validation import Validation
-from jaxeeg.models.definition import Weights
 from jaxeeg.progress import log
-from jaxeeg.report.pretraining import COLLAPSED_SPREAD
-from jaxeeg.report.verdict import LOSSES, doubts, mean
+from jaxeeg.report.verdict import doubts, is_collapsed, losses_in, mean
 from jaxeeg.training.cost import peak_flops
 from jaxeeg.training.loop import TrainingTask
 from jaxeeg.training.optimizer import Hyperparams, scheduled_rate
@@ -34,7 +32,11 @@ class PretrainingTask(TrainingTask):
     title = "Pretraining"
 
     def __init__(
-        self, config: PretrainConfig, records: Sequence[Record], train_step: TrainStep, given: Weights | None = None
+        self,
+        config: PretrainConfig,
+        records: Sequence[Record],
+        train_step: TrainStep,
+        given: dict[str, Any] | None = None,
     ) -> None:
         """`given` weights replace the initial ones of their names."""
         self._config, self._train_step, self._given, self.memory = config, train_step, given, {}
@@ -45,7 +47,7 @@ class PretrainingTask(TrainingTask):
         self.mixture = Mixture(
             pools,
             shares=self.shares,
-            masking=config.masking,
+            masking=config.batch_masking,
             batch_size=config.batch_size,
             sfreq=config.preprocessing.sfreq,
             seed=config.seed,
@@ -99,7 +101,7 @@ class PretrainingTask(TrainingTask):
             weights = self.initial_state().weights if step else state.weights
             for corpus in missing:
                 line = self._validation.line(corpus, weights)
-                untrained[corpus] = {f"untrained_{name}": line[f"loss_{name}"] for name in LOSSES}
+                untrained[corpus] = {f"untrained_{name}": line[f"loss_{name}"] for name in losses_in([line])}
 
     def notes(self, steps: range, seconds: float) -> dict[str, Any]:
         notes: dict[str, Any] = {"corpus": self.mixture.pool(steps[-1]).corpus}
@@ -115,7 +117,7 @@ class PretrainingTask(TrainingTask):
     def validate(self, step: int, state: TrainState) -> list[dict[str, Any]]:
         validation, untrained = self._validation, self.memory.get("untrained", {})
         lines = [validation.line(corpus, state.weights) | untrained.get(corpus, {}) for corpus in validation.corpora]
-        if collapsed := [line["corpus"] for line in lines if validation.rows > 1 and line["spread"] < COLLAPSED_SPREAD]:
+        if collapsed := [line["corpus"] for line in lines if validation.rows > 1 and is_collapsed(line)]:
             log.warning(
                 "At step %d the embeddings have collapsed: all windows of %s get nearly the same one. "
                 "Try a lower optimizer.learning_rate.",
@@ -135,7 +137,7 @@ class PretrainingTask(TrainingTask):
 
 def _figures(lines: list[dict[str, Any]]) -> str:
     parts = []
-    for name, loss in LOSSES.items():
+    for name, loss in losses_in(lines).items():
         if (value := mean(lines, f"loss_{name}")) is not None:
             rivals = {"untrained": mean(lines, f"untrained_{name}"), loss.baseline: mean(lines, f"baseline_{name}")}
             beside = ", ".join(f"{rival} {level:.3f}" for rival, level in rivals.items() if level is not None)

@@ -1,7 +1,7 @@
 """The losses of held-out people, and the baselines that they are read against."""
 
 import functools
-import math
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -15,15 +15,14 @@ from jaxeeg.data.store.records import Records
 from jaxeeg.jobs.pretrain.config import PretrainConfig
 from jaxeeg.models.contract import Mode
 from jaxeeg.models.definition import Weights
-from jaxeeg.objectives.tsp import TSPObjective, temporal_candidates
-from jaxeeg.report.verdict import LOSSES
+from jaxeeg.objectives.contract import Objective
 from jaxeeg.training.step import Compiled, TrainStep
 
 _SEED = 2**31  # no run's seed, so validation does not repeat training's draws
 
 
 class Validation:
-    """The same windows and masks every time, all through one compiled step."""
+    """The same windows and draws every time, all through one compiled step."""
 
     def __init__(self, config: PretrainConfig, records: Records, train_step: TrainStep) -> None:
         self._config, self._train_step, self._step = config, train_step, validation_step(train_step)
@@ -32,16 +31,12 @@ class Validation:
         # It is a small part of the work, so every corpus is padded to one shape, which saves compilations.
         pools = pools_of(records)
         widest = max((len(pool.montage.channels) for pool in pools), default=0)
-        self._shapes = [Shape(widest, visible_count(config.masking, widest, 1.0))] if widest else []
-        options: dict[str, Any] = {"masking": config.masking, "batch_size": self.rows, "seed": _SEED}
+        self._shapes = [Shape(widest, visible_count(config.batch_masking, widest, 1.0))] if widest else []
+        options: dict[str, Any] = {"masking": config.batch_masking, "batch_size": self.rows, "seed": _SEED}
         options |= {"sfreq": config.preprocessing.sfreq, "shapes": self._shapes}
         self.corpora = sorted({pool.corpus for pool in pools})
         self._mixed = {corpus: Mixture(pools, shares={corpus: 1.0}, **options) for corpus in self.corpora}
-        needs_groups = config.objective.temporal_weight and config.objective.negatives != "time" and self.rows > 1
-        pools = pools_of(with_two_windows(records)) if needs_groups else []
-        self._grouped = {
-            corpus: GroupedMixture(pools, shares={corpus: 1.0}, **options) for corpus in {pool.corpus for pool in pools}
-        }
+        self._records, self._options = records, options
 
     def compile(self) -> None:
         batch = self._mixed[self.corpora[0]].empty(self._shapes[0], self.rows)
@@ -50,23 +45,18 @@ class Validation:
         self._step.executable(weights, np.uint32(0), self._train_step.devices.abstract(batch))
 
     def line(self, corpus: str, weights: Weights) -> dict[str, Any]:
-        """A line of the log. A loss that is off or cannot be measured is None, and so is its baseline."""
-        objective, means = self._config.objective, self._means(self._mixed[corpus], weights)
-        found = {}
-        if objective.spatial_weight:
-            # The best constant for these very windows, so that no constant prediction can beat the baseline.
-            found["spatial"] = means["loss_spatial"], means["target_power"] - np.mean(means["target_mean"] ** 2)
-        if objective.temporal_weight:
-            found["temporal"] = means["loss_temporal"], math.log(temporal_candidates(objective.negatives, self.rows))
-            if corpus in self._grouped:
-                sums = self._means(self._grouped[corpus], weights)
-                found["temporal_within"] = tuple(sums[f"within_{x}"] / sums["within_count"] for x in ("loss", "chance"))
-            elif objective.negatives == "time" or self.rows == 1:  # the negatives are the window's own frames already
-                found["temporal_within"] = found["temporal"]
-        line: dict[str, Any] = {"corpus": corpus}
-        for name in LOSSES:
-            line[f"loss_{name}"], line[f"baseline_{name}"] = map(float, found[name]) if name in found else (None, None)
-        return {**line, "spread": float(means["spread"])}
+        """A line of the log."""
+
+        def means(grouped: bool) -> dict[str, Any] | None:
+            mixture = (self._grouped if grouped else self._mixed).get(corpus)
+            return self._means(mixture, weights) if mixture else None
+
+        return {"corpus": corpus, **self._config.built_objective.validation_line(means, self.rows)}
+
+    @functools.cached_property
+    def _grouped(self) -> Mapping[str, Mixture]:
+        pools = pools_of(with_two_windows(self._records))
+        return {name: GroupedMixture(pools, shares={name: 1.0}, **self._options) for name in {p.corpus for p in pools}}
 
     def _means(self, mixture: Mixture, weights: Weights) -> dict[str, Any]:
         devices, results = self._train_step.devices, []
@@ -80,10 +70,10 @@ class Validation:
 @functools.lru_cache(4)
 def validation_step(train_step: TrainStep) -> Compiled:
     def validate(weights: Weights, index: jax.Array, batch: Batch) -> dict[str, jax.Array]:
-        assert isinstance(train_step.objective, TSPObjective)
-        mode = Mode(jax.random.key(index), train_step.precision)
+        assert isinstance(train_step.objective, Objective)
+        model = train_step.model_def.module(train_step.devices.gathered(weights))
         return train_step.objective.validate(
-            train_step.model_def.module(train_step.devices.gathered(weights)), batch, mode
+            model, batch, Mode(jax.random.key(index), train_step.precision, validating=True)
         )
 
     return Compiled(validate, train_step.devices, out_shardings=train_step.devices.replicated)

@@ -11,12 +11,9 @@ import pydantic
 from jaxeeg.config import recipes
 from jaxeeg.errors import InputError, unknown_name
 from jaxeeg.io.folders import absolute
+from jaxeeg.jobs.study.cells import scorer
 from jaxeeg.settings import NONE, Settings, flattened
 
-MEASURES = {
-    "finetune": ("balanced_accuracy", "accuracy", "kappa", "f1", "auroc"),
-    "spell": ("top1", "top3", "top5", "bits_per_minute"),
-}
 _NAME = re.compile(r"[a-z0-9][a-z0-9_-]*")  # names become folders, on disks that may ignore case
 _TABLE = re.compile(r"pretrain|finetune|rows\.[^.]+\.on\.[^.]+|(?:encoders|datasets|rows)\.[^.]+")
 _OWN_PATH_KEYS = ("recipe", "checkpoint")
@@ -89,7 +86,9 @@ def study_config(path: Path, overrides: Mapping[str, Any]) -> StudyConfig:
     given = recipes.merged(*(recipes.nested(key, value) for key, value in overrides.items()))
     from_here = (recipes.nested(key, _given(key, value)) for key, value in flattened(given))
     config = recipes.validated(StudyConfig, recipes.merged(recipes.read_toml(path), given, *from_here), path)
-    config = config.replace(title=config.title or path.stem, measures=config.measures or MEASURES[config.stage][:1])
+    config = config.replace(
+        title=config.title or path.stem, measures=config.measures or scorer(config.stage).measures[:1]
+    )
     try:
         _check_names(config)
     except InputError as error:
@@ -140,14 +139,15 @@ def _check_names(config: StudyConfig) -> None:
         for name in names:
             if not _NAME.fullmatch(name):
                 raise InputError(f"{name!r} in {kind} cannot name a folder. Use only a-z, 0-9, - and _.")
-    check_known("measure", config.measures, MEASURES[config.stage])
+    check_known("measure", config.measures, scorer(config.stage).measures)
     for name, row in config.rows.items():
         check_known(f"encoder in rows.{name}:", [row.encoder], config.encoders)
         check_known(f"row in rows.{name}.versus:", [row.versus], config.rows.keys() - {name})
         check_known(f"data set in rows.{name}:", [*row.skip, *row.on, *row.published], config.datasets)
         for figures in row.published.values():
-            check_known(f"measure in rows.{name}.published:", figures, MEASURES[config.stage])
+            check_known(f"measure in rows.{name}.published:", figures, scorer(config.stage).measures)
         if row.scratch and not row.encoder:
             raise InputError(f"rows.{name} has scratch = true and no encoder to take after. Name one, or a model.")
-        if config.stage == "spell" and (row.versus or (row.encoder and config.encoders[row.encoder].per_fold)):
-            raise InputError(f"rows.{name}: a speller study takes neither versus nor per_fold. Leave them out.")
+        is_paired = row.versus or (row.encoder and config.encoders[row.encoder].per_fold)
+        if is_paired and not scorer(config.stage).pairs_people:
+            raise InputError(f"rows.{name}: a {config.stage} study takes neither versus nor per_fold. Leave them out.")

@@ -6,18 +6,16 @@ from typing import Any
 
 from jaxeeg.config import recipes
 from jaxeeg.config.given import unsaid
-from jaxeeg.config.shared import FREE_KEYS
 from jaxeeg.errors import InputError, RunError
-from jaxeeg.jobs.finetune.run import finetune
 from jaxeeg.jobs.pretrain.run import pretrain
-from jaxeeg.methods.speller.train import train
+from jaxeeg.jobs.study.cells import scorer
 from jaxeeg.progress import log
+from jaxeeg.runs.folder import FREE_KEYS
 from jaxeeg.settings import Settings
 from jaxeeg.system import files
 
 FORMAT_VERSION = 1
 _FINISHED, _FAILURE = "finished.json", "failure.txt"
-_STAGES = {"pretrain": pretrain, "finetune": finetune, "spell": train}
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +59,7 @@ class Job:
         (self.folder / _FAILURE).unlink(missing_ok=True)
         try:
             with unsaid():
-                _STAGES[self.stage](out=self.folder, **self.settings)
+                (pretrain if self.stage == "pretrain" else scorer(self.stage).run)(out=self.folder, **self.settings)
         except Exception as error:
             reason = str(error) if isinstance(error, InputError | RunError) else f"{type(error).__name__}: {error}"
             log.warning("%s failed, and the study goes on. %s", self.name, reason)
@@ -72,4 +70,8 @@ class Job:
 
 def stamp_of(config: Settings, *more: Any) -> str:
     """Leaves out what a resumed run may change. `more` is plain data."""
-    return files.digest([recipes.differences({}, recipes.plain(config), FREE_KEYS), *more])
+    before: recipes.Layer = (
+        {"objective": {"name": "tsp"}} if hasattr(config, "objective") else {}
+    )  # keys that earlier stamps lack
+    before |= {"target": "class"} if hasattr(config, "target") else {}
+    return files.digest([recipes.differences(before, recipes.plain(config), FREE_KEYS), *more])

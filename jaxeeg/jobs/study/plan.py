@@ -12,20 +12,19 @@ import numpy as np
 
 from jaxeeg.config import recipes
 from jaxeeg.config.given import Given, unsaid
-from jaxeeg.config.shared import FREE_KEYS, StageConfig
+from jaxeeg.data.opening import distinct_records, open_data
+from jaxeeg.data.settings import JobConfig
 from jaxeeg.data.store.records import Record
 from jaxeeg.errors import InputError, listed
 from jaxeeg.inference.loading import load_models
-from jaxeeg.jobs import unused
-from jaxeeg.jobs.prepare import distinct_records, open_data
-from jaxeeg.jobs.pretrain.config import PretrainConfig, pretrain_config
+from jaxeeg.jobs.pretrain.config import PretrainConfig, in_mixture, pretrain_config
+from jaxeeg.jobs.pretrain.run import pretraining_step
 from jaxeeg.jobs.study.cells import Checked, checked, people_to_exclude
 from jaxeeg.jobs.study.config import StudyConfig, layered, located, tables_of
 from jaxeeg.jobs.study.jobs import Job, stamp_of
-from jaxeeg.models.pretrained.biot import biot_projection
 from jaxeeg.progress import log
 from jaxeeg.runs import folder as runs
-from jaxeeg.runs.card import ModelCard
+from jaxeeg.runs.folder import FREE_KEYS
 from jaxeeg.runs.identity import data_identity
 from jaxeeg.settings import NONE
 from jaxeeg.training.devices.mesh import devices
@@ -122,18 +121,15 @@ class _Planner:
 
     def _architecture(self, encoder: str) -> recipes.Layer:
         """What a run takes from this encoder, other than weights."""
-        source: ModelCard | PretrainConfig
         if checkpoint := self._config.encoders[encoder].checkpoint:
             with _naming(f"{self._study}, encoder {encoder}"):
                 source = load_models(located(checkpoint, "checkpoint", self._study), limit=1)[0].card
-            model, network = source.model, source.network
         else:
-            source = self._pretraining(encoder)[1]
-            model, network = "tsp", source.network.model_dump(mode="json")
+            source = self._pretraining(encoder)[1].card()
         preprocessing = recipes.plain(source.preprocessing)
         if source.preprocessing.channels is None:
             del preprocessing["channels"]  # a task may bring its own
-        return {"model": model, "network": network, "preprocessing": preprocessing}
+        return {"model": source.model, "network": source.network, "preprocessing": preprocessing}
 
     def _pretraining(self, encoder: str) -> tuple[recipes.Layer, PretrainConfig]:
         if encoder not in self._pretrainings:
@@ -151,14 +147,13 @@ class _Planner:
         tested, labelled = self._tested(encoder, fold) if fold is not None else (set(), [])
         with _naming(f"{self._study}, encoder {encoder}"):
             devices(config.runtime.fsdp).check_batch_size(config.batch_size, config.optimizer.accumulation)
-            if config.objective.target_weights:
-                biot_projection(config.objective.target_weights)
+            config.built_objective.starting_weights(pretraining_step(config).model_def)
             everything, records = self._records(config)
             people = {record.entry.person for record in records}
             if strangers := sorted(set(config.exclude) - people):
                 raise InputError(f"exclude names {listed(strangers)}, who are not in the data. Write corpus/subject.")
             sizes = Counter(person.partition("/")[0] for person in people.difference(config.exclude))
-            self.given[encoder].warn(unused.in_mixture(config, list(sizes), max(sizes.values(), default=0) > 1))
+            self.given[encoder].warn(in_mixture(config, list(sizes), max(sizes.values(), default=0) > 1))
             if fold is not None:
                 excluded = {*config.exclude, *(people_to_exclude(tested, [*labelled, *everything]) & people)}
                 if excluded == people:
@@ -183,7 +178,7 @@ class _Planner:
                     records.update((id(record), record) for record in self._records(found.config)[0])
         return people, list(records.values())
 
-    def _records(self, config: StageConfig) -> tuple[list[Record], Sequence[Record]]:
+    def _records(self, config: JobConfig) -> tuple[list[Record], Sequence[Record]]:
         """The recordings with their copies, and without."""
         if (key := (config.data, config.read, config.preprocessing, config.strict)) not in self._opened:
             stores = open_data(config.data, config)

@@ -7,11 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxeeg.errors import InputError, RunError, listed
-from jaxeeg.evaluation import metrics, results
+from jaxeeg.evaluation import metrics
 from jaxeeg.jobs.study.config import StudyConfig
 from jaxeeg.jobs.study.jobs import FORMAT_VERSION, Job
 from jaxeeg.jobs.study.plan import Cell
 from jaxeeg.system import files
+from jaxeeg.targets.classes import Classes
+from jaxeeg.targets.scoring import Predictions, scored
 
 Result = dict[str, Any]
 _REMEDY = "Delete it, and run the study again."
@@ -46,7 +48,7 @@ def collected(config: StudyConfig, cells: Sequence[Cell]) -> Scores:
     for entry in entries:
         versus = config.rows[entry["row"]].versus
         both = [found.get((row, entry["dataset"])) for row in (entry["row"], versus) if row]
-        counts = [results.confusion_by_person(result) for result in both if result] if versus else []
+        counts = [metrics.confusion_by_person(result) for result in both if result] if versus else []
         entry["paired"] = metrics.paired(*counts) if len(counts) == 2 else None
     table = {
         "format_version": FORMAT_VERSION,
@@ -65,7 +67,7 @@ def collected(config: StudyConfig, cells: Sequence[Cell]) -> Scores:
 
 
 def _result(job: Job) -> Result:
-    return files.read_versioned(job.folder / "result.json", "result", results.FORMAT_VERSION, _REMEDY)
+    return files.read_versioned(job.folder / "result.json", "result", FORMAT_VERSION, _REMEDY)
 
 
 def _pooled(cell: Cell) -> Result:
@@ -78,14 +80,17 @@ def _pooled(cell: Cell) -> Result:
         if leaked := overlap["people"] or overlap["recordings"]:
             raise RunError(f"{job.name} is tested on {listed(leaked, 3)}, which its encoder was pretrained on.")
         parts.append(_predictions(cell, job, np.sort(cell.checked.folds[fold].test)))
-    pooled = results.Predictions(*map(np.concatenate, zip(*parts, strict=True)))
-    result = {"format_version": results.FORMAT_VERSION, **results.scored(examples, pooled)}
+    pooled = Predictions(*map(np.concatenate, zip(*parts, strict=True)))
+    result = {
+        "format_version": FORMAT_VERSION,
+        **scored(Classes(classes=examples.classes, heads=(len(examples.classes),)), examples, pooled),
+    }
     result["pretraining_overlap"] = {"people": [], "recordings": []}
     files.write_json(cell.folder / "pooled.json", result)
     return result
 
 
-def _predictions(cell: Cell, job: Job, test: np.ndarray) -> results.Predictions:
+def _predictions(cell: Cell, job: Job, test: np.ndarray) -> Predictions:
     examples, config, path = cell.checked.examples, cell.checked.config, job.folder / "predictions.csv"
     assert examples is not None
     rows = np.repeat(test, len(config.seeds) or 1)  # the file is sorted by window
@@ -102,7 +107,7 @@ def _predictions(cell: Cell, job: Job, test: np.ndarray) -> results.Predictions:
         raise InputError(
             f"{path} does not hold its fold's test windows. Delete the result.json beside it, and run again."
         )
-    return results.Predictions(rows, probabilities, seeds.astype(int))
+    return Predictions(rows, probabilities, seeds.astype(int))
 
 
 def _score(result: Result, measure: str, published: float | tuple[float, float] | None) -> dict[str, float | None]:

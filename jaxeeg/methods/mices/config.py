@@ -8,16 +8,15 @@ from pydantic import Field, PositiveFloat, PositiveInt
 
 from jaxeeg.config import recipes
 from jaxeeg.config.given import Given
-from jaxeeg.config.shared import StageConfig
 from jaxeeg.data.examples import choose_task
-from jaxeeg.data.settings import Labelling
+from jaxeeg.data.opening import entries_of, preprocessing_of_stores
+from jaxeeg.data.settings import JobConfig, Labelling
+from jaxeeg.data.unused import in_data, in_labelling
 from jaxeeg.io.corpora.task import Task
-from jaxeeg.jobs import unused
-from jaxeeg.jobs.prepare import entries_of, preprocessing_of_stores
 from jaxeeg.methods.mices.selection import SelectionSettings
 
 
-class SelectConfig(StageConfig):
+class SelectConfig(JobConfig):
     task: str | None = None
     """A known corpus's task. By default its first."""
     labels: Labelling = Labelling()
@@ -48,6 +47,6 @@ def select_config(
     stored = preprocessing_of_stores(draft.data)
     config = recipes.validated(SelectConfig, recipes.merged(stored, chosen, {"task": task and task.name}), recipe)
     given.compare(config, stored)
-    given.warn(unused.in_data(config))
-    given.warn(unused.in_labelling(config.labels, config.task))
+    given.warn(in_data(config))
+    given.warn(in_labelling(config.labels, config.task))
     return config, task

@@ -10,18 +10,18 @@ import numpy as np
 
 from jaxeeg.config.given import Given
 from jaxeeg.data.examples import Examples, labelled_examples, settled
+from jaxeeg.data.opening import distinct_records, open_data
+from jaxeeg.data.unused import in_windows
 from jaxeeg.errors import InputError, listed
-from jaxeeg.evaluation import results
 from jaxeeg.io.corpora.task import Task
-from jaxeeg.jobs import unused
-from jaxeeg.jobs.prepare import distinct_records, open_data
-from jaxeeg.jobs.report import write_report
+from jaxeeg.jobs.report import finish_run
 from jaxeeg.methods.mices.classifiers import Features, amplitude_spectra
 from jaxeeg.methods.mices.config import SelectConfig, select_config
 from jaxeeg.methods.mices.protocols import UNTESTED, lacking_classes, study
 from jaxeeg.methods.mices.scoring import group_names, motor_signal, warn_of_top_ups
 from jaxeeg.methods.mices.selection import Selection, ideal_covariances, score_windows, select_windows
 from jaxeeg.methods.mices.summary import Group, summarised
+from jaxeeg.methods.mices.unused import in_selection
 from jaxeeg.methods.mices.window_map import window_maps
 from jaxeeg.progress import collected_warnings, log, progress
 from jaxeeg.runs import folder as runs
@@ -56,10 +56,8 @@ def select(recipe: str | os.PathLike[str] | None = None, *, out: str | os.PathLi
             warn_of_top_ups(topped_up, config.selection)
             _write_windows(run / "windows.csv", examples, features.scores, overall, groups)
             maps = _covariance_maps(examples, features.covariances, ideals, overall)
-            version = {"format_version": results.FORMAT_VERSION}
-            files.write_json(run / "covariances.json", {**version, "channels": config.selection.channels, "maps": maps})
+            runs.write_result(run / "covariances.json", {"channels": config.selection.channels, "maps": maps})
             result = {
-                **version,
                 "protocol": config.protocol,
                 "leaks": config.protocol == "paper",
                 "classifier": config.classifier,
@@ -69,11 +67,10 @@ def select(recipe: str | os.PathLike[str] | None = None, *, out: str | os.PathLi
                 **summarised(groups, config.classifier),
             }
             result.update(left_out=left_out, topped_up=topped_up, warnings=warnings)
-            files.write_json(run / "result.json", result)
-            if config.report:
-                if planes := window_maps(features.spectra, names, examples.labels, overall.kept, config.seed):
-                    files.write_json(run / "map.json", {**version, "maps": planes}, indent=None)
-                write_report([run], run / "report.html")
+            seed = config.seed
+            if config.report and (planes := window_maps(features.spectra, names, examples.labels, overall.kept, seed)):
+                runs.write_result(run / "map.json", {"maps": planes}, indent=None)
+            finish_run(run, result, report=config.report)
     return run
 
 
@@ -88,8 +85,8 @@ def study_windows(config: SelectConfig, task: Task | None, given: Given | None =
             "recordings of the other hand, or check the labels with `jaxeeg inspect`."
         )
     if given:
-        given.warn(unused.in_windows(config.labels, whole))
-        given.warn(unused.in_selection(config.selection, whole.classes, whole.samples / sfreq))
+        given.warn(in_windows(config.labels, whole))
+        given.warn(in_selection(config.selection, whole.classes, whole.samples / sfreq))
     whole = whole.shuffled(config.seed) if config.labels.shuffle else whole
     samples, offsets = config.selection.pieces(whole.samples, sfreq)
     cut = whole.subset(np.repeat(np.arange(len(whole)), len(offsets)))

@@ -12,7 +12,6 @@ from jaxeeg.config.given import Given
 from jaxeeg.data.windows import cleaned
 from jaxeeg.errors import InputError, listed
 from jaxeeg.inference.arrays import Trials, as_trials, is_epochs
-from jaxeeg.jobs import unused
 from jaxeeg.methods.mices.scoring import motor_rows, warn_of_top_ups
 from jaxeeg.methods.mices.selection import (
     SelectionSettings,
@@ -21,6 +20,7 @@ from jaxeeg.methods.mices.selection import (
     score_windows,
     select_windows,
 )
+from jaxeeg.methods.mices.unused import in_sampler
 
 
 class MICES(BaseEstimator):
@@ -58,7 +58,7 @@ class MICES(BaseEstimator):
         names = self._class_names(X, classes.tolist(), settings)
         given = Given()
         given.read(None, {"selection": chosen})
-        given.warn(unused.in_sampler(settings, names, trials.signal.shape[2] / trials.sfreq))
+        given.warn(in_sampler(settings, names, trials.signal.shape[2] / trials.sfreq))
         self.settings_, self.sfreq_, self.channels_ = settings, trials.sfreq, trials.montage.channels
         self.classes_, self.ideals_ = classes, ideal_covariances(settings, names, trials.sfreq)
         scores = self._raw_scores(trials)

@@ -8,17 +8,18 @@ from pydantic import Field, PositiveInt
 
 from jaxeeg.config import recipes
 from jaxeeg.config.given import Given
-from jaxeeg.config.shared import StageConfig
+from jaxeeg.data.opening import preprocessing_of_stores
 from jaxeeg.data.splits import Split
-from jaxeeg.errors import InputError, unknown_name
+from jaxeeg.data.unused import in_data
+from jaxeeg.errors import InputError
 from jaxeeg.inference.trained import TrainedModel
-from jaxeeg.jobs import unused
+from jaxeeg.jobs.finetune import unused
 from jaxeeg.jobs.finetune.config import CrossValidationSettings, is_torch_file, resolve
-from jaxeeg.jobs.prepare import preprocessing_of_stores
+from jaxeeg.jobs.finetune.extension import extended
 from jaxeeg.methods.speller.data.codebook import load_codebook
 from jaxeeg.methods.speller.data.scheme import Paradigm, Scheme, TrialSettings
 from jaxeeg.models.classical import PIPELINES
-from jaxeeg.models.registry import NETWORKS
+from jaxeeg.plugins import NETWORKS
 from jaxeeg.settings import Settings
 
 PAPER_PREPROCESSING = {
@@ -44,7 +45,7 @@ class SpellLabels(Settings):
     """Go on past a trial with a missing or short stage. It is not trained on, and it counts as wrong."""
 
 
-class SpellConfig(CrossValidationSettings, StageConfig):
+class SpellConfig(CrossValidationSettings):
     model: str = "tsld"
     """The network. With `pretrained` it comes from there."""
     split: str | None = "session:all"
@@ -76,11 +77,10 @@ def spell_config(
     """The settings, and the model to start from. A starting model or a store brings its own preprocessing."""
     given = given or Given()
     chosen = given.read(recipe, overrides)
-    draft = recipes.validated(SpellConfig, chosen, recipe)
+    recipes.admit_classes(chosen, PIPELINES)
+    draft = recipes.validated(extended(SpellConfig), chosen, recipe)
     if draft.model in PIPELINES:
         raise InputError(f"{draft.model} is no network, and the speller needs one. Use --model tsld or the like.")
-    if draft.model not in NETWORKS:
-        raise unknown_name("model", draft.model, NETWORKS)
     if Split.parse(draft.split or "").kind == "given":
         raise InputError("The speller takes no given split. Use --split session:all, session or final.")
     model = "biot" if draft.pretrained and is_torch_file(draft.pretrained) else draft.model
@@ -94,5 +94,5 @@ def spell_config(
         {"network": _NARROW_TSLD} if model == "tsld" and not draft.pretrained else {},
     )
     config, start = resolve(SpellConfig, base, chosen, recipe, given)
-    given.warn(unused.in_spelling(config))
+    given.warn([*in_data(config), *unused.in_cross_validation(config), *unused.in_seeds(config)])
     return config, start

@@ -57,8 +57,9 @@ def decode(run: str | os.PathLike[str], **settings: Any) -> list[Decoded]:
     config = apply_config(DecodeConfig, settings)
     models = load_models(run)
     card = models[0].card
-    if (scheme := card.speller) is None:
+    if card.speller is None:
         raise InputError(f"{run} is no speller. Give the --out of `jaxeeg spell train`, or use `jaxeeg predict`.")
+    scheme = Scheme(**card.speller)
     scheme = scheme.replace(pooling=config.pooling or scheme.pooling)
     with scratch_folder() as scratch:
         records = [record for store in stores_for(card, config.data, config, scratch) for record in store.records]
@@ -109,7 +110,7 @@ def _read(
         shifts = Shifts()
         shifts.look(card, inputs.scaled, np.flatnonzero(usable), crops.examples)
         shifts.warn()
-        probabilities = [one.outputs(inputs, batch_size=config.batch_size).probabilities[usable] for one in voters]
+        probabilities = [one.outputs(inputs, batch_size=config.batch_size).predictions[usable] for one in voters]
     verdicts = vote(np.concatenate(probabilities), crops, np.tile(np.flatnonzero(usable), len(voters)), scheme)
     readings = []
     for trial, damage, ranking, shares, classes in zip(trials, crops.damage(usable, scheme), *verdicts, strict=True):

@@ -8,18 +8,16 @@ from typing import Any, get_args
 import numpy as np
 
 from jaxeeg.config.given import Given
-from jaxeeg.data.splits import Fold, Split, describe_folds, make_folds
+from jaxeeg.data.opening import distinct_records, open_data
+from jaxeeg.data.splits import Fold, Split, make_folds
 from jaxeeg.errors import InputError
-from jaxeeg.evaluation import results
-from jaxeeg.inference.shifts import Shifts, warn_of_one_class
-from jaxeeg.inference.trained import ModelInputs
-from jaxeeg.jobs import unused
-from jaxeeg.jobs.finetune.fitting import card_for
+from jaxeeg.inference.inputs import ModelInputs
+from jaxeeg.jobs.finetune import unused
+from jaxeeg.jobs.finetune.fitting import card_for, montage_for
 from jaxeeg.jobs.finetune.folds import check_folds, fit_folds
-from jaxeeg.jobs.finetune.run import montage_for
 from jaxeeg.jobs.finetune.task import FoldData
-from jaxeeg.jobs.prepare import distinct_records, open_data
-from jaxeeg.jobs.report import write_report
+from jaxeeg.jobs.finetune.testing import FoldTests
+from jaxeeg.jobs.report import finish_run
 from jaxeeg.methods.speller.config import SpellConfig, spell_config
 from jaxeeg.methods.speller.data.codebook import PLACEHOLDER, written
 from jaxeeg.methods.speller.data.crops import Crops, crops_of
@@ -50,7 +48,8 @@ def train(recipe: str | os.PathLike[str] | None = None, *, out: str | os.PathLik
         scheme = config.scheme()
         trials, characters = training_trials(distinct_records(open_data(config.data, config)), config, scheme)
         crops = crops_of(trials, scheme, config.preprocessing.sfreq, config.crop_shift)
-        examples, labels = crops.labelled(characters, scheme), crops.labels(characters, scheme)
+        examples, numbers = crops.labelled(characters, scheme), crops.labels(characters, scheme)
+        labels = np.stack([np.array(head, object)[own] for head, own in zip(scheme.heads, numbers.T, strict=True)], 1)
         split = Split.parse(config.split or "")
         folds = make_folds(examples, split, validation_share=config.validation_share, per_person=config.per_subject)
         given.warn(unused.in_folds(config, examples, folds))
@@ -69,23 +68,14 @@ def train(recipe: str | os.PathLike[str] | None = None, *, out: str | os.PathLik
             for trial, problem in zip(trials, damage, strict=True):
                 if problem:
                     log.warning("%s: %s. It counts as wrong.", trial, problem)
-            seeds = config.seeds or (config.seed,)
-            log.info("%d trials, %d fold(s), %d seed(s)", len(trials), len(folds), len(seeds))
-            splits = {"split": config.split, "folds": describe_folds(examples, folds)}
-            hosts.on_leader(lambda: _write_versioned(run / "splits.json", splits))
+            log.info("%d trials, %d fold(s), %d seed(s)", len(trials), len(folds), len(config.all_seeds))
             pooled: dict[Pooling, list[Outcome]] = {pooling: [] for pooling in get_args(Pooling)}
-            traces, summaries, tested = [], [], _tested_trials(folds, crops)
-            shifts, tested_by = Shifts(), []
-            for fold, seed, model, summary in fit_folds(run, examples, folds_data, card, config, seeds, start):
-                summaries.append({"fold": fold, "seed": seed, "person": folds[fold].person, **summary})
+            traces, tested, tests = [], _tested_trials(folds, crops), FoldTests(run, config, examples, folds)
+            for fitted in fit_folds(run, examples, folds_data, card, config, start):
+                fold, seed = fitted.fold, fitted.seed
                 rows = folds[fold].test[(usable & crops.votes)[folds[fold].test]]
-                probabilities = np.zeros((0, len(card.classes)))
-                if len(rows):
-                    probabilities = model.outputs(inputs, rows, batch_size=config.batch_size).probabilities
+                probabilities = tests.predictions(fitted, folds_data[fold], rows)
                 predicted = probabilities[:, : len(scheme.heads[0])].argmax(1)
-                shifts.look(model.card, inputs.scaled, rows, examples)
-                warn_of_one_class(card.classes, predicted, labels[rows, 0], f"The model of fold {fold}, seed {seed},")
-                tested_by.append((model.card.pretrained_on, folds[fold].test))
                 for pooling, own in pooled.items():
                     verdicts = vote(probabilities, crops, rows, scheme.replace(pooling=pooling))
                     for number in tested[fold]:
@@ -99,12 +89,12 @@ def train(recipe: str | os.PathLike[str] | None = None, *, out: str | os.PathLik
                 scores = {pooling: scored(own, scheme) for pooling, own in pooled.items()}
                 result = {**scores[scheme.pooling], "per_pooling": per_pooling(scores)}
                 result.update(time_course(traces, scheme, config.preprocessing.sfreq))
-            shifts.warn()
-            result["pretraining_overlap"] = results.overlap_by_start(examples, tested_by)
+            result.update(tests.result())
             result.update(model=config.model, paradigm=config.paradigm, pooling=scheme.pooling, split=config.split)
             result.update(shuffled=config.labels.shuffle, damaged_trials=sum(map(bool, damage)))
-            result.update(codebook=scheme.codebook.model_dump(), per_fold=summaries, warnings=warnings)
-            hosts.on_leader(lambda: _finish(run, result, outcomes, scheme, config.report))
+            result.update(codebook=scheme.codebook.model_dump(), warnings=warnings)
+            hosts.on_leader(lambda: _write_predictions(run, outcomes, scheme))
+            finish_run(run, result, report=config.report)
     return run
 
 
@@ -134,11 +124,7 @@ def _tested_trials(folds: Sequence[Fold], crops: Crops) -> list[list[int]]:
     return tested
 
 
-def _write_versioned(path: Path, content: dict[str, Any]) -> None:
-    files.write_json(path, {"format_version": results.FORMAT_VERSION, **content})
-
-
-def _finish(run: Path, result: dict[str, Any], outcomes: Sequence[Outcome], scheme: Scheme, report: bool) -> None:
+def _write_predictions(run: Path, outcomes: Sequence[Outcome], scheme: Scheme) -> None:
     names, rows = [written(character) for character in scheme.codebook.characters], []
     for trial, fold, seed, character, ranking, _ in outcomes:
         entry, best = trial.record.entry, [names[row] for row in ranking[:5]] or [PLACEHOLDER]
@@ -148,6 +134,3 @@ def _finish(run: Path, result: dict[str, Any], outcomes: Sequence[Outcome], sche
     if rows:
         header = "path onset predicted label rank alternatives trial person session fold seed"
         files.write_csv(run / "predictions.csv", header.split(), rows)
-    _write_versioned(run / "result.json", result)
-    if report:
-        write_report([run], run / "report.html")

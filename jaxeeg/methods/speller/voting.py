@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxeeg.methods.speller.data.crops import Crops
 from jaxeeg.methods.speller.data.scheme import Pooling, Scheme
-from jaxeeg.objectives.supervised import by_head
+from jaxeeg.targets.classes import by_head
 
 _LEAST = 1e-38  # about where a float32 softmax gives 0
 

@@ -3,11 +3,12 @@
 Both layers are linear, so neither front end builds the (batch, filters, channels, samples) tensor between them.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from flax import nnx
 
-from jaxeeg.methods.case.prior import ElectrodePrior
 from jaxeeg.models.contract import Mode
 from jaxeeg.models.layers.basic import KERAS_EPSILON, BatchNorm
 from jaxeeg.models.layers.filters import EXACT
@@ -25,7 +26,7 @@ class DepthwiseFrontEnd(nnx.Module):
         self.spatial = init.glorot((filters, depth, channels), channels * filters, channels * depth)
         self.spatial_norm = BatchNorm(filters * depth, KERAS_EPSILON)
 
-    def __call__(self, signal: jax.Array, mode: Mode, prior: ElectrodePrior | None = None) -> jax.Array:
+    def __call__(self, signal: jax.Array, mode: Mode, prior: Any = None) -> jax.Array:
         """(batch, channels, samples) -> (filters * depth, samples, batch)."""
         taps, spatial, norm = self.temporal[...], self.spatial[...], self.temporal_norm
         _, depth, channels = spatial.shape

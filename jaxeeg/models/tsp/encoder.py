@@ -60,7 +60,7 @@ class ChannelCode(nnx.Module):
         return jnp.where(placed[:, None], code, learned)
 
 
-class Encoder(nnx.Module):
+class ChannelEncoder(nnx.Module):
     def __init__(self, settings: TSPSettings, init: Initialiser) -> None:
         self.rematerialize = settings.rematerialize
         self.has_descriptors = settings.tokenizer == "descriptors"

@@ -1,5 +1,7 @@
 """The encoder with what only pretraining needs: the decoder, the future predictor and the frozen target."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from flax import nnx
@@ -8,17 +10,29 @@ from jaxeeg.models.contract import Constant, Mode
 from jaxeeg.models.layers.basic import Dense
 from jaxeeg.models.layers.random import Initialiser
 from jaxeeg.models.tsp import descriptors
-from jaxeeg.models.tsp.encoder import Encoder
+from jaxeeg.models.tsp.encoder import ChannelCode, ChannelEncoder
 from jaxeeg.models.tsp.settings import BINS, FRAMES, TARGET_WIDTH, TSPSettings
 from jaxeeg.models.tsp.transformer import Transformer
 
 _FUTURE_SCALE = 1 / 64
 
 
+class TokenAdapter(nnx.Module):
+    """Stands in for the channel encoder where another network gives the tokens."""
+
+    has_descriptors = True  # as targets
+
+    def __init__(self, settings: TSPSettings, token_width: int, init: Initialiser) -> None:
+        self.code = ChannelCode(settings, init)
+        self.projection = Dense(token_width, settings.width, init)
+
+
 class Pretrainer(nnx.Module):
-    def __init__(self, settings: TSPSettings, rngs: nnx.Rngs, needs_frames: bool = False) -> None:
+    """With a `token_width` it has no encoder of its own, and is the `pretext` of another network."""
+
+    def __init__(self, settings: TSPSettings, rngs: nnx.Rngs, needs_frames: bool = False, token_width: int = 0) -> None:
         init = Initialiser(rngs.params())
-        self.encoder = Encoder(settings, init)
+        self.encoder: Any = TokenAdapter(settings, token_width, init) if token_width else ChannelEncoder(settings, init)
         self.decoder = Transformer(settings, settings.decoder_layers, init)
         self.predicts_descriptors = self.encoder.has_descriptors and not needs_frames
         if self.predicts_descriptors:

@@ -56,27 +56,3 @@ class TSPSettings(Settings):
         if self.width % self.heads or self.width % 2:
             raise ValueError(f"width ({self.width}) must be even and a multiple of heads ({self.heads})")
         return self
-
-
-class ObjectiveSettings(Settings):
-    """TSP's two losses."""
-
-    spatial_weight: float = Field(default=0.5, ge=0)
-    """Weight of the masked-channel loss; 0 switches it off."""
-    temporal_weight: float = Field(default=0.5, ge=0)
-    """Weight of the contrastive loss; 0 switches it off."""
-    negatives: Literal["time", "batch", "both"] = "batch"
-    """What a future frame is told apart from: the window's other frames, that frame of the other windows, or both."""
-    target_weights: str | None = None
-    """A BIOT checkpoint to take the frozen target projection from. By default it is random, from the seed."""
-
-    @property
-    def needs_frames(self) -> bool:
-        """Whether only the paper's targets will do, whatever the tokeniser. Descriptors have no frames."""
-        return self.negatives != "batch" or self.target_weights is not None
-
-    @pydantic.model_validator(mode="after")
-    def _one_is_on(self) -> Self:
-        if not (self.spatial_weight or self.temporal_weight):
-            raise ValueError("spatial_weight and temporal_weight are both 0; switch at least one loss on")
-        return self

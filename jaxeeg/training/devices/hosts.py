@@ -22,6 +22,7 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
+from jaxeeg.data.store import verify
 from jaxeeg.errors import InputError, RunError, Stopped, unknown_name
 from jaxeeg.progress import log
 from jaxeeg.system import files, job_memory
@@ -31,6 +32,7 @@ from jaxeeg.training.devices.platforms import open_devices
 
 _CLUSTERS = ("auto", "slurm", "ompi", "mpi4py", "gcetpu", "gketpu")  # JAX has no name for Kubernetes; `auto` finds it
 _LINGER_SECONDS = 5
+_SHORT = 256  # bytes; most messages fit, and then one exchange does
 _polls = itertools.count()
 _preemption_handler: int | None = None  # the address of JAX's handler of SIGTERM, once this host has joined others
 
@@ -54,6 +56,8 @@ def start() -> None:
         compile_cache.use_default()
     if keeps_memory and jax.default_backend() == "cpu":
         keep_freed_memory()
+    if jax.process_count() > 1:
+        verify.team = verify.Team(jax.process_index(), _gather)
     if not is_leader():
         log.setLevel("ERROR")
 
@@ -209,6 +213,18 @@ def on_leader(action: Callable[[], Any]) -> Any:
     if "error" in outcome:
         raise (InputError if outcome["input"] else RunError)(outcome["error"])
     return outcome["result"]
+
+
+def _gather(value: Any) -> list[Any]:
+    """Every host's plain data, on every host."""
+    text, size = json.dumps(value).encode(), _SHORT
+    while True:
+        message = (len(text).to_bytes(4) + text).ljust(size)[:size]
+        rows = np.asarray(multihost_utils.process_allgather(np.frombuffer(message, np.int32)))
+        needed = 4 + max(int.from_bytes(row[:1].tobytes()) for row in rows)
+        if needed <= size:
+            return [json.loads(row[1:].tobytes()) for row in rows]
+        size = 1 << needed.bit_length()  # few sizes, so few compilations
 
 
 def on_all(condition: bool) -> bool:

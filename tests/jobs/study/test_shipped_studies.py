@@ -8,8 +8,8 @@ from pathlib import Path
 
 import pytest
 
-from jaxeeg.inference.trained import MODELS
 from jaxeeg.jobs.study.run import Study
+from jaxeeg.models.registry import MODELS
 from jaxeeg.runs.folder import read_config
 from jaxeeg.settings import flattened
 from tests.miniatures import WRITERS

@@ -6,15 +6,15 @@ from flax import nnx
 from jaxeeg.errors import InputError
 from jaxeeg.methods.case.prior import ElectrodePrior
 from jaxeeg.models.contract import Constant, InputSpec, Mode
-from jaxeeg.models.registry import NETWORKS
+from jaxeeg.plugins import NETWORKS
 from tests.models.support import arrays, assert_close, build, quick_jit, tiny_samples, train_pass, windows
 
 KEY = jax.random.key(0)
 VECTORS = np.random.default_rng(0).standard_normal((3, 6), np.float32)
 TAKE_CASE = [
     pytest.param(name, marks=() if name == "eegnet" else pytest.mark.slow)
-    for name, entry in NETWORKS.items()
-    if entry.takes_case
+    for name in NETWORKS
+    if NETWORKS[name].takes_case
 ]
 train = quick_jit(train_pass)
 

@@ -1,33 +1,33 @@
-"""The classifier that fine-tuning builds on the TSP encoder."""
+"""The network `tsp`: the channel encoder, with the head that fine-tuning gives it."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import nnx
 
-from jaxeeg.errors import InputError
-from jaxeeg.methods.case.prior import ElectrodePrior
-from jaxeeg.models.contract import Inputs, InputSpec, Mode, Network
+from jaxeeg.models.contract import Encoder, Inputs, InputSpec, Mode, mean_of_present
 from jaxeeg.models.layers.basic import Dense
 from jaxeeg.models.layers.random import Initialiser, dropout
 from jaxeeg.models.tsp.descriptors import Channels
-from jaxeeg.models.tsp.encoder import Encoder, whole_frames
+from jaxeeg.models.tsp.encoder import ChannelEncoder, whole_frames
 from jaxeeg.models.tsp.settings import FRAME, SAMPLES, SFREQ, TSPSettings
 from jaxeeg.models.tsp.sites import SITES, by_site, site_shares
 
 _SITE_GAIN = 0.25  # at full strength the many site features would learn the training people by heart first
 
 
-class TSPClassifier(Network):
+class TSP(Encoder):
     """The encoder under a linear head. It takes any channels, and encodes long windows in pieces of five seconds."""
 
+    Settings = TSPSettings
+    sfreq = SFREQ
+    takes_case = True
+
     def __init__(self, spec: InputSpec, settings: TSPSettings, rngs: nnx.Rngs) -> None:
-        if spec.sfreq != SFREQ:
-            raise InputError(f"tsp works at {SFREQ} Hz, not {spec.sfreq:g}. Set preprocessing.sfreq = {SFREQ}.")
         self.settings, self.samples = settings, spec.samples
-        self.case = ElectrodePrior(spec, settings.width, rngs) if spec.case else None
+        self.case = spec.electrode_prior(settings.width, rngs)
         init = Initialiser(rngs.params())
-        self.encoder = Encoder(settings, init)
+        self.encoder = ChannelEncoder(settings, init)
         self.head = Dense((2 + len(SITES) * (settings.head == "sites")) * settings.width, spec.outputs, init)
         self.head.kernel[...] *= 0.1  # with few labels, training would not wash a louder start out
 
@@ -35,19 +35,20 @@ class TSPClassifier(Network):
     def caches_features(self) -> bool:
         return self.encoder.has_descriptors  # spectrograms are cheap, and larger than the signal
 
+    def tokens(self, inputs: Inputs, mode: Mode) -> jax.Array:
+        """A patch is a whole piece."""
+        _, embedded, _ = self._encoded(inputs, inputs.present, mode)
+        return embedded.reshape(len(inputs.present), -1, *embedded.shape[1:]).swapaxes(1, 2)
+
     def features(self, inputs: Inputs, mode: Mode) -> jax.Array:
         """The class token, the mean of the channels and the sites, averaged over the pieces."""
-        described = self.describe(inputs) if inputs.described is None else inputs.described
-        batch, channels, pieces = described.shape[:3]
-        tokens = self.encoder.tokenize(described.swapaxes(1, 2).reshape(-1, channels, *described.shape[3:]), mode)
-        tokens = tokens if self.case is None else self.case.apply(tokens)
-        present = jnp.repeat(self._kept(inputs.present, mode), pieces, axis=0)
-        first, embedded = self.encoder(tokens + self.encoder.code(inputs.positions), present, mode)
-        parts = [first, (embedded * present[..., None]).sum(1) / jnp.maximum(present.sum(1, keepdims=True), 1)]
+        first, embedded, present = self._encoded(inputs, self._kept(inputs.present, mode), mode)
+        parts = [first, mean_of_present(embedded, present)]
         if self.settings.head == "sites":
             parts.append(_SITE_GAIN * by_site(embedded, site_shares(inputs.positions), present).reshape(len(first), -1))
         samples = inputs.signal.shape[-1] if inputs.described is None else self.samples
         frames = np.array([whole_frames(length) for length in _piece_lengths(samples)], np.float32)
+        batch, pieces = len(inputs.present), len(first) // len(inputs.present)
         shares = (frames / frames.sum()).reshape(pieces, 1)  # fails if built for another length, and does not broadcast
         return (jnp.concatenate(parts, axis=-1).reshape(batch, pieces, -1) * shares).sum(1)
 
@@ -74,6 +75,15 @@ class TSPClassifier(Network):
             )
             parts.append(described.reshape(batch, count, *described.shape[1:]).swapaxes(1, 2))
         return jnp.concatenate(parts, axis=2)
+
+    def _encoded(self, inputs: Inputs, present: jax.Array, mode: Mode) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """The class token, the channels' embeddings and `present`, with a row for each piece of each window."""
+        described = self.describe(inputs) if inputs.described is None else inputs.described
+        channels, pieces = described.shape[1:3]
+        tokens = self.encoder.tokenize(described.swapaxes(1, 2).reshape(-1, channels, *described.shape[3:]), mode)
+        tokens = tokens if self.case is None else self.case.apply(tokens)
+        present = jnp.repeat(present, pieces, axis=0)
+        return *self.encoder(tokens + self.encoder.code(inputs.positions), present, mode), present
 
     def _kept(self, present: jax.Array, mode: Mode) -> jax.Array:
         """Channel dropout. A window that would lose all its channels keeps them."""

@@ -1,0 +1,249 @@
+"""The contract checks. Jobs trace a user's class for its shapes before any data is prepared; the tests also run it."""
+
+import contextlib
+import dataclasses
+import functools
+import json
+import traceback
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxeeg.batch import Batch
+from jaxeeg.config.recipes import validated
+from jaxeeg.data.settings import HALF_SECONDS
+from jaxeeg.errors import InputError, listed
+from jaxeeg.evaluation import metrics
+from jaxeeg.models.contract import Encoder, Inputs, InputSpec, Mode
+from jaxeeg.models.definition import ModelDef, network_def
+from jaxeeg.objectives.contract import Objective, pretraining_def, pretraining_spec
+from jaxeeg.plugins import NETWORKS, OBJECTIVES, TARGETS, Registry
+from jaxeeg.report.verdict import LOOP_KEYS
+from jaxeeg.settings import Settings
+from jaxeeg.targets.classes import Classes
+
+_ROWS, _CHANNELS, _OUTPUTS = 6, 5, 3  # all different, so that a swapped axis shows
+
+
+class BrokenContract(InputError):
+    """As opposed to the errors by which a class declines its input."""
+
+
+def check_network(network: Any, settings: Mapping[str, Any] | None = None, *, seconds: float = 5.0) -> None:
+    """Runs a network, or the one of that name, on noise. Raises `InputError` where it breaks the contract."""
+    cls = _class_of(NETWORKS, network)
+    model_def = trace_network(cls, settings_of(cls, settings or {}, "network."), spec := trial_spec(cls, seconds))
+    weights, inputs = jax.jit(model_def.initial)(jax.random.key(0)), _noise(spec)
+    other = inputs._replace(signal=inputs.signal * np.where(np.arange(_ROWS) == 0, 1, 3)[:, None, None])
+    first, second = map(jax.jit(lambda inputs: model_def.module(weights)(inputs, Mode())), (inputs, other))
+    _require(np.isfinite(first).all(), cls, "features", "is not finite where a channel is absent or has NaN positions")
+    _require(_close(first[0], second[0]), cls, "features", "lets windows affect each other outside training")
+    _check_gradients(cls, "features", model_def, weights, lambda model, mode: (model(inputs, mode) ** 2).mean())
+    if issubclass(cls, Encoder):
+        other = inputs._replace(signal=jnp.where(inputs.present[..., None], inputs.signal, 1))
+        first, second = map(jax.jit(lambda inputs: model_def.module(weights).tokens(inputs, Mode())), (inputs, other))
+        _require(_close(first[inputs.present], second[inputs.present]), cls, "tokens", "lets absent channels in")
+
+
+def check_objective(objective: Any, settings: Mapping[str, Any] | None = None, *, network: Any = "tsp") -> None:
+    """Runs an objective on noise, with this encoder. Raises `InputError` where it breaks the contract."""
+    cls, encoder = _class_of(OBJECTIVES, objective), _class_of(NETWORKS, network)
+    built, sfreq = cls(settings_of(cls, settings or {}, "objective.")), round(cls.sfreq or encoder.sfreq or 200)
+    model_def, batch = trace_objective(built, encoder, settings_of(encoder, {}), sfreq), _noise_batch(sfreq)
+    weights = jax.jit(model_def.initial)(jax.random.key(0))
+    _check_gradients(cls, "__call__", model_def, weights, lambda model, mode: built(model, batch, mode)[0])
+
+
+def check_target(target: Any) -> None:
+    """Runs a target on its `example_labels`. Raises `InputError` where it breaks the contract."""
+    cls = _class_of(TARGETS, target)
+    text, blank = np.resize(np.array(cls.example_labels, object), _ROWS), _defaults(cls, cls)
+    _require(cls.measures, cls, "measures", "is empty; name each score, as in {'mae': 'Mean absolute error'}")
+    with blamed(cls, "fit"):
+        fitted = cls(**json.loads(blank.fit(text).model_dump_json()))
+        _require(fitted.outputs == blank.outputs and hash(fitted), cls, "fit", "changes the number of outputs")
+    with blamed(cls, "encode"):
+        labels = _shaped(cls, "encode", fitted.encode(text), _ROWS, ...)
+    outputs = np.random.default_rng(0).normal(size=(_ROWS, fitted.outputs))
+    with blamed(cls, "loss"):
+        _shaped(
+            cls, "loss", jax.eval_shape(fitted.loss, outputs, labels), _ROWS, *["terms"][: isinstance(blank, Classes)]
+        )
+    with blamed(cls, "predict"):
+        predictions = _shaped(cls, "predict", fitted.predict(outputs), _ROWS, "any")
+    with blamed(cls, "scores"):
+        scores = metrics.defined(fitted.scores(labels, predictions))
+        _require(set(scores) == set(cls.measures), cls, "scores", f"gives {list(scores)}, not {list(cls.measures)}")
+    with blamed(cls, "columns"):
+        _require("predicted" in (columns := fitted.columns(predictions)), cls, "columns", "lacks 'predicted'")
+        for column in columns.values():
+            _shaped(cls, "columns", np.asarray(column), _ROWS)
+    with blamed(cls, "details"):
+        json.dumps(fitted.details(labels, predictions), allow_nan=False)
+
+
+def settings_of(cls: Any, values: Mapping[str, Any], prefix: str = "", origin: object = None) -> Any:
+    is_table = isinstance(cls.Settings, type) and issubclass(cls.Settings, Settings)
+    _require(is_table, cls, "Settings", "must be a subclass of jaxeeg.extend.Settings")
+    _defaults(cls, cls.Settings)
+    return validated(cls.Settings, dict(values), origin, prefix)
+
+
+def trial_spec(network: Any, seconds: float, sfreq: float = 200) -> InputSpec:
+    sfreq = network.sfreq or sfreq
+    return InputSpec(channels=_CHANNELS, samples=max(round(seconds * sfreq), 1), sfreq=sfreq, outputs=_OUTPUTS)
+
+
+@functools.lru_cache(16)
+def trace_network(cls: Any, settings: Any, spec: InputSpec) -> ModelDef:
+    """Checks all that takes no compiling."""
+    model_def = _built(cls, "__init__", lambda: network_def(cls, settings, spec), _sizes(spec))
+    _require(any(name.startswith("head/") for name in model_def.parameters), cls, "head", "must hold the last layer")
+    changes: dict[str, Any] = {"outputs": spec.outputs + 1}
+    changes |= {"channels": spec.channels + 2, "samples": 2 * spec.samples} if cls.any_montage else {}
+    for size, value in changes.items():
+        other = dataclasses.replace(spec, **{size: value})
+        shapes = _built(cls, "__init__", functools.partial(network_def, cls, settings, other), _sizes(other)).shapes
+        for name in sorted(name for name in {*shapes, *model_def.shapes} if not name.startswith(("head/", "case/"))):
+            one, two = (getattr(own.get(name), "shape", None) for own in (model_def.shapes, shapes))
+            problem = f"makes {name} {one} or {two}, by spec.{size}; only `head` may depend on that"
+            _require(one == two, cls, "__init__", problem)
+
+    def run(weights: Any, inputs: Inputs, key: jax.Array | None) -> None:
+        model, mode = model_def.module(weights), Mode(key)
+        given = f"on a signal of {inputs.signal.shape}"
+        if issubclass(cls, Encoder):
+            with blamed(cls, "tokens", given):
+                _shaped(cls, "tokens", model.tokens(inputs, mode), *inputs.present.shape, "patches", "width")
+        with blamed(cls, "features", given):
+            features = _shaped(cls, "features", model.features(inputs, mode), _ROWS, "features")
+        with blamed(cls, "classify", f"on features of {features.shape}"):
+            _shaped(cls, "classify", model.classify(features, mode), _ROWS, spec.outputs)
+        with blamed(cls, "penalty"):
+            _shaped(cls, "penalty", jnp.asarray(model.penalty()))
+        with blamed(cls, "constrain"):
+            model.constrain()
+
+    for key in (None, jax.random.key(0)):
+        jax.eval_shape(run, model_def.shapes, _noise(spec), key)
+    return model_def
+
+
+def trace_objective(objective: Objective, network: Any, settings: Any, sfreq: int) -> ModelDef:
+    cls, batch = type(objective), _noise_batch(sfreq)
+    _require(
+        issubclass(network, Encoder), network, "tokens", "is needed to pretrain; derive from jaxeeg.extend.Encoder"
+    )
+    _require(network.scaling == "percentile", network, "scaling", 'must be "percentile", as in pretraining')
+    trace_network(network, settings, trial_spec(network, HALF_SECONDS, sfreq))
+    inputs, backbone = (
+        _noise(trial_spec(network, HALF_SECONDS, sfreq)),
+        network_def(network, settings, pretraining_spec(sfreq)),
+    )
+    with blamed(network, "tokens", f"on a signal of {inputs.signal.shape}, when built for one channel"):
+        tokens = jax.eval_shape(lambda weights: backbone.module(weights).tokens(inputs, Mode()), backbone.shapes)
+    given = f"for tokens of {tokens.shape}"
+    model_def = _built(cls, "pretext", lambda: pretraining_def(objective, network, settings, sfreq), given)
+    with blamed(cls, "__call__", given):
+        run = lambda weights, batch, key: objective(model_def.module(weights), batch, Mode(key))  # noqa: E731
+        found = jax.eval_shape(run, model_def.shapes, batch, jax.random.key(0))
+    is_pair = isinstance(found, tuple) and len(found) == 2 and isinstance(found[1], dict)
+    _require(is_pair, cls, "__call__", f"must return (loss, {{name: metric}}), not {jax.tree.map(np.shape, found)}")
+    for name, value in [("the loss", found[0]), *found[1].items()]:
+        _shaped(cls, f"__call__, as {name},", value)
+        _require(name not in LOOP_KEYS, cls, "__call__", f"has the metric {name!r}, which the log uses; rename it")
+    return model_def
+
+
+@contextlib.contextmanager
+def blamed(cls: type, method: str, given: str = "") -> Iterator[None]:
+    """Turns what a user's method raises into one message, which names their line."""
+    try:
+        yield
+    except InputError:
+        raise
+    except NotImplementedError:
+        raise _broken(cls, method, "is missing; define it") from None
+    except Exception as error:
+        frames = [
+            (f, line)
+            for f, line in traceback.walk_tb(error.__traceback__)
+            if f.f_globals.get("__name__") == cls.__module__
+        ]
+        place = f" at {frames[-1][0].f_code.co_filename}:{frames[-1][1]}" if frames else ""
+        text = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0][:300].rstrip('.')}"
+        raise _broken(cls, method, f"fails{place} {given}".rstrip() + f" ({text})") from error
+
+
+def _broken(cls: type, method: str, problem: str) -> BrokenContract:
+    return BrokenContract(f"{cls.__module__}:{cls.__qualname__} breaks its contract: {method} {problem}.")
+
+
+def _require(condition: object, cls: type, method: str, problem: str) -> None:
+    if not condition:
+        raise _broken(cls, method, problem)
+
+
+def _shaped(cls: type, method: str, value: Any, *wanted: Any) -> Any:
+    """A number in `wanted` is a size, a word is any size, and a last `...` is any further axes."""
+    shape: Any = getattr(value, "shape", None)
+    sizes, found = (wanted[:-1], shape and shape[: len(wanted) - 1]) if ... in wanted else (wanted, shape)
+    fits = found is not None and len(found) == len(sizes)
+    fits = fits and all(isinstance(size, str) or size == own for size, own in zip(sizes, found, strict=True))
+    expected = f"({', '.join('...' if size is ... else str(size) for size in wanted)})" if wanted else "a scalar"
+    gives = f"a {type(value).__name__}" if shape is None else f"the shape {shape}"
+    _require(fits, cls, method, f"gives {gives}, where {expected} is needed")
+    return value
+
+
+def _class_of(registry: Registry, given: Any) -> Any:
+    return registry[registry.admit(given) if isinstance(given, str) else registry.register(given)]
+
+
+def _defaults(cls: type, table: type[Settings]) -> Any:
+    with blamed(cls, table.__name__, "to be built from defaults and hashed, which takes tuples and not lists"):
+        hash(built := table())
+    return built
+
+
+def _built(cls: type, method: str, build: Any, given: str) -> ModelDef:
+    with blamed(cls, method, given):
+        return build()
+
+
+def _sizes(spec: InputSpec) -> str:
+    return f"for {spec.channels} channels, {spec.samples} samples and {spec.outputs} outputs"
+
+
+def _check_gradients(cls: type, method: str, model_def: ModelDef, weights: Any, loss_of: Any) -> None:
+    def loss(parameters: Any) -> jax.Array:
+        return loss_of(model_def.module({**weights, **parameters}), Mode(jax.random.key(0)))
+
+    value, gradients = jax.jit(jax.value_and_grad(loss))({name: weights[name] for name in model_def.parameters})
+    faulty = [name for name, array in {"the loss": value, **gradients}.items() if not np.isfinite(array).all()]
+    _require(not faulty, cls, method, f"gives a value or a gradient that is not finite, in {listed(faulty, 3)}")
+    body = [array.any() for name, array in gradients.items() if not name.startswith(("head/", "pretext/"))]
+    _require(any(body) or not body, cls, method, "lets no gradient reach the network")
+
+
+def _close(one: Any, other: Any) -> bool:
+    return np.allclose(one, other, rtol=1e-3, atol=1e-4)
+
+
+def _noise(spec: InputSpec) -> Inputs:
+    """In each window but the first a channel is absent, and the last channel has no position."""
+    rng, present = np.random.default_rng(0), np.arange(_ROWS)[:, None] != np.arange(1, spec.channels + 1)
+    signal = rng.standard_normal((_ROWS, spec.channels, spec.samples), np.float32) * present[..., None]
+    positions = rng.uniform(-0.09, 0.09, (spec.channels, 1, 3)).repeat(2, axis=1).astype(np.float32)
+    positions[-1] = np.nan
+    return Inputs(*map(jnp.asarray, (signal, present, positions)))
+
+
+def _noise_batch(sfreq: int) -> Batch:
+    inputs = _noise(InputSpec(channels=_CHANNELS, samples=2 * HALF_SECONDS * sfreq, sfreq=sfreq, outputs=1))
+    rows = {"signal": inputs.signal.swapaxes(1, 2), "scales": inputs.present[:, None].repeat(2, axis=1)}
+    shared = {"positions": inputs.positions, "slots": jnp.ones(2, bool), "channels": jnp.int32(_CHANNELS)}
+    return Batch({name: array.astype(jnp.float16) for name, array in rows.items()}, shared)

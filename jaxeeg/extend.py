@@ -1,0 +1,16 @@
+"""All that a network, an objective or a target of your own needs. `__all__` is public, and stays compatible."""
+
+from jaxeeg.plugins import NETWORKS, OBJECTIVES, TARGETS
+
+__all__ = [
+    *("Network", "Encoder", "InputSpec", "Inputs", "Mode", "Constant", "dropout", "check_network"),
+    *("Objective", "check_objective"),
+    *("Target", "Classes", "figure_block", "table_block", "check_target"),
+    *("Settings", "register"),
+]
+
+
+def register(cls: type, name: str | None = None) -> None:
+    """Makes a class known in this process: by `name`, if given, and to the runs and exports that name it."""
+    registries = (NETWORKS, OBJECTIVES, TARGETS)
+    next((own for own in registries if own.contract in getattr(cls, "__mro__", ())), NETWORKS).register(cls, name)

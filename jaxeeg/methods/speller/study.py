@@ -1,0 +1,28 @@
+"""The speller in a study."""
+
+from jaxeeg.config import recipes
+from jaxeeg.config.given import Given
+from jaxeeg.data.opening import distinct_records, open_data
+from jaxeeg.inference.trained import TrainedModel
+from jaxeeg.jobs.study.cells import Checked, Scorer
+from jaxeeg.methods.speller.config import spell_config
+from jaxeeg.methods.speller.scores import TOP
+from jaxeeg.methods.speller.train import train
+from jaxeeg.methods.speller.trials import training_trials
+from jaxeeg.runs.identity import data_identity
+
+
+def _checked_speller(settings: recipes.Layer) -> Checked:
+    given = Given()
+    config, start = spell_config(None, settings, given)
+    records, scheme = distinct_records(open_data(config.data, config)), config.scheme()
+    trials, characters = training_trials(records, config, scheme)
+    marked = [trial.onset for trial in trials], characters.tolist(), scheme.codebook.model_dump()
+    return Checked(config, given, data_identity(records, marked, _weights_identity(start)))
+
+
+def _weights_identity(start: TrainedModel | None) -> list[tuple[str, float]]:
+    return sorted((name, float(abs(array).sum(dtype=float))) for name, array in start.weights.items()) if start else []
+
+
+SPELL = Scorer(train, _checked_speller, (*TOP, "bits_per_minute"))

@@ -1,0 +1,1 @@
+"""How results are kept: run folders, model cards and exports."""
