@@ -1,10 +1,13 @@
 """Messages and progress go to standard error; results go to standard output."""
 
+import json
 import logging
 import os
 import sys
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any
 
 from jaxeeg import progress
 
@@ -44,6 +47,16 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     for row in cells:
         say("  ".join(text.ljust(width) for text, width in zip(row, widths, strict=True)).rstrip())
+
+
+def print_run(run: Path, print_result: Callable[[dict[str, Any]], None], score: str | None = None) -> None:
+    """A run's result, unless its test `score` is empty, and then the path of its report."""
+    result = json.loads((run / "result.json").read_bytes())
+    if score and result[score] is None:
+        say("There is no test score, because the split keeps nothing for testing.")
+    else:
+        print_result(result)
+    say(run / "report.html" if (run / "report.html").exists() else run)
 
 
 def _cell(value: object) -> str:
