@@ -7,7 +7,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from jaxeeg.cli import options
-from jaxeeg.cli.options import Channels, Corpus, Montage, Set, Sfreq, Strict, Unit
+from jaxeeg.cli.options import COMMA_LIST, READING, Flag, Keys, Set, takes
 from jaxeeg.cli.terminal import say
 from jaxeeg.errors import InputError, counted, listed, people
 from jaxeeg.progress import Advance, log, progress
@@ -16,20 +16,17 @@ _DETAILED = 3  # recordings; more are only summed up
 _LISTED = 20
 
 
+@takes(READING)
 def inspect(
+    given: Keys,
     paths: Annotated[list[Path], Argument(metavar="PATH", help="Files, folders or manifests.")],
     as_json: Annotated[bool, Option("--json", help="Print a list with one object per recording.")] = False,
-    corpus: Corpus = None,
-    sfreq: Sfreq = None,
-    channels: Channels = None,
-    unit: Unit = None,
-    montage: Montage = None,
     strict: Annotated[bool, Option("--strict", help="Exit 2 if any file is unreadable, not only if all are.")] = False,
 ) -> None:
     """Show what jaxeeg reads from recordings, and what it would skip."""
     from jaxeeg.jobs.inspect import inspect
 
-    summaries = inspect(paths, options.reading(corpus, sfreq, channels, unit, montage))
+    summaries = inspect(paths, given["read"])
     recordings = [recording for summary in summaries for recording in summary["recordings"]]
     errors = [recording["error"] for recording in recordings if "error" in recording]
     if as_json:
@@ -111,7 +108,9 @@ def _counts(counts: dict[str, int]) -> str:
     return listed((f"{name} ({count})" for name, count in counts.items()), 12)
 
 
+@takes(READING, "--strict")
 def prepare(
+    given: Keys,
     source: Annotated[Path, Argument(metavar="SOURCE", help="A file, a folder or a manifest.")],
     out: Annotated[Path, Option(metavar="STORE", help="The store. The same command brings it up to date.")],
     recipe: Annotated[Path | None, Option(metavar="FILE", help="Take the preprocessing from this recipe.")] = None,
@@ -121,18 +120,12 @@ def prepare(
     shard: Annotated[
         str | None, Option(metavar="I/N", help="Do only part I of N, from 0. A last run without it joins the parts.")
     ] = None,
-    corpus: Corpus = None,
-    sfreq: Sfreq = None,
-    channels: Channels = None,
-    unit: Unit = None,
-    montage: Montage = None,
-    strict: Strict = False,
     assignments: Set = None,
 ) -> None:
     """Filter and resample recordings once, into a store to train from."""
     from jaxeeg.jobs.prepare import prepare
 
-    chosen = options.settings(assignments, strict=strict, read=options.reading(corpus, sfreq, channels, unit, montage))
+    chosen = options.settings(assignments, **given)
     say(prepare(source, out, recipe=recipe, workers=workers, shard=options.part(shard), **chosen))
 
 
@@ -172,24 +165,23 @@ def _numbers(flag: str, texts: list[str] | None) -> list[int] | None:
     return [number for ends in ranges for number in range(int(ends[0]), int(ends[-1]) + 1)]
 
 
+@takes(
+    Flag("--electrodes", list[str], COMMA_LIST, "The electrodes to describe."),
+    Flag("--task", str, "TEXT", "What people do in the recordings."),
+    Flag("--provider", str, "anthropic|openai", "The API to speak."),
+    Flag("--model", str, "NAME", "The language model."),
+    Flag("--base-url", str, "URL", "The service, if not the provider's own."),
+    Flag("--key-variable", str, "NAME", "The environment variable with the key."),
+    Flag("--encoder", str, "NAME|none", "A sentence-transformers model."),
+    Flag("--descriptions", str, "FILE", "Encode this file instead of asking."),
+    READING,
+)
 def describe(
+    given: Keys,
     out: Annotated[Path, Option(metavar="DIR", help="The folder for the descriptions and their vectors.")],
-    electrodes: Annotated[list[str] | None, Option(metavar="A,B,...", help="The electrodes to describe.")] = None,
     data: Annotated[
         list[Path] | None, Option(metavar="D", help="Describe the electrodes of this source or store. Repeatable.")
     ] = None,
-    task: Annotated[str | None, Option(metavar="TEXT", help="What people do in the recordings.")] = None,
-    provider: Annotated[str | None, Option(metavar="anthropic|openai", help="The API to speak.")] = None,
-    model: Annotated[str | None, Option(metavar="NAME", help="The language model.")] = None,
-    base_url: Annotated[str | None, Option(metavar="URL", help="The service, if not the provider's own.")] = None,
-    key_variable: Annotated[str | None, Option(metavar="NAME", help="The environment variable with the key.")] = None,
-    encoder: Annotated[str | None, Option(metavar="NAME|none", help="A sentence-transformers model.")] = None,
-    descriptions: Annotated[str | None, Option(metavar="FILE", help="Encode this file instead of asking.")] = None,
-    corpus: Corpus = None,
-    sfreq: Sfreq = None,
-    channels: Channels = None,
-    unit: Unit = None,
-    montage: Montage = None,
 ) -> None:
     """Write electrode descriptions and their vectors for CASE."""
     from jaxeeg.config import recipes
@@ -197,11 +189,7 @@ def describe(
     from jaxeeg.methods.case.describe import describe
     from jaxeeg.methods.case.settings import DescribeConfig
 
-    wanted = options.names(electrodes) or []
+    read, electrodes = given.pop("read"), given.pop("electrodes", [])
     for source in data or ():
-        wanted += channels_of(source, options.reading(corpus, sfreq, channels, unit, montage))
-    service = {"provider": provider, "model": model, "base_url": base_url, "key_variable": key_variable}
-    chosen = options.settings(
-        None, out=out, electrodes=wanted, task=task, encoder=encoder, descriptions=descriptions, **service
-    )
-    say(describe(recipes.validated(DescribeConfig, chosen)))
+        electrodes += channels_of(source, read)
+    say(describe(recipes.validated(DescribeConfig, {"out": out, "electrodes": electrodes, **given})))

@@ -1,34 +1,101 @@
-"""Flags that several commands share. Each stands for a recipe key."""
+"""Flags that stand for recipe keys, and what several commands share."""
 
-from typing import Annotated, Any
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Annotated, Any, NamedTuple
 
 from typer import Argument, Option
 
 from jaxeeg.errors import InputError
 
+Keys = dict[str, Any]
+Command = Callable[..., None]
+
+COMMA_LIST = "A,B,..."  # the values of a flag with this metavar are split at commas
 _READING = "What a file does not say"
+
+
+class Flag(NamedTuple):
+    name: str
+    kind: type
+    metavar: str | None
+    help: str
+    key: str | None = None  # the dotted recipe key, if it is not the flag's name
+
+    @property
+    def recipe_key(self) -> str:
+        return self.key or self.name.removeprefix("--").replace("-", "_")
+
+    @property
+    def parameter(self) -> inspect.Parameter:
+        kind, default = (bool, False) if self.kind is bool else (self.kind | None, None)
+        annotation = Annotated[kind, Option(self.name, metavar=self.metavar, help=self.help)]  # type: ignore[valid-type]
+        name = self.recipe_key.replace(".", "__")
+        return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=annotation)
+
+
+_SHARED = (
+    Flag("--data", list[str], "D", "A file, folder, manifest or store. Repeatable."),
+    Flag("--corpus", str, "NAME", "Read the data as this known corpus.", "read.corpus"),
+    Flag("--sfreq", float, "HZ", f"{_READING}: its sampling rate.", "read.sfreq"),
+    Flag("--channels", list[str], COMMA_LIST, f"{_READING}: a name for each channel.", "read.channels"),
+    Flag("--unit", str, "nV|uV|mV|V", f"{_READING}: its unit.", "read.unit"),
+    Flag("--montage", str, "NAME|FILE", f"{_READING}: the cap, for names such as E12.", "read.montage"),
+    Flag("--strict", bool, None, "Stop at an unreadable file instead of skipping it."),
+    Flag("--task", str, "NAME", "A known corpus's task, if not its default."),
+    Flag("--epochs", int, "N", "Passes over the training windows, at most."),
+    Flag("--batch-size", int, "N", "Windows per step, over all devices."),
+    Flag("--checkpoint-every", int, "N", "Steps between checkpoints.", "checkpoints.every"),
+    Flag("--log-every", int, "N", "Steps between lines of metrics.jsonl."),
+    Flag("--seed", int, "N", "Seed of everything random."),
+    Flag("--precision", str, "float32|bfloat16", "Type of the matrix products."),
+    Flag("--profile", bool, None, "Capture a trace of a few steps in RUN/profile.", "runtime.profile"),
+    Flag("--person", str, "ID", "Of a per_subject run, take this person's models."),
+    Flag("--stride", float, "SECONDS", "Slide windows over whole recordings, even where they have trials."),
+    Flag("--paradigm", str, "tasks|direct", "Three mental tasks (the default), or imagining the character."),
+    Flag("--codebook", str, "FILE", "A codebook of your own, instead of the default."),
+)
+_BY_NAME = {flag.name: flag for flag in _SHARED}
+READING = "--corpus --sfreq --channels --unit --montage"
+TRAINING = "--batch-size --checkpoint-every --log-every --seed --precision"
 
 Recipe = Annotated[
     str | None, Argument(metavar="RECIPE", help="A TOML file of settings. Flags override it.", show_default=False)
 ]
-Data = Annotated[list[str] | None, Option("--data", metavar="D", help="A file, folder, manifest or store. Repeatable.")]
 RunFolder = Annotated[str, Option("--out", metavar="RUN", help="The run folder. The same command resumes it.")]
-Corpus = Annotated[str | None, Option(metavar="NAME", help="Read the data as this known corpus.")]
-Sfreq = Annotated[float | None, Option(metavar="HZ", help=f"{_READING}: its sampling rate.")]
-Channels = Annotated[list[str] | None, Option(metavar="A,B,...", help=f"{_READING}: a name for each channel.")]
-Unit = Annotated[str | None, Option(metavar="nV|uV|mV|V", help=f"{_READING}: its unit.")]
-Montage = Annotated[str | None, Option(metavar="NAME|FILE", help=f"{_READING}: the cap, for names such as E12.")]
-Strict = Annotated[bool, Option("--strict", help="Stop at an unreadable file instead of skipping it.")]
-Seed = Annotated[int | None, Option(metavar="N", help="Seed of everything random.")]
-BatchSize = Annotated[int | None, Option(metavar="N", help="Windows per step, over all devices.")]
-Epochs = Annotated[int | None, Option(metavar="N", help="Passes over the training windows, at most.")]
-Precision = Annotated[str | None, Option(metavar="float32|bfloat16", help="Type of the matrix products.")]
-CheckpointEvery = Annotated[int | None, Option(metavar="N", help="Steps between checkpoints.")]
-LogEvery = Annotated[int | None, Option(metavar="N", help="Steps between lines of metrics.jsonl.")]
-TaskName = Annotated[str | None, Option("--task", metavar="NAME", help="A known corpus's task, if not its default.")]
-Rows = Annotated[list[str] | None, Option(metavar="A,B,...", help="Only these rows.")]
-Datasets = Annotated[list[str] | None, Option(metavar="A,B,...", help="Only these data sets.")]
+Rows = Annotated[list[str] | None, Option(metavar=COMMA_LIST, help="Only these rows.")]
+Datasets = Annotated[list[str] | None, Option(metavar=COMMA_LIST, help="Only these data sets.")]
 Set = Annotated[list[str] | None, Option("--set", metavar="KEY=VALUE", help="Any recipe key. Repeatable.")]
+
+
+def takes(*wanted: str | Flag) -> Callable[[Command], Command]:
+    """Adds flags to a command: shared ones by their names, with spaces between, and its own as `Flag`s.
+
+    The command's parameter `given` gets the recipe keys of those that the user gave, nested as in a recipe.
+    """
+    flags: list[Flag] = []
+    for item in wanted:
+        flags += [item] if isinstance(item, Flag) else [_BY_NAME[name] for name in item.split()]
+
+    def decorate(command: Command) -> Command:
+        @functools.wraps(command)
+        def run(**arguments: Any) -> None:
+            values: Keys = {}
+            for flag in flags:
+                value = arguments.pop(flag.parameter.name)
+                if flag.recipe_key.startswith("read."):
+                    values.setdefault("read", {})  # commands pass this table on, even if it is empty
+                values[flag.recipe_key] = names(value) if flag.metavar == COMMA_LIST else value
+            command(given=settings(None, **values), **arguments)
+
+        own = [p.replace(kind=p.KEYWORD_ONLY) for p in inspect.signature(command).parameters.values()]
+        parameters = [p for p in own if p.name != "given"] + [flag.parameter for flag in flags]
+        parameters.sort(key=lambda p: p.annotation is Set)  # the help ends with --set
+        run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+        return run
+
+    return decorate
 
 
 def names(texts: list[str] | None) -> list[str] | None:
@@ -45,18 +112,10 @@ def part(shard: str | None) -> tuple[int, int] | None:
     return int(index), int(count)
 
 
-def reading(
-    corpus: str | None, sfreq: float | None, channels: list[str] | None, unit: str | None, montage: str | None
-) -> dict[str, Any]:
-    """The `read` table, with the flags that were given."""
-    values = {"corpus": corpus, "sfreq": sfreq, "channels": names(channels), "unit": unit, "montage": montage}
-    return {key: value for key, value in values.items() if value is not None}
-
-
 def settings(assignments: list[str] | None, **flags: Any) -> dict[str, Any]:
     """Recipe keys from `--set` and from the flags that were given. Flags win."""
     from jaxeeg.config import recipes
 
     given = {key: value for key, value in flags.items() if value is not None and value is not False}
     pairs = [*recipes.parse_assignments(assignments or ()).items(), *given.items()]
-    return recipes.merged(*(recipes.nested(key.replace("__", "."), value) for key, value in pairs))
+    return recipes.merged(*(recipes.nested(key, value) for key, value in pairs))
