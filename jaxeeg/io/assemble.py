@@ -26,7 +26,7 @@ _PROBE_SECONDS = 2.0
 
 
 def assemble(
-    stored: RawFile,
+    file: RawFile,
     options: ReadOptions,
     *,
     keep: Sequence[str] | None = None,
@@ -36,31 +36,31 @@ def assemble(
 
     `keep` restricts it to these canonical names, in this order. `positions` are measured ones, by stored label.
     """
-    limits.check_channel_count(stored.path, len(stored.labels))
-    if len(stored.labels) != len(stored.rates):
+    limits.check_channel_count(file.path, len(file.labels))
+    if len(file.labels) != len(file.rates):
         raise InputError(
-            f"{stored.path} holds {len(stored.rates)} channels where {len(stored.labels)} are expected. "
+            f"{file.path} holds {len(file.rates)} channels where {len(file.labels)} are expected. "
             "Check that it belongs to this corpus."
         )
-    bad_rows = {row for row, label in enumerate(stored.labels) if label in stored.bad}
-    stored = _with_names(_with_rate(stored, options.sfreq), options.channels)
-    rows, names, places, warnings = choose(stored, options.montage, keep, positions or {})
+    bad_rows = {row for row, label in enumerate(file.labels) if label in file.bad}
+    file = _with_names(_with_rate(file, options.sfreq), options.channels)
+    rows, names, places, warnings = choose(file, options.montage, keep, positions or {})
 
-    fastest = max(rows, key=lambda row: stored.rates[row])
-    sfreq, n_samples = stored.rates[fastest], stored.samples_of(fastest)
-    limits.check_timing(stored.path, sfreq, n_samples)
-    if slower := [f"{spelled(stored, row)} ({stored.rates[row]:g} Hz)" for row in rows if stored.rates[row] < sfreq]:
+    fastest = max(rows, key=lambda row: file.rates[row])
+    sfreq, n_samples = file.rates[fastest], file.samples_of(fastest)
+    limits.check_timing(file.path, sfreq, n_samples)
+    if slower := [f"{spelled(file, row)} ({file.rates[row]:g} Hz)" for row in rows if file.rates[row] < sfreq]:
         warnings.append(f"Upsampled to the {sfreq:g} Hz of the other channels: {listed(slower)}.")
-    gaps = _tidy_gaps(stored.gaps, sfreq / stored.sfreq, n_samples)
+    gaps = _tidy_gaps(file.gaps, sfreq / file.sfreq, n_samples)
     if missing := [stop - start for start, stop in gaps if stop > start]:
         warnings.append(f"The recording has {len(missing)} gap(s), {sum(missing) / sfreq:g} s in all.")
-    read_samples = _sample_reader(stored, rows, _scales(stored, rows, options.unit, warnings), fastest, gaps)
-    events = _tidy_events(stored, n_samples / sfreq, warnings)
-    marks = _tidy_marks(stored, dict(zip(rows, names, strict=True)), n_samples / sfreq, warnings)
-    warnings += _amplitude_warnings(read_samples, sfreq, n_samples, stored.units[fastest])
+    read_samples = _sample_reader(file, rows, _scales(file, rows, options.unit, warnings), fastest, gaps)
+    events = _tidy_events(file, n_samples / sfreq, warnings)
+    marks = _tidy_marks(file, dict(zip(rows, names, strict=True)), n_samples / sfreq, warnings)
+    warnings += _amplitude_warnings(read_samples, sfreq, n_samples, file.units[fastest])
     kept = set(rows)
     return Recording(
-        path=str(stored.path),
+        path=str(file.path),
         sfreq=float(sfreq),
         n_samples=int(n_samples),
         channels=tuple(names),
@@ -69,57 +69,57 @@ def assemble(
         events=events,
         gaps=gaps,
         marks=marks,
-        epoch_start=stored.epoch_start,
+        epoch_start=file.epoch_start,
         bad_channels=tuple(name for row, name in zip(rows, names, strict=True) if row in bad_rows),
-        ignored_channels=tuple(spelled(stored, row) for row in range(len(stored.labels)) if row not in kept),
-        warnings=tuple(dict.fromkeys([*stored.warnings, *warnings])),
+        ignored_channels=tuple(spelled(file, row) for row in range(len(file.labels)) if row not in kept),
+        warnings=tuple(dict.fromkeys([*file.warnings, *warnings])),
     )
 
 
-def _with_rate(stored: RawFile, sfreq: float | None) -> RawFile:
-    if math.isnan(stored.sfreq):
+def _with_rate(file: RawFile, sfreq: float | None) -> RawFile:
+    if math.isnan(file.sfreq):
         if sfreq is None:
-            raise InputError(f"{stored.path} does not give its sampling rate. Pass it in Hz with --sfreq.")
-        return dataclasses.replace(stored, rates=(sfreq,) * len(stored.rates))
-    if sfreq is not None and not any(math.isclose(rate, sfreq, rel_tol=1e-6) for rate in stored.rates):
-        return warned(stored, f"--sfreq {sfreq:g} was not used: the file gives {stored.sfreq:g} Hz.")
-    return stored
+            raise InputError(f"{file.path} does not give its sampling rate. Pass it in Hz with --sfreq.")
+        return dataclasses.replace(file, rates=(sfreq,) * len(file.rates))
+    if sfreq is not None and not any(math.isclose(rate, sfreq, rel_tol=1e-6) for rate in file.rates):
+        return warned(file, f"--sfreq {sfreq:g} was not used: the file gives {file.sfreq:g} Hz.")
+    return file
 
 
-def _with_names(stored: RawFile, given: Sequence[str] | None) -> RawFile:
+def _with_names(file: RawFile, given: Sequence[str] | None) -> RawFile:
     if given is None:
-        return stored
-    candidates = candidate_rows(stored)
-    own = [stored.labels[row] for row in candidates]
+        return file
+    candidates = candidate_rows(file)
+    own = [file.labels[row] for row in candidates]
     known = [name for name in canonical_names(own) if name]
     if 2 * len(known) > len(own) and not is_numbered_cap([bare_label(label) for label in own]):
         if known == [name for name in canonical_names(given) if name]:
-            return stored
-        return warned(stored, f"--channels {listed(given)} was not used: the file names its own ({listed(known)}).")
-    rows = range(len(stored.labels)) if len(given) == len(stored.labels) else candidates
+            return file
+        return warned(file, f"--channels {listed(given)} was not used: the file names its own ({listed(known)}).")
+    rows = range(len(file.labels)) if len(given) == len(file.labels) else candidates
     if len(given) != len(rows):
         raise InputError(
-            f"{stored.path} holds {len(candidates)} signal channels, but --channels gives {len(given)} names "
+            f"{file.path} holds {len(candidates)} signal channels, but --channels gives {len(given)} names "
             f"({listed(given)}). Give one name for each, in stored order."
         )
     names = dict(zip(rows, given, strict=True))
     renamed = dataclasses.replace(
-        stored,
-        labels=tuple(names.get(row, label) for row, label in enumerate(stored.labels)),
-        positions={name: stored.positions[stored.labels[row]] for row, name in names.items() if _placed(stored, row)},
+        file,
+        labels=tuple(names.get(row, label) for row, label in enumerate(file.labels)),
+        positions={name: file.positions[file.labels[row]] for row, name in names.items() if _placed(file, row)},
     )
     return with_trigger_events(renamed, [row for row in candidates if is_trigger(names[row])])
 
 
-def _placed(stored: RawFile, row: int) -> bool:
-    return stored.labels[row] in stored.positions
+def _placed(file: RawFile, row: int) -> bool:
+    return file.labels[row] in file.positions
 
 
-def _scales(stored: RawFile, rows: Sequence[int], given: str | None, warnings: list[str]) -> np.ndarray:
+def _scales(file: RawFile, rows: Sequence[int], given: str | None, warnings: list[str]) -> np.ndarray:
     """(rows,) microvolts per stored unit."""
     fallback = 1.0 if given is None else units.option_microvolts(given)
     scales: dict[str | None, float] = {}
-    for unit in dict.fromkeys(stored.units[row] for row in rows):
+    for unit in dict.fromkeys(file.units[row] for row in rows):
         stated = units.microvolts_per(unit or "")
         scales[unit] = stated or fallback
         if stated and given is not None and stated != fallback:
@@ -127,7 +127,7 @@ def _scales(stored: RawFile, rows: Sequence[int], given: str | None, warnings: l
         elif not stated and given is None and unit is not None:
             problem = f"The unit {unit!r} is not known" if unit.strip() else "The unit is blank"
             warnings.append(f"{problem}, so microvolts were assumed. If that is wrong, pass --unit.")
-    return np.array([scales[stored.units[row]] for row in rows], np.float32)
+    return np.array([scales[file.units[row]] for row in rows], np.float32)
 
 
 def _tidy_gaps(gaps: Iterable[tuple[int, int]], ratio: float, n_samples: int) -> tuple[tuple[int, int], ...]:
@@ -144,19 +144,19 @@ def _tidy_gaps(gaps: Iterable[tuple[int, int]], ratio: float, n_samples: int) ->
     return tuple(merged)
 
 
-def _tidy_events(stored: RawFile, seconds: float, warnings: list[str]) -> tuple[Event, ...]:
-    limits.check_events(stored.path, len(stored.events))
-    inside = [event for event in stored.events if event.onset <= seconds and event.onset + event.duration >= -1e-9]
-    if len(inside) < len(stored.events):
-        warnings.append(f"{len(stored.events) - len(inside)} event(s) lie outside the recording and were dropped.")
+def _tidy_events(file: RawFile, seconds: float, warnings: list[str]) -> tuple[Event, ...]:
+    limits.check_events(file.path, len(file.events))
+    inside = [event for event in file.events if event.onset <= seconds and event.onset + event.duration >= -1e-9]
+    if len(inside) < len(file.events):
+        warnings.append(f"{len(file.events) - len(inside)} event(s) lie outside the recording and were dropped.")
     return tuple(sorted(inside, key=lambda event: event.onset))
 
 
-def _tidy_marks(stored: RawFile, names: Mapping[int, str], seconds: float, warnings: list[str]) -> tuple[Mark, ...]:
+def _tidy_marks(file: RawFile, names: Mapping[int, str], seconds: float, warnings: list[str]) -> tuple[Mark, ...]:
     """Sorted, inside the recording, and on the channels that are kept, whose `names` are given by row."""
-    limits.check_events(stored.path, len(stored.marks))
+    limits.check_events(file.path, len(file.marks))
     marks, elsewhere = set(), set()
-    for onset, duration, name, rows in stored.marks:
+    for onset, duration, name, rows in file.marks:
         channels = tuple(dict.fromkeys(names[row] for row in rows if row in names))
         if rows and not channels:
             elsewhere.add(name)
@@ -173,16 +173,16 @@ def _tidy_marks(stored: RawFile, names: Mapping[int, str], seconds: float, warni
 
 
 def _sample_reader(
-    stored: RawFile, rows: Sequence[int], scales: np.ndarray, fastest: int, gaps: Sequence[tuple[int, int]]
+    file: RawFile, rows: Sequence[int], scales: np.ndarray, fastest: int, gaps: Sequence[tuple[int, int]]
 ) -> Callable[[int, int], np.ndarray]:
-    path, sfreq, n_samples = stored.path, stored.rates[fastest], stored.samples_of(fastest)
+    path, sfreq, n_samples = file.path, file.rates[fastest], file.samples_of(fastest)
     groups = []  # one per rate: its reader, its stored rows and their places in the result
-    for rate in {stored.rates[row] for row in rows}:
-        places = [place for place, row in enumerate(rows) if stored.rates[row] == rate]
+    for rate in {file.rates[row] for row in rows}:
+        places = [place for place, row in enumerate(rows) if file.rates[row] == rate]
         members = [rows[place] for place in places]
-        read = stored.read_rows
+        read = file.read_rows
         if rate < sfreq:
-            read = upsampled(read, rate / sfreq, stored.samples_of(members[0]), gaps)
+            read = upsampled(read, rate / sfreq, file.samples_of(members[0]), gaps)
         groups.append((read, members, places))
     gap_stops = [stop for _, stop in gaps]
     rescale = bool((scales != 1).any())

@@ -35,10 +35,10 @@ def label_key(label: str) -> str:
     return label.casefold().removeprefix("eeg ").strip(" .")
 
 
-def annotated(stored: RawFile, notes: Iterable[Note], sfreq: float | None = None) -> RawFile:
+def annotated(file: RawFile, notes: Iterable[Note], sfreq: float | None = None) -> RawFile:
     """Adds each note as a seam, a gap, a mark or an event, going by its name."""
-    sfreq = sfreq or stored.sfreq
-    events, marks, gaps, warnings = list(stored.events), list(stored.marks), list(stored.gaps), list(stored.warnings)
+    sfreq = sfreq or file.sfreq
+    events, marks, gaps, warnings = list(file.events), list(file.marks), list(file.gaps), list(file.warnings)
     for onset, duration, name, rows in notes:
         if is_seam(name):
             seam = math.ceil(onset * sfreq - 0.4)  # EEGLAB puts it half-way between two samples
@@ -52,7 +52,7 @@ def annotated(stored: RawFile, notes: Iterable[Note], sfreq: float | None = None
         else:
             events.append(Event(onset, duration, name))
     return dataclasses.replace(
-        stored, events=tuple(events), marks=tuple(marks), gaps=tuple(gaps), warnings=tuple(dict.fromkeys(warnings))
+        file, events=tuple(events), marks=tuple(marks), gaps=tuple(gaps), warnings=tuple(dict.fromkeys(warnings))
     )
 
 

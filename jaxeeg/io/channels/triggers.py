@@ -27,59 +27,59 @@ class _Runs(NamedTuple):
     codes: np.ndarray
 
 
-def with_trigger_events(stored: RawFile, rows: Iterable[int] | None = None) -> RawFile:
+def with_trigger_events(file: RawFile, rows: Iterable[int] | None = None) -> RawFile:
     """Adds the events on these rows, or else on the file's trigger channels: a line's codes, or its pulses."""
-    if not stored.sfreq > 0:
-        return stored  # assembling it will ask for the rate
-    rows, are_certain = _trigger_rows(stored) if rows is None else (list(rows), True)
-    lines, warnings, unusable = {}, list(stored.warnings), []
+    if not file.sfreq > 0:
+        return file  # assembling it will ask for the rate
+    rows, are_certain = _trigger_rows(file) if rows is None else (list(rows), True)
+    lines, warnings, unusable = {}, list(file.warnings), []
     for row in rows:
-        if (runs := _runs_of(stored, row)) is not None:
-            lines[row] = _coded_events(stored, row, runs, warnings)
+        if (runs := _runs_of(file, row)) is not None:
+            lines[row] = _coded_events(file, row, runs, warnings)
         elif are_certain:
-            lines[row] = _pulse_events(stored, row, warnings)
-            unusable += [] if lines[row] else [repr(stored.labels[row])]
+            lines[row] = _pulse_events(file, row, warnings)
+            unusable += [] if lines[row] else [repr(file.labels[row])]
     if unusable:
         warnings.append(
             f"These trigger channels hold neither codes nor pulses, and gave no events: {listed(unusable)}."
         )
-    return dataclasses.replace(stored, events=(*stored.events, *_merged(stored, lines)), warnings=tuple(warnings))
+    return dataclasses.replace(file, events=(*file.events, *_merged(file, lines)), warnings=tuple(warnings))
 
 
-def _trigger_rows(stored: RawFile) -> tuple[list[int], bool]:
+def _trigger_rows(file: RawFile) -> tuple[list[int], bool]:
     """The rows to read, and whether they are surely triggers. A channel such as STI 014 sums up the single lines."""
-    if named := [row for row, label in enumerate(stored.labels) if is_trigger(label)]:
+    if named := [row for row, label in enumerate(file.labels) if is_trigger(label)]:
         return named, True
-    described = {event.name for event in stored.events}
-    if typed := [row for row, kind in enumerate(stored.kinds) if kind.casefold() in TRIGGER_KINDS]:
-        return [row for row in typed if stored.labels[row] not in described], True
-    return [row for row, label in enumerate(stored.labels) if not described and may_be_trigger(label)], False
+    described = {event.name for event in file.events}
+    if typed := [row for row, kind in enumerate(file.kinds) if kind.casefold() in TRIGGER_KINDS]:
+        return [row for row in typed if file.labels[row] not in described], True
+    return [row for row, label in enumerate(file.labels) if not described and may_be_trigger(label)], False
 
 
-def _merged(stored: RawFile, lines: dict[int, list[Event]]) -> Iterator[Event]:
+def _merged(file: RawFile, lines: dict[int, list[Event]]) -> Iterator[Event]:
     """The events of all lines. A line that mirrors another counts once, and one line per kind of event names it."""
     distinct = {tuple(events): row for row, events in reversed(lines.items()) if events}
     names = {row: {event.name for event in events} for events, row in distinct.items()}
     for events, row in reversed(distinct.items()):
         is_shared = any(names[row] & own for other, own in names.items() if other != row)
-        if len(names[row]) == 1 and (is_shared or (len(lines) > 1 and not is_trigger(stored.labels[row]))):
-            yield from (event._replace(name=stored.labels[row].strip()) for event in events)
+        if len(names[row]) == 1 and (is_shared or (len(lines) > 1 and not is_trigger(file.labels[row]))):
+            yield from (event._replace(name=file.labels[row].strip()) for event in events)
         else:
             yield from events
 
 
-def _chunks(stored: RawFile, row: int) -> Iterator[tuple[int, np.ndarray]]:
-    length = stored.samples_of(row)
+def _chunks(file: RawFile, row: int) -> Iterator[tuple[int, np.ndarray]]:
+    length = file.samples_of(row)
     for start in range(0, length, _CHUNK):
-        yield start, stored.read_rows([row], start, min(start + _CHUNK, length))[0]
+        yield start, file.read_rows([row], start, min(start + _CHUNK, length))[0]
 
 
-def _runs_of(stored: RawFile, row: int) -> _Runs | None:
+def _runs_of(file: RawFile, row: int) -> _Runs | None:
     """The line as whole numbers, or None if it is analog: if rounding would make events up, or lose them all."""
-    length = stored.samples_of(row)
+    length = file.samples_of(row)
     starts, codes = [np.zeros(0, int)], [np.zeros(0)]
     last, count, moves, undecided, levels = np.nan, 0, 0, False, set()
-    for start, chunk in _chunks(stored, row):
+    for start, chunk in _chunks(file, row):
         values = np.nan_to_num(chunk.astype(float), posinf=0, neginf=0)
         rounded = np.rint(values)
         changes = np.flatnonzero(np.diff(rounded, prepend=last))
@@ -95,7 +95,7 @@ def _runs_of(stored: RawFile, row: int) -> _Runs | None:
     runs = _Runs(at, np.diff(at, append=length), np.concatenate(codes))
     is_noisy = moves > max(length / 4, _FEW)
     is_analog = (moves and count == 1) or (is_noisy and (undecided or runs.codes.all()))
-    return None if is_analog or _is_restless(runs, length, stored.rates[row]) else runs
+    return None if is_analog or _is_restless(runs, length, file.rates[row]) else runs
 
 
 def _is_restless(runs: _Runs, length: int, sfreq: float) -> bool:
@@ -111,9 +111,9 @@ def _is_restless(runs: _Runs, length: int, sfreq: float) -> bool:
     return bool(is_busy or flickers.mean() > 0.05 or steps.mean() > 0.2)
 
 
-def _coded_events(stored: RawFile, row: int, runs: _Runs, warnings: list[str]) -> list[Event]:
+def _coded_events(file: RawFile, row: int, runs: _Runs, warnings: list[str]) -> list[Event]:
     """An event for each stretch of one code, except that at which the line rests."""
-    label, sfreq = stored.labels[row].strip(), stored.rates[row]
+    label, sfreq = file.labels[row].strip(), file.rates[row]
     starts, lengths, codes = _settled(runs, sfreq)
     rests = codes == 0
     if len(codes) and codes[0]:
@@ -147,16 +147,16 @@ def _settled(runs: _Runs, sfreq: float) -> _Runs:
     return _Runs(starts[kept], np.diff(starts[kept], append=lengths.sum()), codes[kept])
 
 
-def _pulse_events(stored: RawFile, row: int, warnings: list[str]) -> list[Event]:
+def _pulse_events(file: RawFile, row: int, warnings: list[str]) -> list[Event]:
     """An event for each pulse. Its name must be the same in the next recording, whatever the noise."""
-    label, sfreq = stored.labels[row].strip(), stored.rates[row]
-    line = np.empty(stored.samples_of(row), np.float32)
-    for start, chunk in _chunks(stored, row):
+    label, sfreq = file.labels[row].strip(), file.rates[row]
+    line = np.empty(file.samples_of(row), np.float32)
+    for start, chunk in _chunks(file, row):
         line[start : start + len(chunk)] = chunk
     pulses, rest = find_pulses(line, sfreq)
     if not pulses:
         return []
-    limits.check_events(stored.path, len(pulses))
+    limits.check_events(file.path, len(pulses))
     values = np.array([pulse.height for pulse in pulses]) + rest
     codes = np.rint(values)
     if abs(rest) < 0.1 and codes.all() and np.abs(codes).max() < 256 and np.abs(values - codes).max() < 0.35:

@@ -39,15 +39,15 @@ def open_clips(path: Path, corpus: str, count: int) -> RawFile:
     return from_array(path, signal, sfreq=SFREQ, labels=NEUROSCAN_62, unit="uV", events=events, gaps=seams)
 
 
-def with_clips(stored: RawFile, starts: Sequence[int], ends: Sequence[int]) -> RawFile:
+def with_clips(raw_file: RawFile, starts: Sequence[int], ends: Sequence[int]) -> RawFile:
     """Adds an event `clip<n>` for each published span, in seconds, that the recording holds in full."""
-    duration = stored.n_samples / stored.sfreq
+    duration = raw_file.n_samples / raw_file.sfreq
     spans = enumerate(zip(starts, ends, strict=True), 1)
     clips = [Event(float(start), float(end - start), f"clip{n}") for n, (start, end) in spans if end <= duration]
-    warnings = stored.warnings
+    warnings = raw_file.warnings
     if len(clips) < len(starts):
         warnings += (f"The recording ends at {duration:.0f} s, so it holds {len(clips)} of the {len(starts)} clips.",)
-    return dataclasses.replace(stored, events=(*stored.events, *clips), warnings=warnings)
+    return dataclasses.replace(raw_file, events=(*raw_file.events, *clips), warnings=warnings)
 
 
 def emotion_task(

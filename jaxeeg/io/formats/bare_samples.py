@@ -25,16 +25,16 @@ def whole_frames(data_file: Path, frame_bytes: int, other_bytes: int = 0) -> int
     return held // frame_bytes
 
 
-def checked_length(stored: RawFile, data_file: Path, stated: int, *, interleaved: bool) -> RawFile:
+def checked_length(raw_file: RawFile, data_file: Path, stated: int, *, interleaved: bool) -> RawFile:
     """Where channels are stored one after another, any other length than the header's would shift them."""
-    if stated in (0, stored.n_samples):
-        return stored
-    mismatch = f"holds {stored.n_samples:,} samples, and its header gives {stated:,}"
-    if stated > stored.n_samples:
+    if stated in (0, raw_file.n_samples):
+        return raw_file
+    mismatch = f"holds {raw_file.n_samples:,} samples, and its header gives {stated:,}"
+    if stated > raw_file.n_samples:
         raise InputError(f"{data_file} is truncated: it {mismatch}. Copy or download it again.")
     if not interleaved:
         raise InputError(f"{data_file} {mismatch}. Check that the two belong together.")
-    return warned(stored, f"{data_file.name} {mismatch}. All were read.")
+    return warned(raw_file, f"{data_file.name} {mismatch}. All were read.")
 
 
 def scaled(read_rows: RowReader, gains: Sequence[float] | np.ndarray) -> RowReader:

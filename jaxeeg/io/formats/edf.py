@@ -126,7 +126,7 @@ def open_edf(path: Path, options: ReadOptions) -> RawFile:
         return read_stretches(records.read, stretches[records.samples(chosen[0])], chosen, start, stop)
 
     last_onset, _, last_length = stretches[most][-1]
-    stored = RawFile(
+    raw_file = RawFile(
         path=path,
         labels=tuple(labels[signal] for signal in signals),
         units=tuple(_unit(fields["unit"][signal]) for signal in signals),
@@ -137,7 +137,7 @@ def open_edf(path: Path, options: ReadOptions) -> RawFile:
         gaps=gaps_between(stretches[most]),
         warnings=tuple(warnings),
     )
-    return with_trigger_events(annotated(stored, (_note(event, stored.labels) for event in events)))
+    return with_trigger_events(annotated(raw_file, (_note(event, raw_file.labels) for event in events)))
 
 
 def read_annotation_file(path: Path) -> tuple[list[Event], datetime | None]:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from jaxeeg.errors import InputError
 from jaxeeg.io import limits
-from jaxeeg.io.formats.mne_objects import stored_from_epochs
+from jaxeeg.io.formats.mne_objects import raw_file_of_epochs
 from jaxeeg.io.formats.mne_reader import open_raw
 from jaxeeg.io.formats.names import fif_parts
 from jaxeeg.io.options import ReadOptions
@@ -29,8 +29,8 @@ def open_fif(path: Path, options: ReadOptions) -> RawFile:
                 limits.check_unpacked(path, file.tell(), limits.MAX_STREAMED_BYTES)
     if _FIF_EPOCHS.fullmatch(path.name):
         with quietly():
-            return stored_from_epochs(path, mne.read_epochs(path, proj=False, verbose="warning"))
-    stored, raw = open_raw(path, "read_raw_fif", allow_maxshield="yes")
+            return raw_file_of_epochs(path, mne.read_epochs(path, proj=False, verbose="warning"))
+    raw_file, raw = open_raw(path, "read_raw_fif", allow_maxshield="yes")
     first_sample = int(raw.first_samp)
     for file_of_events in _event_files(path)[:1]:
         try:
@@ -39,14 +39,14 @@ def open_fif(path: Path, options: ReadOptions) -> RawFile:
         except Exception as error:
             raise InputError(f"{file_of_events} holds no readable events. Copy it again, or remove it.") from error
         # The file of events is usually made from the trigger channel, and then repeats it.
-        known = {(round(event.onset * stored.sfreq) + first_sample, event.name) for event in stored.events}
+        known = {(round(event.onset * raw_file.sfreq) + first_sample, event.name) for event in raw_file.events}
         added = [
-            Event((at - first_sample) / stored.sfreq, 0.0, str(code))
+            Event((at - first_sample) / raw_file.sfreq, 0.0, str(code))
             for at, _, code in rows
             if (at, str(code)) not in known
         ]
-        stored = dataclasses.replace(stored, events=(*stored.events, *added))
-    return stored
+        raw_file = dataclasses.replace(raw_file, events=(*raw_file.events, *added))
+    return raw_file
 
 
 def fif_companions(path: Path) -> list[Path]:

@@ -96,7 +96,7 @@ def open_gdf(path: Path, options: ReadOptions) -> RawFile:
     units = (
         _UNITS.get(code, decode_field(unit)) for code, unit in zip(codes, field(96, "S8" if old else "S6"), strict=True)
     )
-    stored = RawFile(
+    raw_file = RawFile(
         path=path,
         labels=_numbered([decode_field(label) for label in field(0, "S16")]),
         units=tuple(units),
@@ -105,7 +105,7 @@ def open_gdf(path: Path, options: ReadOptions) -> RawFile:
         n_samples=records * max(lengths),
         read_rows=read_rows,
     )
-    return with_trigger_events(with_gdf_events(stored, entries, {} if old else _descriptions(tags)))
+    return with_trigger_events(with_gdf_events(raw_file, entries, {} if old else _descriptions(tags)))
 
 
 def _numbered(labels: Sequence[str]) -> tuple[str, ...]:

@@ -20,9 +20,9 @@ class Entry(NamedTuple):
     length: int  # in samples
 
 
-def with_gdf_events(stored: RawFile, table: Sequence[Entry], descriptions: Mapping[int, str]) -> RawFile:
+def with_gdf_events(file: RawFile, table: Sequence[Entry], descriptions: Mapping[int, str]) -> RawFile:
     """Each entry is a mark, a seam or an event, which is named by its code unless that has a description."""
-    entries, sfreq = sorted(table), stored.sfreq
+    entries, sfreq = sorted(table), file.sfreq
     trial_edges = [at for at, code, _, _ in entries if code in (_TRIAL_START, _NEW_SEGMENT)]
     has_trials = any(code == _TRIAL_START for _, code, _, _ in entries)
     spans: list[list[int]] = []  # start, stop, code, channel
@@ -38,7 +38,7 @@ def with_gdf_events(stored: RawFile, table: Sequence[Entry], descriptions: Mappi
             if length <= 1 and code == _REJECTED_TRIAL and has_trials:
                 edge = bisect.bisect_right(trial_edges, at)
                 spans[-1][0] = trial_edges[edge - 1] if edge else at
-                spans[-1][1] = trial_edges[edge] if edge < len(trial_edges) else stored.n_samples
+                spans[-1][1] = trial_edges[edge] if edge < len(trial_edges) else file.n_samples
         elif span := begun.pop((code - _END, channel), None):  # with nothing to end, it is one of OpenViBE's labels
             span[1] = at
         else:
@@ -53,4 +53,4 @@ def with_gdf_events(stored: RawFile, table: Sequence[Entry], descriptions: Mappi
         for at, code, _, length in table
         if (at, code) not in taken
     ]
-    return annotated(dataclasses.replace(stored, marks=(*stored.marks, *marks), gaps=(*stored.gaps, *seams)), events)
+    return annotated(dataclasses.replace(file, marks=(*file.marks, *marks), gaps=(*file.gaps, *seams)), events)

@@ -22,12 +22,12 @@ _CHUNK_VALUES = 2**22  # MNE reads float64, and every row of the file
 def from_raw(raw: Any, options: ReadOptions | None = None) -> Recording:
     """The EEG of a `Raw`, which is read on demand and must not be changed meanwhile."""
     path = Path(next((str(name) for name in raw.filenames if name), "<Raw>"))
-    return assemble(stored_from_raw(path, lambda: raw), options or ReadOptions())
+    return assemble(raw_file_of_raw(path, lambda: raw), options or ReadOptions())
 
 
 def from_epochs(epochs: Any, options: ReadOptions | None = None) -> Recording:
     """The epochs end to end, with a seam between each two and an event that spans each."""
-    return assemble(stored_from_epochs(Path("<Epochs>"), epochs), options or ReadOptions())
+    return assemble(raw_file_of_epochs(Path("<Epochs>"), epochs), options or ReadOptions())
 
 
 def epochs_array(epochs: Any) -> tuple[np.ndarray, tuple[str, ...], np.ndarray, float]:
@@ -53,7 +53,7 @@ def epochs_array(epochs: Any) -> tuple[np.ndarray, tuple[str, ...], np.ndarray, 
     return trials, recording.channels, recording.positions, recording.sfreq
 
 
-def stored_from_raw(path: Path, get_raw: Callable[[], Any]) -> RawFile:
+def raw_file_of_raw(path: Path, get_raw: Callable[[], Any]) -> RawFile:
     """Describes a `Raw` without holding on to it."""
     raw = get_raw()
     sfreq, step = float(raw.info["sfreq"]), max(_CHUNK_VALUES // len(raw.ch_names), 1)
@@ -66,23 +66,23 @@ def stored_from_raw(path: Path, get_raw: Callable[[], Any]) -> RawFile:
                 signal[:, first - start : last - start] = get_raw().get_data(list(rows), first, last)
         return signal
 
-    stored = RawFile(
+    raw_file = RawFile(
         path=path,
         rates=(sfreq,) * len(raw.ch_names),
         n_samples=int(raw.n_times),
         read_rows=read_rows,
         **_channel_facts(raw.info),
     )
-    return with_trigger_events(annotated(stored, _notes(raw.annotations, raw.first_time, raw.ch_names)))
+    return with_trigger_events(annotated(raw_file, _notes(raw.annotations, raw.first_time, raw.ch_names)))
 
 
-def stored_from_epochs(path: Path, epochs: Any) -> RawFile:
+def raw_file_of_epochs(path: Path, epochs: Any) -> RawFile:
     with quietly():
         trials = epochs.get_data(copy=False)  # (trials, rows, samples); drops rejected epochs, so it comes first
     count, rows, length = trials.shape
     sfreq = float(epochs.info["sfreq"])
     names = {code: name for name, code in epochs.event_id.items()}
-    stored = from_array(
+    raw_file = from_array(
         path,
         trials.transpose(1, 0, 2).astype(np.float32, order="C").reshape(rows, count * length),
         sfreq=sfreq,
@@ -94,8 +94,8 @@ def stored_from_epochs(path: Path, epochs: Any) -> RawFile:
         ],
         gaps=[(trial * length, trial * length) for trial in range(1, count)],
     )
-    stored = dataclasses.replace(stored, epoch_start=round(float(epochs.tmin), 9), **_channel_facts(epochs.info))
-    return annotated(stored, _notes_in_epochs(epochs))
+    raw_file = dataclasses.replace(raw_file, epoch_start=round(float(epochs.tmin), 9), **_channel_facts(epochs.info))
+    return annotated(raw_file, _notes_in_epochs(epochs))
 
 
 def _notes(annotations: Any, origin: float, labels: Sequence[str]) -> Iterator[Note]:

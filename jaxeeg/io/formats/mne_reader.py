@@ -8,7 +8,7 @@ from typing import Any
 from jaxeeg.errors import InputError
 from jaxeeg.io import limits
 from jaxeeg.io.formats.lazy import recently_loaded
-from jaxeeg.io.formats.mne_objects import stored_from_raw
+from jaxeeg.io.formats.mne_objects import raw_file_of_raw
 from jaxeeg.io.quiet import quietly
 from jaxeeg.io.raw_file import RawFile
 
@@ -34,9 +34,11 @@ def open_raw(path: Path, reader: str, **settings: Any) -> tuple[RawFile, Any]:
         raise InputError(f"{path} is truncated or lacks a part ({cut}). Copy or download it again.")
     limits.check_channel_count(path, len(raw.ch_names))
     limits.check_timing(path, raw.info["sfreq"], raw.n_times)
-    stored = stored_from_raw(path, lambda: recently_loaded(load)[0])
-    stored.read_rows([0], stored.n_samples - 1, stored.n_samples)  # fails now, not hours later, if the end is missing
-    if {"mag", "grad"} & set(stored.kinds):  # beside MEG, a channel without a type is a coil or an input
-        stored = dataclasses.replace(stored, kinds=tuple(kind or "misc" for kind in stored.kinds))
+    raw_file = raw_file_of_raw(path, lambda: recently_loaded(load)[0])
+    raw_file.read_rows(
+        [0], raw_file.n_samples - 1, raw_file.n_samples
+    )  # fails now, not hours later, if the end is missing
+    if {"mag", "grad"} & set(raw_file.kinds):  # beside MEG, a channel without a type is a coil or an input
+        raw_file = dataclasses.replace(raw_file, kinds=tuple(kind or "misc" for kind in raw_file.kinds))
     passed_on = [message[:300] for message in messages if _WORTH_PASSING_ON.search(message)]
-    return dataclasses.replace(stored, warnings=(*stored.warnings, *passed_on)), raw
+    return dataclasses.replace(raw_file, warnings=(*raw_file.warnings, *passed_on)), raw

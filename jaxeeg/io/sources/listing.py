@@ -111,12 +111,12 @@ def _doubts(found: Sequence[Found], forced: str | None) -> list[str]:
 def read_entry(entry: Entry, options: ReadOptions) -> Recording:
     """Opens one of a listing's entries, with whatever its corpus and the tables beside it add."""
     corpus = corpus_named(entry.layout) if entry.layout else None
-    stored = corpus.open(entry, options) if corpus else open_file(Path(entry.path), options)
-    stored, positions = with_sidecars(stored, entry)
-    stored = event_files.with_events(stored, entry, options)
+    raw_file = corpus.open(entry, options) if corpus else open_file(Path(entry.path), options)
+    raw_file, positions = with_sidecars(raw_file, entry)
+    raw_file = event_files.with_events(raw_file, entry, options)
     if corpus and corpus.sites:
-        stored, positions = with_only(stored, corpus.sites), {}
-    recording = assemble(stored, options, keep=corpus.keep if corpus else None, positions=positions)
+        raw_file, positions = with_only(raw_file, corpus.sites), {}
+    recording = assemble(raw_file, options, keep=corpus.keep if corpus else None, positions=positions)
     return dataclasses.replace(recording, corpus=entry.corpus, subject=entry.subject, session=entry.session)
 
 

@@ -28,24 +28,24 @@ _CHANNEL_TYPE = re.compile(
 _NOSE_FIRST = ("eeglab", "eeglab-hj", "ctf", "4dbti", "kityokogawa")
 
 
-def with_sidecars(stored: RawFile, entry: Entry) -> tuple[RawFile, Positions]:
+def with_sidecars(file: RawFile, entry: Entry) -> tuple[RawFile, Positions]:
     """The recording as its sidecars describe it, and the measured positions by stored label."""
     if not bids.is_recording(Path(entry.path)):
-        return stored, {}
+        return file, {}
 
     def named(kind: str) -> list[Path]:
         return [path for path in map(Path, entry.companions) if path.name.lower().endswith(kind)]
 
     stated = _merged(named("eeg.json"))
-    stored = _checked_duration(_with_rate(stored, stated.get("SamplingFrequency")), stated.get("RecordingDuration"))
+    file = _checked_duration(_with_rate(file, stated.get("SamplingFrequency")), stated.get("RecordingDuration"))
     for path in named("channels.tsv"):
-        stored = _with_channels(stored, path)
+        file = _with_channels(file, path)
     positions: Positions = {}
     for path in named("electrodes.tsv"):
         system = str(_merged(named("coordsystem.json")).get("EEGCoordinateSystem"))
         points = _read_positions(path, nose_first=system.lower() in _NOSE_FIRST)
-        positions = {label: points[label_key(label)] for label in stored.labels if label_key(label) in points}
-    return stored, positions
+        positions = {label: points[label_key(label)] for label in file.labels if label_key(label) in points}
+    return file, positions
 
 
 def _merged(paths: list[Path]) -> dict[str, Any]:
@@ -61,34 +61,34 @@ def _merged(paths: list[Path]) -> dict[str, Any]:
     return merged
 
 
-def _with_rate(stored: RawFile, stated: object) -> RawFile:
+def _with_rate(file: RawFile, stated: object) -> RawFile:
     if not isinstance(stated, int | float):
-        return stored
-    if math.isnan(stored.sfreq):
-        return dataclasses.replace(stored, rates=(float(stated),) * len(stored.rates))
-    tolerance = min(1e-3, 1 / max(stored.n_samples, 1))  # of one sample by the end
-    if any(math.isclose(rate, stated, rel_tol=tolerance) for rate in stored.rates):
-        return stored
-    own = f"{stored.sfreq:.9g}"
-    return warned(stored, f"Its _eeg.json gives {stated:.9g} Hz, but the recording's own {own} Hz was used.")
+        return file
+    if math.isnan(file.sfreq):
+        return dataclasses.replace(file, rates=(float(stated),) * len(file.rates))
+    tolerance = min(1e-3, 1 / max(file.n_samples, 1))  # of one sample by the end
+    if any(math.isclose(rate, stated, rel_tol=tolerance) for rate in file.rates):
+        return file
+    own = f"{file.sfreq:.9g}"
+    return warned(file, f"Its _eeg.json gives {stated:.9g} Hz, but the recording's own {own} Hz was used.")
 
 
-def _checked_duration(stored: RawFile, stated: object) -> RawFile:
+def _checked_duration(file: RawFile, stated: object) -> RawFile:
     """For a format that gives no length of its own, this is the only sign of a copy that stopped early."""
-    seconds = stored.n_samples / stored.sfreq if stored.sfreq > 0 else math.nan
+    seconds = file.n_samples / file.sfreq if file.sfreq > 0 else math.nan
     if isinstance(stated, int | float) and seconds < 0.99 * stated - 1:  # converters round it
-        return warned(stored, f"Its _eeg.json gives {stated:g} s, but it lasts {seconds:g} s. It may be truncated.")
-    return stored
+        return warned(file, f"Its _eeg.json gives {stated:g} s, but it lasts {seconds:g} s. It may be truncated.")
+    return file
 
 
-def _with_channels(stored: RawFile, path: Path) -> RawFile:
+def _with_channels(file: RawFile, path: Path) -> RawFile:
     rows = read_rows(path, one_of=("name",))
-    if not any(stored.labels) and len(rows) == len(stored.labels):
-        stored = dataclasses.replace(stored, labels=tuple(row.value("name") for row in rows))
+    if not any(file.labels) and len(rows) == len(file.labels):
+        file = dataclasses.replace(file, labels=tuple(row.value("name") for row in rows))
     by_name = {label_key(row.value("name")): row for row in rows}
-    kinds, units, bad = list(stored.kinds), list(stored.units), list(stored.bad)
+    kinds, units, bad = list(file.kinds), list(file.units), list(file.bad)
     strange = set()
-    for index, label in enumerate(stored.labels):
+    for index, label in enumerate(file.labels):
         if (row := by_name.pop(label_key(label), None)) is None:
             continue
         kind = row.value("type").lower()
@@ -103,20 +103,18 @@ def _with_channels(stored: RawFile, path: Path) -> RawFile:
             bad.append(label)
     typed = [
         index
-        for index, (label, before) in enumerate(zip(stored.labels, stored.kinds, strict=True))
+        for index, (label, before) in enumerate(zip(file.labels, file.kinds, strict=True))
         if kinds[index] in TRIGGER_KINDS and before not in TRIGGER_KINDS and not is_trigger(label)
     ]
-    stored = dataclasses.replace(stored, kinds=tuple(kinds), units=tuple(units), bad=tuple(bad))
-    if not stored.events:
-        stored = with_trigger_events(stored, typed)
+    file = dataclasses.replace(file, kinds=tuple(kinds), units=tuple(units), bad=tuple(bad))
+    if not file.events:
+        file = with_trigger_events(file, typed)
     if strange:
-        stored = warned(
-            stored, f"{path.name} has types that BIDS lacks, which were not used: {listed(sorted(strange))}."
-        )
+        file = warned(file, f"{path.name} has types that BIDS lacks, which were not used: {listed(sorted(strange))}.")
     if by_name:
         absent = listed(row.value("name") for row in by_name.values())
-        return warned(stored, f"{path.name} describes channels that the recording lacks: {absent}.")
-    return stored
+        return warned(file, f"{path.name} describes channels that the recording lacks: {absent}.")
+    return file
 
 
 def _read_positions(path: Path, *, nose_first: bool) -> Positions:

@@ -24,9 +24,11 @@ NOT_EEG = [
 
 
 def assembled(labels, *, options=None, kinds=None, bad=(), **facts):
-    stored = from_array(Path("a.edf"), noise(len(labels), 200), sfreq=100, labels=labels, unit="uV")
-    stored = dataclasses.replace(stored, kinds=tuple((kinds or {}).get(label, "") for label in labels), bad=tuple(bad))
-    return assemble(stored, options or ReadOptions(), **facts)
+    raw_file = from_array(Path("a.edf"), noise(len(labels), 200), sfreq=100, labels=labels, unit="uV")
+    raw_file = dataclasses.replace(
+        raw_file, kinds=tuple((kinds or {}).get(label, "") for label in labels), bad=tuple(bad)
+    )
+    return assemble(raw_file, options or ReadOptions(), **facts)
 
 
 def sockets(count):

@@ -31,9 +31,9 @@ def hiss(deviation, seed=0):
 def read(lines, kind="", events=()):
     lines = lines if isinstance(lines, dict) else {"Trigger": lines}
     rows = np.array([hiss(20), *lines.values()], np.float32)
-    stored = from_array(Path("a.edf"), rows, sfreq=RATE, labels=["Cz", *lines], unit="uV", events=events)
-    stored = dataclasses.replace(stored, kinds=("", *[kind] * len(lines)))
-    return assemble(with_trigger_events(stored), ReadOptions())
+    raw_file = from_array(Path("a.edf"), rows, sfreq=RATE, labels=["Cz", *lines], unit="uV", events=events)
+    raw_file = dataclasses.replace(raw_file, kinds=("", *[kind] * len(lines)))
+    return assemble(with_trigger_events(raw_file), ReadOptions())
 
 
 def samples_of(recording):

@@ -17,8 +17,8 @@ SPELLINGS |= {"mV": 1e3, "milli Volts": 1e3, "V": 1e6, "volts": 1e6}
 
 
 def assembled(signal, unit=None, gaps=(), **options):
-    stored = from_array(Path("a.npy"), signal, sfreq=100, labels=["C3", "C4"], unit=unit, gaps=gaps)
-    return assemble(stored, ReadOptions(**options))
+    raw_file = from_array(Path("a.npy"), signal, sfreq=100, labels=["C3", "C4"], unit=unit, gaps=gaps)
+    return assemble(raw_file, ReadOptions(**options))
 
 
 @given(
@@ -41,12 +41,12 @@ def test_an_implausible_amplitude_is_reported_and_an_offset_is_not(scale, warned
 
 
 def test_the_unit_option_fills_in_and_never_overrides():
-    stored = from_array(Path("a"), noise(2, 500) / 1e6, sfreq=100, labels=["C3", "C4"], unit=None)
-    np.testing.assert_allclose(assemble(stored, ReadOptions(unit="V")).data, noise(2, 500), atol=1e-4)
+    raw_file = from_array(Path("a"), noise(2, 500) / 1e6, sfreq=100, labels=["C3", "C4"], unit=None)
+    np.testing.assert_allclose(assemble(raw_file, ReadOptions(unit="V")).data, noise(2, 500), atol=1e-4)
     stated = from_array(Path("a"), noise(2, 500), sfreq=100, labels=["C3", "C4"], unit="uV")
     assert assemble(stated, ReadOptions(unit="V")).warnings == ("--unit V was not used: the file gives uV.",)
     with pytest.raises(InputError, match="Unknown unit 'amps'"):
-        assemble(stored, ReadOptions(unit="amps"))
+        assemble(raw_file, ReadOptions(unit="amps"))
 
 
 def test_zero_padding_and_a_flat_channel_are_left_for_the_store_to_mark():

@@ -77,50 +77,50 @@ def _open_mat(path: Path) -> RawFile:
     return from_array(path, signal, sfreq=SFREQ, labels=ROWS, unit="uV", events=events, gaps=seams)
 
 
-def _between_runs(stored: RawFile, onset: float) -> tuple[int, int]:
+def _between_runs(raw_file: RawFile, onset: float) -> tuple[int, int]:
     """The missing samples at the start of a run. They read as the lowest value, the same on every EEG row."""
-    at = round(onset * stored.sfreq)
-    start, stop = max(at - 2 * _SAMPLES_BETWEEN_RUNS, 0), min(at + 2 * _SAMPLES_BETWEEN_RUNS, stored.n_samples)
-    signal = stored.read_rows(range(22), start, stop) if start < stop else np.empty((22, 0))
+    at = round(onset * raw_file.sfreq)
+    start, stop = max(at - 2 * _SAMPLES_BETWEEN_RUNS, 0), min(at + 2 * _SAMPLES_BETWEEN_RUNS, raw_file.n_samples)
+    signal = raw_file.read_rows(range(22), start, stop) if start < stop else np.empty((22, 0))
     missing = np.flatnonzero(~(np.ptp(signal, axis=0) > 0))
     return (start + int(missing[0]), start + int(missing[-1]) + 1) if missing.size else (at, at)
 
 
-def _with_true_labels(stored: RawFile, files: list[Path]) -> RawFile:
-    hidden = sum(event.name == _HIDDEN_CUE for event in stored.events)
+def _with_true_labels(raw_file: RawFile, files: list[Path]) -> RawFile:
+    hidden = sum(event.name == _HIDDEN_CUE for event in raw_file.events)
     if not hidden:
-        return stored
+        return raw_file
     if not files:
-        return warned(stored, "Its cues have no classes. Unpack the competition's true_labels.zip beside it.")
+        return warned(raw_file, "Its cues have no classes. Unpack the competition's true_labels.zip beside it.")
     codes = _cue_codes(files[0], mat.load_variables(files[0], ["classlabel"])["classlabel"])
     if len(codes) != hidden:
         raise InputError(
-            f"{files[0]} has {len(codes)} labels, but {stored.path.name} has {hidden} cues. Download both again."
+            f"{files[0]} has {len(codes)} labels, but {raw_file.path.name} has {hidden} cues. Download both again."
         )
     events = [
-        event._replace(name=codes.pop(0)) if event.name == _HIDDEN_CUE else event for event in sorted(stored.events)
+        event._replace(name=codes.pop(0)) if event.name == _HIDDEN_CUE else event for event in sorted(raw_file.events)
     ]
-    return dataclasses.replace(stored, events=tuple(events))
+    return dataclasses.replace(raw_file, events=tuple(events))
 
 
 def _open(entry: Entry, options: ReadOptions) -> RawFile:
     path = Path(entry.path)
     if path.suffix.lower() == ".mat":
         return _open_mat(path)
-    stored = open_file(path, options)
-    if len(stored.labels) != len(ROWS):
-        raise not_the_corpus(path, NAME, f"it has {len(stored.labels)} channels", str(len(ROWS)))
+    raw_file = open_file(path, options)
+    if len(raw_file.labels) != len(ROWS):
+        raise not_the_corpus(path, NAME, f"it has {len(raw_file.labels)} channels", str(len(ROWS)))
     # The competition scores every trial, so here a rejection is only an event, as it is in the MAT release.
-    events = [Event(mark.onset, 0.0, mark.name) for mark in stored.marks if mark.name == _REJECTED]
-    events += [Event(start / stored.sfreq, 0.0, _NEW_RUN) for start, _ in stored.gaps]
-    stored = dataclasses.replace(
-        stored,
-        events=(*stored.events, *events),
-        marks=tuple(mark for mark in stored.marks if mark.name != _REJECTED),
+    events = [Event(mark.onset, 0.0, mark.name) for mark in raw_file.marks if mark.name == _REJECTED]
+    events += [Event(start / raw_file.sfreq, 0.0, _NEW_RUN) for start, _ in raw_file.gaps]
+    raw_file = dataclasses.replace(
+        raw_file,
+        events=(*raw_file.events, *events),
+        marks=tuple(mark for mark in raw_file.marks if mark.name != _REJECTED),
         labels=ROWS,  # 17 rows share the label "EEG"
-        gaps=tuple(_between_runs(stored, event.onset) for event in events if event.name == _NEW_RUN),
+        gaps=tuple(_between_runs(raw_file, event.onset) for event in events if event.name == _NEW_RUN),
     )
-    return _with_true_labels(stored, [Path(name) for name in entry.companions if name.lower().endswith(".mat")])
+    return _with_true_labels(raw_file, [Path(name) for name in entry.companions if name.lower().endswith(".mat")])
 
 
 def _task(name: str, cues: Mapping[str, str]) -> Task:

@@ -19,9 +19,11 @@ def _complete(facts: Facts, path: Path, folders: Folders) -> Facts:
 
 
 def _open(entry: Entry, options: ReadOptions) -> RawFile:
-    stored = open_file(Path(entry.path), options.replace(sfreq=256.0))
+    raw_file = open_file(Path(entry.path), options.replace(sfreq=256.0))
     # Its events are in a marker column, so nothing goes by the timestamps.
-    return dataclasses.replace(stored, warnings=tuple(text for text in stored.warnings if not text.startswith(DRIFT)))
+    return dataclasses.replace(
+        raw_file, warnings=tuple(text for text in raw_file.warnings if not text.startswith(DRIFT))
+    )
 
 
 CORPUS = Corpus(

@@ -30,13 +30,13 @@ def _with_class_codes(events: Sequence[Event]) -> Iterator[Event]:
 
 
 def _open(entry: Entry, options: ReadOptions) -> RawFile:
-    stored = open_file(Path(entry.path), options)
+    raw_file = open_file(Path(entry.path), options)
     # The numbers in both releases are millivolts, although the FIF files say volts and the GDF files microvolts.
-    scale = 1e3 if suffix_of(stored.path) == ".gdf" else 1e-3
+    scale = 1e3 if suffix_of(raw_file.path) == ".gdf" else 1e-3
     return dataclasses.replace(
-        stored,
-        read_rows=lambda rows, start, stop: stored.read_rows(rows, start, stop) * scale,
-        events=tuple(_with_class_codes(stored.events)),
+        raw_file,
+        read_rows=lambda rows, start, stop: raw_file.read_rows(rows, start, stop) * scale,
+        events=tuple(_with_class_codes(raw_file.events)),
     )
 
 

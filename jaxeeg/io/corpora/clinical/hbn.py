@@ -18,13 +18,13 @@ _BIDS = rf"sub-{_ID}_task-(?P<task>[^_/]+)(?:_run-\d+)?_eeg"
 
 
 def _open(entry: Entry, options: ReadOptions) -> RawFile:
-    stored = open_file(Path(entry.path), options)
-    rows = len(stored.labels)
-    if rows < 128 or (not any(stored.labels) and rows > 129):  # a few files hold six rows of test signal
+    raw_file = open_file(Path(entry.path), options)
+    rows = len(raw_file.labels)
+    if rows < 128 or (not any(raw_file.labels) and rows > 129):  # a few files hold six rows of test signal
         raise not_the_corpus(entry.path, "hbn", f"it has {rows} channels", "129")
-    if any(stored.labels):
-        return stored
-    return dataclasses.replace(stored, labels=tuple(f"E{row + 1}" for row in range(rows)))
+    if any(raw_file.labels):
+        return raw_file
+    return dataclasses.replace(raw_file, labels=tuple(f"E{row + 1}" for row in range(rows)))
 
 
 CORPUS = Corpus(

@@ -25,10 +25,10 @@ def _complete(facts: Facts, path: Path, folders: Folders) -> Facts:
 
 
 def _open(entry: Entry, options: ReadOptions) -> RawFile:
-    stored = open_file(Path(entry.path), options)
+    raw_file = open_file(Path(entry.path), options)
     if any(map(is_event_file, map(Path, entry.companions))):
-        return stored
-    return warned(stored, "Its hypnogram is missing. Put it in the same folder, under its original name.")
+        return raw_file
+    return warned(raw_file, "Its hypnogram is missing. Put it in the same folder, under its original name.")
 
 
 def _trials(entry: Entry, events: Sequence[Event]) -> list[Trial]:

@@ -19,10 +19,10 @@ _NAME = r"sub-(?P<subject>\d{8})_ses-(?P<session>\d+)_task-(?P<task>restEC|restE
 
 def _open(entry: Entry, options: ReadOptions) -> RawFile:
     path = Path(entry.path)
-    stored = open_file(path, options)
+    raw_file = open_file(path, options)
     if suffix_of(path) == ".csv":  # these do not state their rate
-        return dataclasses.replace(stored, rates=(500.0,) * len(stored.rates))
-    return stored
+        return dataclasses.replace(raw_file, rates=(500.0,) * len(raw_file.rates))
+    return raw_file
 
 
 CORPUS = Corpus(

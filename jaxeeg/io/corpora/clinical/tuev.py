@@ -54,11 +54,11 @@ def _read_marks(path: Path) -> list[Event]:
 
 
 def _open(entry: Entry, options: ReadOptions) -> RawFile:
-    stored = open_file(Path(entry.path), options)
+    raw_file = open_file(Path(entry.path), options)
     marks = [Path(name) for name in entry.companions if name.lower().endswith(".rec")]
     if not marks:
-        return warned(stored, "It has no labels: its .rec file is missing.")
-    return dataclasses.replace(stored, events=(*stored.events, *_read_marks(marks[0])))
+        return warned(raw_file, "It has no labels: its .rec file is missing.")
+    return dataclasses.replace(raw_file, events=(*raw_file.events, *_read_marks(marks[0])))
 
 
 def _trials(entry: Entry, events: Sequence[Event]) -> list[Trial]:

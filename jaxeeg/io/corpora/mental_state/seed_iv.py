@@ -26,10 +26,10 @@ def _splits(labels: Sequence[int]) -> list[str]:
 
 
 def _open(entry: Entry, options: ReadOptions) -> RawFile:
-    stored = open_clips(Path(entry.path), "seed-iv", 24)
+    raw_file = open_clips(Path(entry.path), "seed-iv", 24)
     if entry.attributes.get("session") in LABELS:
-        return stored
-    return warned(stored, "It has no labels, because each session has its own. Put it in its folder: 1, 2 or 3.")
+        return raw_file
+    return warned(raw_file, "It has no labels, because each session has its own. Put it in its folder: 1, 2 or 3.")
 
 
 CORPUS = Corpus(

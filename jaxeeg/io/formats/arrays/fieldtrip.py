@@ -45,10 +45,10 @@ def from_fieldtrip(path: Path, name: str, get: Callable[[], Struct]) -> RawFile:
     if math.isnan(sfreq) and times:
         sfreq = float(f"{1 / step_of(times[0]):.7g}")
     shape, seams = (len(labels), starts[-1]), [(start, start) for start in starts[1:-1]]
-    stored = from_reader(path, read_rows, shape, sfreq=sfreq, labels=labels, unit=None, gaps=seams)
+    raw_file = from_reader(path, read_rows, shape, sfreq=sfreq, labels=labels, unit=None, gaps=seams)
     if not sfreq > 0:
-        return stored
-    stored = with_trigger_events(stored)
+        return raw_file
+    raw_file = with_trigger_events(raw_file)
     columns, unread = _trialinfo(path, name, data, count)
     classes, warnings = classes_of(columns)
     events, epoch_start = trial_events(classes, starts, [first_sample(time) for time in times], sfreq)
@@ -57,13 +57,13 @@ def from_fieldtrip(path: Path, name: str, get: Callable[[], Struct]) -> RawFile:
     def place(onset: float) -> int:
         return bisect.bisect_right(starts, round(onset * sfreq))
 
-    triggered = {(place(event.onset), event.name) for event in stored.events}
+    triggered = {(place(event.onset), event.name) for event in raw_file.events}
     return dataclasses.replace(
-        stored,
-        events=(*stored.events, *(event for event in events if (place(event.onset), event.name) not in triggered)),
+        raw_file,
+        events=(*raw_file.events, *(event for event in events if (place(event.onset), event.name) not in triggered)),
         marks=tuple(_artefacts(data, starts, sfreq)),
         epoch_start=epoch_start,
-        warnings=(*stored.warnings, *unread, *warnings),
+        warnings=(*raw_file.warnings, *unread, *warnings),
     )
 
 

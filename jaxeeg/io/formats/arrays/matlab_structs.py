@@ -13,7 +13,7 @@ from jaxeeg.io import limits
 from jaxeeg.io.channels.triggers import with_trigger_events
 from jaxeeg.io.formats.arrays.fieldtrip import from_fieldtrip, is_fieldtrip
 from jaxeeg.io.formats.arrays.mat import Struct, column, load_variables, scalar, word
-from jaxeeg.io.formats.arrays.variables import stored_from_variables
+from jaxeeg.io.formats.arrays.variables import from_variables
 from jaxeeg.io.formats.lazy import binary_reader, recently_loaded
 from jaxeeg.io.formats.names import beside
 from jaxeeg.io.marks import annotated, is_bad
@@ -43,7 +43,7 @@ def open_mat(path: Path, options: ReadOptions) -> RawFile:
         return with_trigger_events(_from_eeglab(path, get)) if eeglab else from_fieldtrip(path, name, get)
     if path.suffix.lower() == ".set":
         raise InputError(f"{path} holds no EEGLAB recording with data, srate and nbchan. Save it again from EEGLAB.")
-    return stored_from_variables(path, load, options)
+    return from_variables(path, load, options)
 
 
 def _structs(variables: Struct, is_recording: Callable[[Struct], bool]) -> list[tuple[str, Struct]]:
@@ -74,7 +74,7 @@ def _from_eeglab(path: Path, get: Callable[[], Struct]) -> RawFile:
     seams += [trial * n_samples // trials for trial in range(1, trials)]
     places = eeg.get("chanlocs")
     labels = [word(label) for label in column(places, "labels")]
-    stored = from_reader(
+    raw_file = from_reader(
         path,
         read_rows,
         (rows, n_samples),
@@ -86,11 +86,11 @@ def _from_eeglab(path: Path, get: Callable[[], Struct]) -> RawFile:
     kinds = [word(kind) for kind in column(places, "type")]
     # EEGLAB's X points to the nose and its Y to the left ear.
     points = zip(labels, *(column(places, axis) for axis in "XYZ"), strict=False)
-    stored = annotated(stored, notes)
+    raw_file = annotated(raw_file, notes)
     return dataclasses.replace(
-        stored,
-        marks=(*stored.marks, *_rejected_epochs(eeg.get("reject"), rows, trials, n_samples / trials / sfreq)),
-        kinds=tuple(kinds) if len(kinds) == rows and {"eeg", ""} & set(map(str.casefold, kinds)) else stored.kinds,
+        raw_file,
+        marks=(*raw_file.marks, *_rejected_epochs(eeg.get("reject"), rows, trials, n_samples / trials / sfreq)),
+        kinds=tuple(kinds) if len(kinds) == rows and {"eeg", ""} & set(map(str.casefold, kinds)) else raw_file.kinds,
         positions={label: (-scalar(y), scalar(x), scalar(z)) for label, x, y, z in points},
     )
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxeeg.errors import InputError
 from jaxeeg.io import limits
-from jaxeeg.io.formats.arrays.variables import channels_first, stored_from_variables
+from jaxeeg.io.formats.arrays.variables import channels_first, from_variables
 from jaxeeg.io.formats.lazy import binary_reader
 from jaxeeg.io.options import ReadOptions
 from jaxeeg.io.raw_file import RawFile, from_reader
@@ -28,7 +28,7 @@ def open_npy(path: Path, options: ReadOptions) -> RawFile:
     if len(sides) > 2 or (len(shape) == 3 and len(sides) == 2 and (shape[1] == 1 or len(options.channels or ()) == 1)):
         limits.check_unpacked(path, size)
         absolute = path.absolute()
-        return stored_from_variables(path, lambda: {"data": np.load(absolute, allow_pickle=False)}, options)
+        return from_variables(path, lambda: {"data": np.load(absolute, allow_pickle=False)}, options)
     height, width = [1, 1, *sides][-2:]
     first = channels_first(path, (height, width), len(options.channels) if options.channels else None)
     arranged = (height, width) if first else (width, height)
@@ -61,7 +61,7 @@ def open_npz(path: Path, options: ReadOptions) -> RawFile:
         with np.load(absolute, allow_pickle=False) as arrays:
             return {name: arrays[name] for name in readable}
 
-    return stored_from_variables(path, load, options)
+    return from_variables(path, load, options)
 
 
 def _header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:

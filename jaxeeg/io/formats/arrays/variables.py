@@ -56,7 +56,7 @@ def channels_first(path: Path, shape: tuple[int, ...], n_names: int | None) -> b
     return first
 
 
-def stored_from_variables(path: Path, load: Callable[[], Mapping[str, Any]], options: ReadOptions) -> RawFile:
+def from_variables(path: Path, load: Callable[[], Mapping[str, Any]], options: ReadOptions) -> RawFile:
     """`load` gives the variables by name, with dictionaries for structs. It is called again when they are needed."""
     found = dict(_leaves(recently_loaded(load)))
     name = _signal_name(path, found)
@@ -82,7 +82,7 @@ def stored_from_variables(path: Path, load: Callable[[], Mapping[str, Any]], opt
             return trials[0][list(chosen), start - first * length : stop - first * length]
         return np.concatenate(trials[:, list(chosen)], axis=1)[:, start - first * length : stop - first * length]
 
-    stored = from_reader(
+    raw_file = from_reader(
         path,
         read_rows,
         (rows, count * length),
@@ -92,9 +92,9 @@ def stored_from_variables(path: Path, load: Callable[[], Mapping[str, Any]], opt
         gaps=[(trial * length, trial * length) for trial in range(1, count)],
     )
     if len(unit) == rows:
-        stored = dataclasses.replace(stored, units=tuple(unit))
+        raw_file = dataclasses.replace(raw_file, units=tuple(unit))
     if sfreq is None and options.sfreq is not None:
-        stored = dataclasses.replace(stored, rates=(options.sfreq,) * rows)
+        raw_file = dataclasses.replace(raw_file, rates=(options.sfreq,) * rows)
     if count > 1:
         warnings = [assumed or f"The array {name!r} was read as {count} trials of {rows} channels by {length} samples."]
         columns = {key: column for key, column in columns.items() if len(column) == count}
@@ -103,8 +103,8 @@ def stored_from_variables(path: Path, load: Callable[[], Mapping[str, Any]], opt
             problem = f"{listed(unused)} is no plain vector of {count} numbers or texts"
             warnings.append(f"The trials have no labels: {problem}. Save one as `y`.")
         own = next((vector for vector in times if vector.size == length), None)
-        stored = _with_trials(dataclasses.replace(stored, warnings=tuple(warnings)), count, columns, own)
-    return with_trigger_events(stored)
+        raw_file = _with_trials(dataclasses.replace(raw_file, warnings=tuple(warnings)), count, columns, own)
+    return with_trigger_events(raw_file)
 
 
 def _layout(
@@ -136,18 +136,18 @@ def _layout(
     return array.shape, *order_of(path, name, array, stated, clues)
 
 
-def _with_trials(stored: RawFile, count: int, columns: Columns, times: np.ndarray | None) -> RawFile:
+def _with_trials(raw_file: RawFile, count: int, columns: Columns, times: np.ndarray | None) -> RawFile:
     """Adds an event for each trial: its class from time zero on, or else `trial` for the whole of it."""
     classes, warnings = classes_of(columns)
-    if math.isnan(stored.sfreq) and (step := step_of(times)) < _LONGEST_STEP:
-        stored = dataclasses.replace(stored, rates=(float(f"{1 / step:.6g}"),) * len(stored.rates))
-    if not stored.sfreq > 0:
-        return stored  # assembling it will ask for the rate
-    starts = range(0, stored.n_samples + 1, stored.n_samples // count)
+    if math.isnan(raw_file.sfreq) and (step := step_of(times)) < _LONGEST_STEP:
+        raw_file = dataclasses.replace(raw_file, rates=(float(f"{1 / step:.6g}"),) * len(raw_file.rates))
+    if not raw_file.sfreq > 0:
+        return raw_file  # assembling it will ask for the rate
+    starts = range(0, raw_file.n_samples + 1, raw_file.n_samples // count)
     firsts = [first_sample(times) if classes else 0] * count
-    events, epoch_start = trial_events(classes or ["trial"] * count, starts, firsts, stored.sfreq)
-    warnings = [*stored.warnings, *warnings]
-    return dataclasses.replace(stored, events=tuple(events), epoch_start=epoch_start, warnings=tuple(warnings))
+    events, epoch_start = trial_events(classes or ["trial"] * count, starts, firsts, raw_file.sfreq)
+    warnings = [*raw_file.warnings, *warnings]
+    return dataclasses.replace(raw_file, events=tuple(events), epoch_start=epoch_start, warnings=tuple(warnings))
 
 
 def _leaves(variables: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:

@@ -45,7 +45,7 @@ def open_ant(path: Path, options: ReadOptions) -> RawFile:
     # After a line with their number, each segment but the first has its date, time and length.
     lines = [line.split() for file in siblings(path, ".seg") for line in read_text(file).split("\n")[1:]]
     seams = n_samples - np.cumsum([int(words[2]) for words in reversed(lines) if words])
-    stored = RawFile(
+    raw_file = RawFile(
         path=path,
         labels=tuple(labels),
         units=tuple(units),
@@ -61,4 +61,4 @@ def open_ant(path: Path, options: ReadOptions) -> RawFile:
     for at in outages["start"]:
         back = min((stop for stop in outages["stop"] if stop >= at), default=n_samples)
         spans.append((at, back - at, "BAD_disconnection"))
-    return with_trigger_events(annotated(stored, (Note(at / sfreq, span / sfreq, name) for at, span, name in spans)))
+    return with_trigger_events(annotated(raw_file, (Note(at / sfreq, span / sfreq, name) for at, span, name in spans)))

@@ -85,14 +85,14 @@ def open_bci2000(path: Path, options: ReadOptions) -> RawFile:
 
     # The list may be shorter than the channels, whose remainder then have no names.
     labels = [*_items(parameters.get("ChannelNames", [])), *[""] * count][:count]
-    stored = from_reader(path, read_rows, (count, frames.count), sfreq=sfreq, labels=labels, unit=None)
+    raw_file = from_reader(path, read_rows, (count, frames.count), sfreq=sfreq, labels=labels, unit=None)
     # A bare gain is in microvolts. Without gains the samples are counts, and only the user knows their unit.
     stated = tuple(unit or "uV" for _, unit in gains) if gains else ("counts",) * count
     notes: list[Note] = []
     if rate := sfreq or options.sfreq:
-        stored = dataclasses.replace(stored, rates=(rate,) * count)
+        raw_file = dataclasses.replace(raw_file, rates=(rate,) * count)
         notes = _notes(frames, states, rate, warnings)
-    return with_trigger_events(annotated(dataclasses.replace(stored, units=stated, warnings=tuple(warnings)), notes))
+    return with_trigger_events(annotated(dataclasses.replace(raw_file, units=stated, warnings=tuple(warnings)), notes))
 
 
 def _header(path: Path) -> tuple[_Frames, dict[str, _State], dict[str, list[str]], list[str]]:

@@ -64,7 +64,7 @@ def open_nsx(path: Path, options: ReadOptions) -> RawFile:
                     signal[:, low - first : high - first] = counts * gains[list(rows)] + offsets[list(rows)]
         return signal
 
-    stored = RawFile(
+    raw_file = RawFile(
         path=path,
         labels=tuple(decode(label.split(b"\0")[0]) for label in channels["label"].tolist()),
         units=tuple(decode(unit.split(b"\0")[0]) for unit in channels["unit"].tolist()),
@@ -74,7 +74,7 @@ def open_nsx(path: Path, options: ReadOptions) -> RawFile:
         read_rows=read_rows,
         gaps=gaps_between(stretches),
     )
-    return with_trigger_events(stored)
+    return with_trigger_events(raw_file)
 
 
 def _packets(path: Path, file: BinaryIO, at: int, head: struct.Struct, frame_bytes: int) -> list[tuple[int, int, int]]:

@@ -42,7 +42,7 @@ def open_brainvision(path: Path, options: ReadOptions) -> RawFile:
     named = PureWindowsPath(common["datafile"].replace("$b", path.stem)).name
     renamed = named.casefold() != data_file.name.casefold()
     labels = tuple(fields[0] for fields in channels)
-    stored = RawFile(
+    raw_file = RawFile(
         path=path,
         labels=labels,
         units=tuple(fields[3] or "µV" for fields in channels),
@@ -53,15 +53,15 @@ def open_brainvision(path: Path, options: ReadOptions) -> RawFile:
         warnings=(f"The header names {named}, but {data_file.name} was read.",) if renamed else (),
         positions=_positions(labels, sections.get("coordinates", {})),
     )
-    stored = checked_length(stored, data_file, stated, interleaved=interleaved)
-    stored, marked = _with_markers(stored, common.get("markerfile", ""))
+    raw_file = checked_length(raw_file, data_file, stated, interleaved=interleaved)
+    raw_file, marked = _with_markers(raw_file, common.get("markerfile", ""))
     # Most headers give no length, so markers past the end are the only sign of a copy that stopped between samples.
     if marked > n_samples + 1:
         late = f"Markers run to {marked / sfreq:g} s, past the end of the signal"
         if not (interleaved or stated):
             raise InputError(f"{data_file} is truncated, which shifts its channels. {late}. Copy or download it again.")
-        stored = warned(stored, f"{late}. It may be truncated.")
-    return with_trigger_events(stored)
+        raw_file = warned(raw_file, f"{late}. It may be truncated.")
+    return with_trigger_events(raw_file)
 
 
 def brainvision_companions(path: Path) -> list[Path]:
@@ -130,15 +130,15 @@ def _positions(labels: Sequence[str], entries: dict[str, str]) -> dict[str, np.n
     return positions
 
 
-def _with_markers(stored: RawFile, entry: str) -> tuple[RawFile, int]:
+def _with_markers(raw_file: RawFile, entry: str) -> tuple[RawFile, int]:
     """Also gives the length, in samples, that the markers imply."""
     if not entry:
-        return stored, 0
-    file = _named_file(stored.path, entry)
+        return raw_file, 0
+    file = _named_file(raw_file.path, entry)
     markers = _read_sections(file).get("marker infos") if file else None
     if markers is None:
         fault = "has no [Marker Infos] section, so it may be truncated" if file else "is missing"
-        return warned(stored, f"The marker file {entry} {fault}."), 0
+        return warned(raw_file, f"The marker file {entry} {fault}."), 0
     notes, marked = [], 0
     for key, marker in markers.items():
         kind, description, position, size, channel = [*_fields(marker), ""][:5]
@@ -148,7 +148,7 @@ def _with_markers(stored: RawFile, entry: str) -> tuple[RawFile, int]:
         name = f"{kind}/{description}"
         if kind.casefold() == "new segment" or description.casefold() == "boundary":
             name, length = "boundary", 0  # EEGLAB gives a boundary the size of what was removed
-        rows = (int(channel) - 1,) if channel.isdecimal() and 0 < int(channel) <= len(stored.labels) else ()
-        notes.append(Note(sample / stored.sfreq, length / stored.sfreq if length > 1 else 0.0, name, rows))
+        rows = (int(channel) - 1,) if channel.isdecimal() and 0 < int(channel) <= len(raw_file.labels) else ()
+        notes.append(Note(sample / raw_file.sfreq, length / raw_file.sfreq if length > 1 else 0.0, name, rows))
         marked = max(marked, sample + max(length, 1))
-    return annotated(stored, notes), marked
+    return annotated(raw_file, notes), marked

@@ -69,7 +69,7 @@ def open_curry(path: Path, options: ReadOptions) -> RawFile:
     read_rows, n_samples = _samples(path, facts, count, interleaved=interleaved)
     limits.check_timing(path, sfreq, n_samples)
     channels = _channels(header_file, header, count)
-    stored = RawFile(
+    raw_file = RawFile(
         path=path,
         labels=tuple(channel.label for channel in channels),
         units=tuple(channel.unit for channel in channels),
@@ -80,13 +80,13 @@ def open_curry(path: Path, options: ReadOptions) -> RawFile:
         positions={channel.label: channel.position for channel in channels if channel.position},
     )
     length = max(int(_number(facts, "numsamples")), 0)  # of one trial; -1 while Curry is recording
-    stored = checked_length(stored, path, length * trials, interleaved=interleaved)
-    stored = annotated(stored, _bad_blocks(header.settings.get("FUNCTIONAL_DATA", {}), sfreq))
+    raw_file = checked_length(raw_file, path, length * trials, interleaved=interleaved)
+    raw_file = annotated(raw_file, _bad_blocks(header.settings.get("FUNCTIONAL_DATA", {}), sfreq))
     if length and (trials > 1 or header.lists.get("EPOCH_INFORMATION")):
-        return _with_epochs(stored, header, length, _number(facts, "triggeroffsetusec") / 1e6)
+        return _with_epochs(raw_file, header, length, _number(facts, "triggeroffsetusec") / 1e6)
     notes = [note for file in _event_files(path)[:1] for note in _events(file, sfreq)]
     # Curry makes its list of events from the trigger channel, which would then repeat them.
-    return annotated(stored, notes) if notes else with_trigger_events(_with_resting_trigger(stored))
+    return annotated(raw_file, notes) if notes else with_trigger_events(_with_resting_trigger(raw_file))
 
 
 def _headers(path: Path) -> list[Path]:
@@ -164,33 +164,33 @@ def _bad_blocks(settings: dict[str, str], sfreq: float) -> list[Note]:
     return [Note(int(at) / sfreq, int(span) / sfreq, "BAD_block") for at, span in zip(starts, lengths, strict=True)]
 
 
-def _with_epochs(stored: RawFile, header: _Blocks, length: int, start: float) -> RawFile:
+def _with_epochs(raw_file: RawFile, header: _Blocks, length: int, start: float) -> RawFile:
     """Each epoch lasts `length` samples, and begins `start` seconds from its event."""
     facts = [line.split() for line in header.lists.get("EPOCH_INFORMATION", [])]  # averages, of how many, type, ...
-    labels, seconds = header.lists.get("EPOCH_LABELS", []), length / stored.sfreq
-    lead = round(-start * stored.sfreq) / stored.sfreq if 0 < -start < seconds else 0.0
+    labels, seconds = header.lists.get("EPOCH_LABELS", []), length / raw_file.sfreq
+    lead = round(-start * raw_file.sfreq) / raw_file.sfreq if 0 < -start < seconds else 0.0
     notes = [
         Note(trial * seconds + lead, 0.0, labels[trial] if labels[trial:] and labels[trial] else fact[2])
         for trial, fact in enumerate(facts)
     ]
     if any(int(fact[0]) > 1 for fact in facts):
-        stored = warned(stored, "The file holds averages, not single trials.")
-    seams = tuple((at, at) for at in range(length, stored.n_samples, length))
-    return annotated(dataclasses.replace(stored, gaps=seams), notes)
+        raw_file = warned(raw_file, "The file holds averages, not single trials.")
+    seams = tuple((at, at) for at in range(length, raw_file.n_samples, length))
+    return annotated(dataclasses.replace(raw_file, gaps=seams), notes)
 
 
-def _with_resting_trigger(stored: RawFile) -> RawFile:
+def _with_resting_trigger(raw_file: RawFile) -> RawFile:
     """The unused lines of the trigger port may be high, which adds one number, such as 65,280, to every code."""
-    if "Trigger" not in stored.labels:
-        return stored
-    row = stored.labels.index("Trigger")
-    rest = float(np.median(stored.read_rows([row], 0, min(stored.n_samples, 2**16))))
+    if "Trigger" not in raw_file.labels:
+        return raw_file
+    row = raw_file.labels.index("Trigger")
+    rest = float(np.median(raw_file.read_rows([row], 0, min(raw_file.n_samples, 2**16))))
     if rest < 256 or rest % 256:
-        return stored
+        return raw_file
 
     def read_rows(rows: Sequence[int], start: int, stop: int) -> np.ndarray:
-        signal = stored.read_rows(rows, start, stop)
+        signal = raw_file.read_rows(rows, start, stop)
         signal[np.equal(rows, row)[:, None] & (signal >= rest)] -= rest
         return signal
 
-    return dataclasses.replace(stored, read_rows=read_rows)
+    return dataclasses.replace(raw_file, read_rows=read_rows)

@@ -58,7 +58,7 @@ def open_simple_binary(path: Path, options: ReadOptions) -> RawFile:
                 parts.append(read_frames(file, start + segment * step + lead, dtype, width, rows, low, high))
         return np.hstack(parts) * gains[list(rows), None]
 
-    stored = RawFile(
+    raw_file = RawFile(
         path=path,
         labels=(*(f"E{row + 1}" for row in range(count)), *codes),
         units=("uV",) * width,
@@ -68,52 +68,52 @@ def open_simple_binary(path: Path, options: ReadOptions) -> RawFile:
         read_rows=read_rows,
         gaps=tuple((at, at) for at in range(length, segments * length, length)),
     )
-    return annotated(stored, [*notes, *_line_events(stored, range(count, width))])
+    return annotated(raw_file, [*notes, *_line_events(raw_file, range(count, width))])
 
 
 def open_mff(path: Path, options: ReadOptions) -> RawFile:
     if not (path / "signal1.bin").is_file():
         raise InputError(f"{path} is no folder with a signal1.bin in it. Unpack it if it is zipped, or copy it again.")
-    stored, raw = open_raw(path, "read_raw_egi")
+    raw_file, raw = open_raw(path, "read_raw_egi")
     # MNE's marks of pauses lie half a sample early, and it has none between segments that touch.
     starts, stops = (raw._raw_extras[0][key].tolist() for key in ("first_samps", "last_samps"))
     gaps = tuple(zip([0, *stops[:-1]], starts, strict=True))
-    stored = dataclasses.replace(stored, gaps=gaps)
-    return _with_categories(stored) if (path / "categories.xml").is_file() else stored
+    raw_file = dataclasses.replace(raw_file, gaps=gaps)
+    return _with_categories(raw_file) if (path / "categories.xml").is_file() else raw_file
 
 
-def _line_events(stored: RawFile, rows: Sequence[int]) -> Iterator[Note]:
+def _line_events(raw_file: RawFile, rows: Sequence[int]) -> Iterator[Note]:
     """Each kind of event has a row, which is not zero while one lasts. `epoc` begins a new stretch of signal."""
     edges: list[list[int]] = [[] for _ in rows]
-    for start in range(0, stored.n_samples if rows else 0, _CHUNK):
-        lines = stored.read_rows(rows, start, min(start + _CHUNK, stored.n_samples)) != 0
+    for start in range(0, raw_file.n_samples if rows else 0, _CHUNK):
+        lines = raw_file.read_rows(rows, start, min(start + _CHUNK, raw_file.n_samples)) != 0
         for found, line in zip(edges, lines, strict=True):
             found += (start + np.flatnonzero(np.diff(line, prepend=len(found) % 2))).tolist()
-        limits.check_events(stored.path, sum(map(len, edges)) // 2)
+        limits.check_events(raw_file.path, sum(map(len, edges)) // 2)
     for row, found in zip(rows, edges, strict=True):
-        name = "boundary" if stored.labels[row] == "epoc" else stored.labels[row]
-        for on, off in zip(found[::2], [*found[1::2], stored.n_samples], strict=False):
-            yield Note(on / stored.sfreq, (off - on) / stored.sfreq if off - on > 1 else 0.0, name)
+        name = "boundary" if raw_file.labels[row] == "epoc" else raw_file.labels[row]
+        for on, off in zip(found[::2], [*found[1::2], raw_file.n_samples], strict=False):
+            yield Note(on / raw_file.sfreq, (off - on) / raw_file.sfreq if off - on > 1 else 0.0, name)
 
 
-def _with_categories(stored: RawFile) -> RawFile:
+def _with_categories(raw_file: RawFile) -> RawFile:
     """An event for each segment, named by its category, and a mark on those that were rejected."""
     from mffpy.xml_files import XML
 
     with quietly():
-        categories = XML.from_file(stored.path / "categories.xml").categories
+        categories = XML.from_file(raw_file.path / "categories.xml").categories
     segments = [(name, segment) for name, members in categories.items() for segment in members]
     # Times are microseconds, or nanoseconds in old files.
     last = max((segment["endTime"] for _, segment in segments), default=0)
-    tick = 1e-9 if last * 1e-6 > 100 * stored.n_samples / stored.sfreq else 1e-6
-    known = {(round(event.onset * stored.sfreq), event.name) for event in stored.events}
+    tick = 1e-9 if last * 1e-6 > 100 * raw_file.n_samples / raw_file.sfreq else 1e-6
+    known = {(round(event.onset * raw_file.sfreq), event.name) for event in raw_file.events}
     notes = []
     for name, segment in segments:
         begin, end, onset = (segment[key] * tick for key in ("beginTime", "endTime", "evtBegin"))
-        if (round(onset * stored.sfreq), name) not in known:
+        if (round(onset * raw_file.sfreq), name) not in known:
             notes.append(Note(onset, 0.0, name))
         if segment.get("status") == "bad":
             notes.append(Note(begin, end - begin, "BAD_segment"))
     if any("#seg" in (segment.get("keys") or {}) for _, segment in segments):
-        stored = warned(stored, "The file holds averages, not single trials.")
-    return annotated(stored, notes)
+        raw_file = warned(raw_file, "The file holds averages, not single trials.")
+    return annotated(raw_file, notes)

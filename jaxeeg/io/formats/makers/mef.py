@@ -56,7 +56,7 @@ def open_mef(path: Path, options: ReadOptions) -> RawFile:
         return np.vstack(parts)
 
     fastest = [own for own, rate in zip(stretches, rates, strict=True) if rate == max(rates)]
-    stored = RawFile(
+    raw_file = RawFile(
         path=path,
         labels=tuple(labels),
         units=tuple(decode(facts[name]["units_description"]) for name in labels),
@@ -66,7 +66,7 @@ def open_mef(path: Path, options: ReadOptions) -> RawFile:
         read_rows=read_rows,
         gaps=gaps_between(fastest[0]),
     )
-    return with_trigger_events(annotated(stored, _notes(session, labels, origin)))
+    return with_trigger_events(annotated(raw_file, _notes(session, labels, origin)))
 
 
 def _check_complete(path: Path) -> None:

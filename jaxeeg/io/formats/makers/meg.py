@@ -19,18 +19,18 @@ _BTI_NAME = re.compile(r"[ce],rf(DC|hp[\d.]+Hz)(,\S*)?")  # it has no suffix, an
 
 
 def open_ctf(path: Path, options: ReadOptions) -> RawFile:
-    stored, raw = open_raw(path, "read_raw_ctf", clean_names=True)
+    raw_file, raw = open_raw(path, "read_raw_ctf", clean_names=True)
     length = raw._raw_extras[0]["res4_nsamp"]
-    seams = [(at, at) for at in range(length, stored.n_samples, length) if not _continues(raw, at)]
-    return _with_eeg(dataclasses.replace(stored, gaps=(*stored.gaps, *seams)))
+    seams = [(at, at) for at in range(length, raw_file.n_samples, length) if not _continues(raw, at)]
+    return _with_eeg(dataclasses.replace(raw_file, gaps=(*raw_file.gaps, *seams)))
 
 
 def open_kit(path: Path, options: ReadOptions) -> RawFile:
-    stored = _with_eeg(open_raw(path, "read_raw_kit")[0])
+    raw_file = _with_eeg(open_raw(path, "read_raw_kit")[0])
     # MNE sums the first eight inputs up as STI 014, so they would give each event a second time.
-    summed = [row for row, kind in enumerate(stored.kinds) if kind == "misc"][:8]
-    lines = [row for row, label in enumerate(stored.labels) if is_trigger(label) and row not in summed]
-    return with_trigger_events(dataclasses.replace(stored, events=(), warnings=()), lines)
+    summed = [row for row, kind in enumerate(raw_file.kinds) if kind == "misc"][:8]
+    lines = [row for row, label in enumerate(raw_file.labels) if is_trigger(label) and row not in summed]
+    return with_trigger_events(dataclasses.replace(raw_file, events=(), warnings=()), lines)
 
 
 def is_bti(path: Path) -> bool:
@@ -45,11 +45,11 @@ def open_bti(path: Path, options: ReadOptions) -> RawFile:
     if not (config := bti_companions(path)):
         raise InputError(f"{path} lacks the file named config that describes its channels. Put that beside it.")
     settings = {"head_shape_fname": None, "rename_channels": False, "convert": False}
-    stored, _ = open_raw(path, "read_raw_bti", config_fname=config[0].absolute(), **settings)
+    raw_file, _ = open_raw(path, "read_raw_bti", config_fname=config[0].absolute(), **settings)
     # MNE knows an EEG channel only by a label such as `EEG 1` or `F3-Cz`.
-    pairs = zip(stored.labels, stored.kinds, strict=True)
+    pairs = zip(raw_file.labels, raw_file.kinds, strict=True)
     kinds = ("eeg" if kind == "misc" and canonical_name(label) else kind for label, kind in pairs)
-    return _with_eeg(dataclasses.replace(stored, kinds=tuple(kinds)))
+    return _with_eeg(dataclasses.replace(raw_file, kinds=tuple(kinds)))
 
 
 def _continues(raw: Any, sample: int) -> bool:
@@ -62,7 +62,7 @@ def _continues(raw: Any, sample: int) -> bool:
     return bool(abs(across - step) < step / 2)
 
 
-def _with_eeg(stored: RawFile) -> RawFile:
-    if "eeg" not in stored.kinds:
-        raise InputError(f"{stored.path} holds MEG, and no EEG channel. Leave it out.")
-    return stored
+def _with_eeg(raw_file: RawFile) -> RawFile:
+    if "eeg" not in raw_file.kinds:
+        raise InputError(f"{raw_file.path} holds MEG, and no EEG channel. Leave it out.")
+    return raw_file

@@ -26,16 +26,18 @@ def open_nihon(path: Path, options: ReadOptions) -> RawFile:
             f"{path} is no Nihon Kohden file. If it holds BrainVision data, its header "
             f"{path.with_suffix('.vhdr').name} is missing: put that beside it, and read the header."
         )
-    stored, raw = open_raw(path, "read_raw_nihon")
+    raw_file, raw = open_raw(path, "read_raw_nihon")
     for ending, effect in {".21e": "the channels have the maker's default names", ".log": "there are no notes"}.items():
         if not siblings(path, ending):
-            stored = warned(stored, f"{path.stem}{ending.upper()} is missing, so {effect}.")
+            raw_file = warned(raw_file, f"{path.stem}{ending.upper()} is missing, so {effect}.")
     # MNE joins the blocks of an interrupted recording without a mark.
     blocks = raw._raw_extras[0]["header"]["controlblocks"][0]["datablocks"]
     ends = np.cumsum([block["n_samples"] for block in blocks]).tolist()
     # It also types every label with a Z in it as misc, and so FZ, CZ and PZ.
-    kinds = ("eeg" if canonical_name(label) else kind for label, kind in zip(stored.labels, stored.kinds, strict=True))
-    return dataclasses.replace(stored, kinds=tuple(kinds), gaps=(*stored.gaps, *((end, end) for end in ends[:-1])))
+    kinds = (
+        "eeg" if canonical_name(label) else kind for label, kind in zip(raw_file.labels, raw_file.kinds, strict=True)
+    )
+    return dataclasses.replace(raw_file, kinds=tuple(kinds), gaps=(*raw_file.gaps, *((end, end) for end in ends[:-1])))
 
 
 def open_nicolet(path: Path, options: ReadOptions) -> RawFile:
@@ -54,6 +56,6 @@ def open_nicolet(path: Path, options: ReadOptions) -> RawFile:
 
 def open_eximia(path: Path, options: ReadOptions) -> RawFile:
     whole_frames(path, 2 * 64)
-    stored, _ = open_raw(path, "read_raw_eximia")
+    raw_file, _ = open_raw(path, "read_raw_eximia")
     # MNE applies the maker's factors, which give microvolts, and calls the result volts.
-    return dataclasses.replace(stored, units=tuple("V" if kind == "stim" else "uV" for kind in stored.kinds))
+    return dataclasses.replace(raw_file, units=tuple("V" if kind == "stim" else "uV" for kind in raw_file.kinds))

@@ -63,5 +63,5 @@ def open_nedf(path: Path, options: ReadOptions) -> RawFile:
         return signal
 
     labels = [*(channel.text or "" for channel in header.iterfind("EEGSettings/EEGMontage/*")), "Trigger"]
-    stored = from_reader(path, read_rows, (count + 1, n_samples), sfreq=sfreq, labels=labels, unit="uV")
-    return with_trigger_events(stored)
+    raw_file = from_reader(path, read_rows, (count + 1, n_samples), sfreq=sfreq, labels=labels, unit="uV")
+    return with_trigger_events(raw_file)

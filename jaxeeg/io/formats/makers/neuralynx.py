@@ -70,7 +70,7 @@ def open_neuralynx(path: Path, options: ReadOptions) -> RawFile:
         chosen = (channels[row] for row in rows)
         return np.vstack([read_stretches(each.read, each.stretches, [0], start, stop) for each in chosen])
 
-    stored = RawFile(
+    raw_file = RawFile(
         path=path,
         labels=tuple(channel.label for channel in channels),
         units=("uV",) * len(channels),
@@ -80,7 +80,7 @@ def open_neuralynx(path: Path, options: ReadOptions) -> RawFile:
         read_rows=read_rows,
         gaps=tuple(sorted({gap for channel in channels for gap in gaps_between(channel.stretches)})),
     )
-    return annotated(stored, (note for file in _event_files(path) for note in _events(file, origin)))
+    return annotated(raw_file, (note for file in _event_files(path) for note in _events(file, origin)))
 
 
 def _identity(path: Path) -> bytes:

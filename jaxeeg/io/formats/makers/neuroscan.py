@@ -70,7 +70,7 @@ def open_cnt(path: Path, options: ReadOptions) -> RawFile:
         return (read_counts(rows, first, stop) - baselines[list(rows), None]) * gains[list(rows), None]
 
     labels = tuple(map(decode_field, electrodes["label"].tolist()))
-    stored = RawFile(
+    raw_file = RawFile(
         path=path,
         labels=labels,
         units=("uV",) * count,
@@ -81,7 +81,7 @@ def open_cnt(path: Path, options: ReadOptions) -> RawFile:
         bad=tuple(label for label, bad in zip(labels, electrodes["bad"], strict=True) if bad),
         warnings=tuple(warnings),
     )
-    return annotated(stored, _notes(table, start, count * width, sfreq, n_samples / sfreq) if table else [])
+    return annotated(raw_file, _notes(table, start, count * width, sfreq, n_samples / sfreq) if table else [])
 
 
 def _counts_reader(path: Path, start: int, dtype: np.dtype, shape: tuple[int, int], block: int) -> RowReader:

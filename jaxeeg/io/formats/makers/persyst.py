@@ -47,7 +47,7 @@ def open_persyst(path: Path, options: ReadOptions) -> RawFile:
     shape = count, whole_frames(data_file, count * dtype.itemsize, offset)
     limits.check_timing(path, sfreq, shape[1])
     names = {int(number): label for label, number in _pairs(sections.get("channelmap", []))}
-    stored = from_reader(
+    raw_file = from_reader(
         path,
         scaled(binary_reader(data_file, offset, dtype, shape, interleaved=True), [float(facts["calibration"])] * count),
         shape,
@@ -55,10 +55,10 @@ def open_persyst(path: Path, options: ReadOptions) -> RawFile:
         labels=[names.get(row + 1, "") for row in range(count)],
         unit="uV",
     )
-    stored = dataclasses.replace(stored, gaps=tuple(_seams(sections.get("sampletimes", []), sfreq)))
+    raw_file = dataclasses.replace(raw_file, gaps=tuple(_seams(sections.get("sampletimes", []), sfreq)))
     comments = (line.split(",", 4) for line in sections.get("comments", []))
     notes = [Note(float(onset), float(duration), text.strip()) for onset, duration, _, _, text in comments]
-    return with_trigger_events(annotated(stored, notes))
+    return with_trigger_events(annotated(raw_file, notes))
 
 
 def persyst_companions(path: Path) -> list[Path]:

@@ -49,7 +49,7 @@ def open_openbci_sd(path: Path, options: ReadOptions) -> RawFile:
         warnings.append(f"The file gives no rate, so the Cyton's usual {sfreq:g} Hz was assumed. If not, pass --sfreq.")
     if damaged := sum(np.isnan(time) and 0 < sample < spool.length for sample, time in stops):
         warnings.append(f"{damaged} damaged line(s) were left out. The signal is not continuous there.")
-    stored = from_reader(
+    raw_file = from_reader(
         path,
         lambda rows, start, stop: read_stretches(spool.read, stretches, rows, start, stop),
         (spool.width, end_of(stretches)),
@@ -58,7 +58,7 @@ def open_openbci_sd(path: Path, options: ReadOptions) -> RawFile:
         unit="uV",
         gaps=gaps_between(stretches),
     )
-    return dataclasses.replace(stored, warnings=tuple(warnings))
+    return dataclasses.replace(raw_file, warnings=tuple(warnings))
 
 
 def _sections(path: Path) -> Iterator[tuple[bytes, bytes, bytes | None]]:

@@ -119,7 +119,7 @@ def _open_upright(
     def read_stored(rows: Sequence[int], start: int, stop: int) -> np.ndarray:
         return spool.read([places[row] for row in rows], start, stop)
 
-    stored = from_reader(
+    raw_file = from_reader(
         path,
         lambda rows, start, stop: read_stretches(read_stored, stretches, rows, start, stop),
         (len(layout.labels), end_of(stretches)),
@@ -129,14 +129,14 @@ def _open_upright(
         gaps=gaps_between(stretches),
     )
     kinds = tuple("" if column in places else "misc" for column in range(len(layout.labels)))
-    stored = dataclasses.replace(stored, units=layout.units, kinds=kinds)
+    raw_file = dataclasses.replace(raw_file, units=layout.units, kinds=kinds)
     if not layout.is_known:
-        stored, found = _sorted_by_values(stored, read_stored, spool.length, options.channels)
+        raw_file, found = _sorted_by_values(raw_file, read_stored, spool.length, options.channels)
         markers |= found
     if sfreq:
         notes = [note for marker in markers.values() for note in marker.notes(stretches, sfreq, warnings)]
-        stored = annotated(stored, [*notes, *listed_notes(path, events, stamps.first)])
-    return dataclasses.replace(stored, warnings=(*warnings, *stored.warnings))
+        raw_file = annotated(raw_file, [*notes, *listed_notes(path, events, stamps.first)])
+    return dataclasses.replace(raw_file, warnings=(*warnings, *raw_file.warnings))
 
 
 def _clock(
@@ -170,24 +170,26 @@ def _clock(
 
 
 def _sorted_by_values(
-    stored: RawFile, read: RowReader, length: int, names: Sequence[str] | None
+    raw_file: RawFile, read: RowReader, length: int, names: Sequence[str] | None
 ) -> tuple[RawFile, dict[int, MarkerColumn]]:
     """Sets aside the rows whose values show that they are no EEG, and gives those that hold markers."""
-    labels = {row: label for row, label in enumerate(stored.labels) if not stored.kinds[row] and not is_not_eeg(label)}
+    labels = {
+        row: label for row, label in enumerate(raw_file.labels) if not raw_file.kinds[row] and not is_not_eeg(label)
+    }
     roles = find_roles(read, length, labels, [row for row, label in labels.items() if not canonical_name(label)])
     varying = {row: role for row, role in roles.items() if role != "constant"}
     if names:  # the user's names say how many rows are meant
         fitting = (own for own in (roles, varying, {}) if len(names) == len(labels) - len(own))
-        roles = {} if len(names) == len(stored.labels) else next(fitting, roles)
+        roles = {} if len(names) == len(raw_file.labels) else next(fitting, roles)
     if not roles:
-        return stored, {}
-    markers = {row: MarkerColumn(stored.path, "Marker") for row, role in roles.items() if role == "markers"}
+        return raw_file, {}
+    markers = {row: MarkerColumn(raw_file.path, "Marker") for row, role in roles.items() if role == "markers"}
     for row, marker in markers.items():
         marker.append(read([row], 0, length)[0])
-    kinds = tuple("misc" if row in roles else kind for row, kind in enumerate(stored.kinds))
-    told = [f"{stored.labels[row] or f'ch{row + 1}'} ({role})" for row, role in sorted(roles.items())]
+    kinds = tuple("misc" if row in roles else kind for row, kind in enumerate(raw_file.kinds))
+    told = [f"{raw_file.labels[row] or f'ch{row + 1}'} ({role})" for row, role in sorted(roles.items())]
     warning = f"By their values, these are no EEG: {listed(told)}. To decide yourself, name all with --channels."
-    return warned(dataclasses.replace(stored, kinds=kinds), warning), markers
+    return warned(dataclasses.replace(raw_file, kinds=kinds), warning), markers
 
 
 def _numbered(blocks: Iterable[list[str]], skip: int) -> Iterator[tuple[int, list[str]]]:
@@ -232,7 +234,7 @@ def _open_sideways(
     def read_stored(rows: Sequence[int], start: int, stop: int) -> np.ndarray:
         return np.concatenate([spool.read([0], row * length + start, row * length + stop) for row in rows])
 
-    stored = from_reader(
+    raw_file = from_reader(
         path,
         lambda rows, start, stop: read_stretches(read_stored, stretches, rows, start, stop),
         (len(labels), end_of(stretches)),
@@ -241,10 +243,10 @@ def _open_sideways(
         unit=layout.units[0],
         gaps=gaps_between(stretches),
     )
-    stored, markers = _sorted_by_values(stored, read_stored, length, options.channels)
+    raw_file, markers = _sorted_by_values(raw_file, read_stored, length, options.channels)
     warnings.append(f"Each line was read as a channel: {len(labels)} channels of {length:,} samples.")
-    if stored.sfreq > 0:
-        stored = annotated(
-            stored, [note for own in markers.values() for note in own.notes(stretches, stored.sfreq, warnings)]
+    if raw_file.sfreq > 0:
+        raw_file = annotated(
+            raw_file, [note for own in markers.values() for note in own.notes(stretches, raw_file.sfreq, warnings)]
         )
-    return with_trigger_events(dataclasses.replace(stored, warnings=(*warnings, *stored.warnings)))
+    return with_trigger_events(dataclasses.replace(raw_file, warnings=(*warnings, *raw_file.warnings)))

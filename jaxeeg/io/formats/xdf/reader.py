@@ -50,7 +50,7 @@ def open_xdf(path: Path, options: ReadOptions) -> RawFile:
     def read_stored(rows: Sequence[int], start: int, stop: int) -> np.ndarray:
         return recently_loaded(load)[1][0].values[start:stop].T[list(rows)] * scales[list(rows)]
 
-    stored = from_reader(
+    raw_file = from_reader(
         path,
         functools.partial(read_stretches, read_stored, timeline.stretches),
         (eeg.n_channels, end_of(timeline.stretches)),
@@ -60,10 +60,10 @@ def open_xdf(path: Path, options: ReadOptions) -> RawFile:
         gaps=gaps_between(timeline.stretches),
     )
     warnings = [*warnings, *timeline.warnings, *_doubts(eeg, markers)]
-    stored = with_trigger_events(_described(stored, eeg, signal.values))
+    raw_file = with_trigger_events(_described(raw_file, eeg, signal.values))
     notes = [_notes(stream, samples, timeline, warnings) for stream, samples in zip(markers, marked, strict=True)]
-    merged = _kept_apart(markers, notes, {event.name for event in stored.events}, warnings)
-    return annotated(dataclasses.replace(stored, warnings=(*warnings, *stored.warnings)), merged)
+    merged = _kept_apart(markers, notes, {event.name for event in raw_file.events}, warnings)
+    return annotated(dataclasses.replace(raw_file, warnings=(*warnings, *raw_file.warnings)), merged)
 
 
 def _summary(stream: Stream) -> str:
@@ -165,14 +165,14 @@ def _kinds(stream: Stream, values: np.ndarray) -> list[str]:
     return ["misc" if is_counter else kind for kind, is_counter in zip(kinds, counts, strict=True)]
 
 
-def _described(stored: RawFile, stream: Stream, values: np.ndarray) -> RawFile:
+def _described(raw_file: RawFile, stream: Stream, values: np.ndarray) -> RawFile:
     """Adds the units, types and positions of the channels."""
     points = zip(*(map(number_in, stream.described(f"location/{axis}")) for axis in "XYZ"), strict=True)
     return dataclasses.replace(
-        stored,
+        raw_file,
         kinds=tuple(_kinds(stream, values)),
         units=tuple(_POWERS_OF_TEN.get(unit, unit) or None for unit in stream.described("unit", "units")),
-        positions={label: point for label, point in zip(stored.labels, points, strict=True) if label},
+        positions={label: point for label, point in zip(raw_file.labels, points, strict=True) if label},
     )
 
 

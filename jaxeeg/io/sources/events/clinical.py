@@ -20,7 +20,7 @@ _WITH_DURATION = re.compile(r"((?:SLEEP|MCAP)-\S+) (\d+)\b.*")  # the CAP Sleep 
 
 
 def read_wfdb(path: Path, target: Target) -> Annotations:
-    rate = target.sfreq if len(set(target.stored.rates)) == 1 else None
+    rate = target.sfreq if len(set(target.raw_file.rates)) == 1 else None
     notes: list[Note] = []
     opened, is_preamble = None, False
     for tick, code, text in _wfdb_entries(path):

@@ -64,7 +64,7 @@ def read_mne_events(path: Path, target: Target) -> Annotations:
 
 
 def _on_channels(note: Note, channels: Sequence[str], target: Target) -> Note:
-    return note._replace(rows=rows_named(target.stored.labels, channels)) if is_bad(note.name) else note
+    return note._replace(rows=rows_named(target.raw_file.labels, channels)) if is_bad(note.name) else note
 
 
 def _from_mne(path: Path, notes: Sequence[Note], origin: datetime | None, target: Target) -> Annotations:
@@ -96,7 +96,7 @@ def aligned(path: Path, notes: Sequence[Note], origin: datetime | None, target: 
     moved = [note._replace(onset=note.onset + shift) for note in notes]
     if shift and not any(-note.duration <= note.onset < target.duration for note in moved):
         raise InputError(
-            f"{path} starts at {origin} and {target.stored.path.name} at {start}, so none of its annotations fall in "
+            f"{path} starts at {origin} and {target.raw_file.path.name} at {start}, so none of its annotations fall in "
             "the recording. Check that they belong together, and correct the start time."
         )
     when = f"{abs(shift):g} s {'after' if shift > 0 else 'before'}"
@@ -117,7 +117,7 @@ def seconds_of(cell: str) -> float:
 
 def from_first_sample(path: Path, cells: Sequence[str], target: Target) -> tuple[list[float], tuple[str, ...]]:
     """Seconds for cells that are all dates with times, or all `hh:mm:ss`, and warnings."""
-    start, name = target.start, target.stored.path.name
+    start, name = target.start, target.raw_file.path.name
     if _DATED.fullmatch(cells[0]):
         moments = [datetime.fromisoformat(cell).replace(tzinfo=None) for cell in cells]
         if max(moments) < _UNIX_EPOCH + timedelta(days=31):  # MNE's CSV, from a recording without a date

@@ -19,12 +19,12 @@ from jaxeeg.io.raw_file import Note, RawFile
 class Target:
     """The recording that an event file belongs to."""
 
-    stored: RawFile
+    raw_file: RawFile
     sfreq: float
 
     @property
     def duration(self) -> float:
-        return self.stored.n_samples / self.sfreq
+        return self.raw_file.n_samples / self.sfreq
 
     @property
     def start(self) -> datetime | None:
@@ -38,7 +38,7 @@ class Target:
 
     @functools.cached_property
     def _clock(self) -> tuple[datetime | None, float]:
-        path = self.stored.path
+        path = self.raw_file.path
         if suffix_of(path) in (".edf", ".bdf", ".rec"):
             return edf.start_time(path), 0.0
         import mne

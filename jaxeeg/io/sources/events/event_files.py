@@ -33,37 +33,39 @@ def is_event_file(path: Path) -> bool:
     return reader_of(path) is not None
 
 
-def with_events(stored: RawFile, entry: Entry, options: ReadOptions) -> RawFile:
+def with_events(raw_file: RawFile, entry: Entry, options: ReadOptions) -> RawFile:
     """Adds the events in an entry's event files to those in its recording."""
     readers = {path: reader for path in map(Path, entry.companions) if (reader := reader_of(path))}
     if not readers:
-        return stored
-    sfreq = (options.sfreq or math.nan) if math.isnan(stored.sfreq) else stored.sfreq
+        return raw_file
+    sfreq = (options.sfreq or math.nan) if math.isnan(raw_file.sfreq) else raw_file.sfreq
     if not sfreq > 0:
-        return stored  # assembling it will ask for the rate
+        return raw_file  # assembling it will ask for the rate
     events: list[Event] = []
     is_renamed = False
     sources: list[Path] = []
-    for path, (given, warnings) in _read_all(readers, Target(stored, sfreq)):
-        table = annotated(dataclasses.replace(stored, events=(), marks=()), given, sfreq)
+    for path, (given, warnings) in _read_all(readers, Target(raw_file, sfreq)):
+        table = annotated(dataclasses.replace(raw_file, events=(), marks=()), given, sfreq)
         added = _new(table.events, events, sfreq)
         events += added
         sources += [path] if added and readers[path] is read_event_table else []
         is_renamed |= bool(table.events) and is_event_table(path) and bids.is_recording(Path(entry.path))
         # A table that repeats the file's mark on one channel often omits the channel.
         marks = [mark for mark in table.marks if mark.rows]
-        marks += _new([m for m in table.marks if not m.rows], [m for m in stored.marks if m.rows], sfreq)
-        stored = dataclasses.replace(table, events=stored.events, marks=(*stored.marks, *marks))
-        stored = functools.reduce(warned, warnings, stored)
+        marks += _new([m for m in table.marks if not m.rows], [m for m in raw_file.marks if m.rows], sfreq)
+        raw_file = dataclasses.replace(table, events=raw_file.events, marks=(*raw_file.marks, *marks))
+        raw_file = functools.reduce(warned, warnings, raw_file)
     # One of them may be a log on another clock, or a second person's opinion.
     if len(sources) > 1 and not all(map(is_event_table, sources)):
         shared = len(os.path.commonprefix([path.name for path in sources]))  # noqa: RUF071 (names, not paths)
         names = listed(f"*{path.name[shared:]}" for path in sources)
-        stored = warned(stored, f"The events of several tables were joined: {names}. Move away any that is not meant.")
+        raw_file = warned(
+            raw_file, f"The events of several tables were joined: {names}. Move away any that is not meant."
+        )
     # In BIDS the table renames the file's own triggers, so keeping both would count every trial twice.
     if not is_renamed:
-        events += _new(stored.events, events, sfreq)
-    return dataclasses.replace(stored, events=tuple(sorted(events)))
+        events += _new(raw_file.events, events, sfreq)
+    return dataclasses.replace(raw_file, events=tuple(sorted(events)))
 
 
 def _read_all(readers: dict[Path, Reader], target: Target) -> Iterator[tuple[Path, Annotations]]:

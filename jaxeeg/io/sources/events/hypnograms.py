@@ -57,7 +57,7 @@ def read_stage_list(path: Path, target: Target) -> Annotations:
     if abs(seconds * len(stages) - target.duration) > max(seconds, 0.02 * target.duration):
         raise InputError(
             f"{path} has {len(stages)} labels without times, which as epochs of 30 s would last {30 * len(stages)} s, "
-            f"but {target.stored.path.name} lasts {target.duration:g} s. Give a table with `onset`, `duration` and "
+            f"but {target.raw_file.path.name} lasts {target.duration:g} s. Give a table with `onset`, `duration` and "
             "`label`."
         )
     warning = f"The event file gives no times, and was read as a label per {seconds} s from the first sample."
@@ -66,10 +66,10 @@ def read_stage_list(path: Path, target: Target) -> Annotations:
 
 def read_stage_signal(path: Path, target: Target) -> Annotations:
     """An EDF whose only signal is the hypnogram, as in the first release of Sleep-EDF."""
-    stored = edf.open_edf(path, ReadOptions())
-    codes = np.rint(stored.read_rows([0], 0, stored.n_samples)[0]).astype(int).tolist()
+    raw_file = edf.open_edf(path, ReadOptions())
+    codes = np.rint(raw_file.read_rows([0], 0, raw_file.n_samples)[0]).astype(int).tolist()
     names = [_CODES.get(code, str(code)) for code in codes]
-    return aligned(path, _per_epoch(names, round(1 / stored.sfreq, 3)), edf.start_time(path), target)
+    return aligned(path, _per_epoch(names, round(1 / raw_file.sfreq, 3)), edf.start_time(path), target)
 
 
 def read_xml(path: Path, target: Target) -> Annotations:

@@ -78,7 +78,7 @@ def read_event_table(path: Path, target: Target) -> Annotations:
     late = [note.onset for note in notes if note.onset > target.duration]
     if len(late) >= len(notes) / 2 and max(late, default=0) > 10 * target.duration:
         raise InputError(
-            f"{path}: onsets reach {max(late):g}, but {target.stored.path.name} lasts {target.duration:g} s. Give "
+            f"{path}: onsets reach {max(late):g}, but {target.raw_file.path.name} lasts {target.duration:g} s. Give "
             "onsets in seconds from the first sample, or call the column 'onset (ms)' or 'onset (samples)' if it "
             "counts milliseconds or samples."
         )
@@ -87,7 +87,7 @@ def read_event_table(path: Path, target: Target) -> Annotations:
 
 def _check_origin(rows: Sequence[Row], onset: Column, target: Target) -> None:
     """A table of samples may have a clock that starts anywhere, and the events may be on that clock."""
-    signal = target.stored.path
+    signal = target.raw_file.path
     if not (columns.is_clock(onset.heading) and signal.suffix.lower() in TEXT_SUFFIXES):
         return
     own, given = clock_in(head_text(signal)), clock_in(head_text(rows[0].path))
@@ -188,7 +188,7 @@ def _durations(
 def _channels(row: Row, target: Target) -> tuple[int, ...]:
     text = row.value(*_CHANNEL_COLUMNS)
     text = text.replace(":", ",") if row.value("ch_names") else text  # MNE's separator
-    return rows_named(target.stored.labels, map(str.strip, re.findall(r"[^,;|\[\]'\"]*\w", text)))
+    return rows_named(target.raw_file.labels, map(str.strip, re.findall(r"[^,;|\[\]'\"]*\w", text)))
 
 
 def _pace(rows: Sequence[Row], sfreq: float) -> float:
