@@ -5,6 +5,9 @@ from dataclasses import dataclass
 
 from jaxeeg.io.recording import Entry, Event, Trial
 
+Bands = tuple[tuple[float, float], ...]  # in Hz
+MOTOR_BANDS = ((8.0, 13.0), (13.0, 30.0))
+
 
 @dataclass(frozen=True, kw_only=True)
 class Task:
@@ -17,4 +20,4 @@ class Task:
     trials: Callable[[Entry, Sequence[Event]], Sequence[Trial]]
     channels: tuple[str, ...] | None = None  # channels to keep; a pair such as "Fp1-F7" is derived from its two ends
     split: str | None = None  # the default split, such as "given"; None leaves it to the user's default
-    bands: tuple[tuple[float, float], ...] | None = None  # in Hz, for the `tangent` pipeline
+    bands: Bands | None = None  # for the `tangent` pipeline

@@ -9,10 +9,10 @@ import numpy as np
 from jaxeeg.errors import InputError
 from jaxeeg.io.corpora.arrays import joined, not_the_corpus, with_rows
 from jaxeeg.io.corpora.contract import Corpus, Facts, Release, ending
-from jaxeeg.io.corpora.labelling import at_events
+from jaxeeg.io.corpora.labelling import event_task
 from jaxeeg.io.corpora.montages import names
 from jaxeeg.io.corpora.peek import header_holds, mat_holds
-from jaxeeg.io.corpora.task import Task
+from jaxeeg.io.corpora.task import MOTOR_BANDS, Task
 from jaxeeg.io.corrections import warned
 from jaxeeg.io.folders import Folders
 from jaxeeg.io.formats import open_file
@@ -124,10 +124,7 @@ def _open(entry: Entry, options: ReadOptions) -> RawFile:
 
 
 def _task(name: str, cues: Mapping[str, str]) -> Task:
-    bands = ((8.0, 13.0), (13.0, 30.0))
-    return Task(
-        name=name, classes=tuple(cues.values()), window=4.0, trials=at_events(cues, 4.0), split="given", bands=bands
-    )
+    return event_task(name, cues, window=4.0, bands=MOTOR_BANDS, split="given")
 
 
 CORPUS = Corpus(

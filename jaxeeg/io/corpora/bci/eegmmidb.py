@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from jaxeeg.io.corpora.contract import Corpus, Facts, Release, ending, within
-from jaxeeg.io.corpora.labelling import given_split, whole_recording
+from jaxeeg.io.corpora.labelling import given_split, recording_task
 from jaxeeg.io.corpora.peek import described_as
-from jaxeeg.io.corpora.task import Task
+from jaxeeg.io.corpora.task import MOTOR_BANDS, Task
 from jaxeeg.io.folders import Folders
 from jaxeeg.io.recording import Entry, Event, Trial
 
@@ -33,7 +33,7 @@ def _cued(name: str, *meanings: tuple[tuple[int, ...], Mapping[str, str]]) -> Ta
         return [Trial(onset, _SECONDS, labels[code], given_split(entry)) for onset, code in cues]
 
     classes = tuple(label for _, labels in meanings for label in labels.values())
-    return Task(name=name, classes=classes, window=_SECONDS, trials=trials, bands=((8.0, 13.0), (13.0, 30.0)))
+    return Task(name=name, classes=classes, window=_SECONDS, trials=trials, bands=MOTOR_BANDS)
 
 
 CORPUS = Corpus(
@@ -54,11 +54,6 @@ CORPUS = Corpus(
         _cued("imagery4", ((4, 8, 12), HANDS), ((6, 10, 14), LIMBS)),
         _cued("executed", ((3, 7, 11), HANDS)),
         _cued("executed4", ((3, 7, 11), HANDS), ((5, 9, 13), LIMBS)),
-        Task(
-            name="eyes",
-            classes=("closed", "open"),
-            window=_SECONDS,
-            trials=whole_recording("run", {"1": "open", "2": "closed"}),
-        ),
+        recording_task("eyes", "run", {"2": "closed", "1": "open"}, window=_SECONDS),
     ),
 )

@@ -5,8 +5,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from jaxeeg.io.corpora.contract import Corpus, Release, ending
-from jaxeeg.io.corpora.labelling import at_events
-from jaxeeg.io.corpora.task import Task
+from jaxeeg.io.corpora.labelling import event_task
 from jaxeeg.io.formats import open_file
 from jaxeeg.io.formats.names import suffix_of
 from jaxeeg.io.options import ReadOptions
@@ -16,6 +15,7 @@ from jaxeeg.io.recording import Entry, Event
 _RECORD = r"(?P<subject>subject\d\d)/record-\[(?P<session>[\d.-]+)\]"
 _ANNOUNCEMENTS = {"33024": "1", "33025": "2", "33026": "3", "33027": "4"}
 _STIMULUS_START = "32779"
+_BANDS = ((12.5, 13.5), (16.5, 17.5), (20.5, 21.5))
 
 
 def _with_class_codes(events: Sequence[Event]) -> Iterator[Event]:
@@ -45,13 +45,5 @@ CORPUS = Corpus(
     suffixes=(".fif", ".gdf"),
     releases=(Release("FIF", ending(rf"{_RECORD}_raw\.fif")), Release("GDF", ending(rf"{_RECORD}\.gdf"))),
     open=_open,
-    tasks=(
-        Task(
-            name="ssvep",
-            classes=("rest", "13Hz", "17Hz", "21Hz"),
-            window=5.0,
-            trials=at_events({"1": "rest", "2": "13Hz", "3": "21Hz", "4": "17Hz"}, 5.0),
-            bands=((12.5, 13.5), (16.5, 17.5), (20.5, 21.5)),
-        ),
-    ),
+    tasks=(event_task("ssvep", {"1": "rest", "2": "13Hz", "4": "17Hz", "3": "21Hz"}, window=5.0, bands=_BANDS),),
 )

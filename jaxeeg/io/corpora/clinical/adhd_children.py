@@ -4,9 +4,8 @@ from pathlib import Path
 
 from jaxeeg.io.corpora.arrays import only_variable, with_rows
 from jaxeeg.io.corpora.contract import Corpus, Release, ending
-from jaxeeg.io.corpora.labelling import whole_recording
+from jaxeeg.io.corpora.labelling import recording_task
 from jaxeeg.io.corpora.montages import TEN_TWENTY
-from jaxeeg.io.corpora.task import Task
 from jaxeeg.io.formats.arrays import mat
 from jaxeeg.io.options import ReadOptions
 from jaxeeg.io.raw_file import RawFile, from_array
@@ -26,12 +25,5 @@ CORPUS = Corpus(
     suffixes=(".mat",),
     releases=(Release("DataPort", ending(r"(?P<group>ADHD|Control)(?:[ _-][^/]*)?/(?P<subject>v\d+p?)\.mat")),),
     open=_open,
-    tasks=(
-        Task(
-            name="adhd",
-            classes=("control", "adhd"),
-            window=5.0,
-            trials=whole_recording("group", {"control": "control", "adhd": "adhd"}),
-        ),
-    ),
+    tasks=(recording_task("adhd", "group", {"control": "control", "adhd": "adhd"}, window=5.0),),
 )

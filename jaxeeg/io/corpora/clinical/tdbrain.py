@@ -4,9 +4,8 @@ import dataclasses
 from pathlib import Path
 
 from jaxeeg.io.corpora.contract import Corpus, Release, ending
-from jaxeeg.io.corpora.labelling import whole_recording
+from jaxeeg.io.corpora.labelling import recording_task
 from jaxeeg.io.corpora.montages import names
-from jaxeeg.io.corpora.task import Task
 from jaxeeg.io.formats import open_file
 from jaxeeg.io.formats.names import suffix_of
 from jaxeeg.io.options import ReadOptions
@@ -37,12 +36,5 @@ CORPUS = Corpus(
     auxiliary=ending(r"[^/]*participants[^/]*\.[ct]sv"),
     open=_open,
     keep=CHANNELS,
-    tasks=(
-        Task(
-            name="eyes",
-            classes=("closed", "open"),
-            window=10.0,
-            trials=whole_recording("task", {"restec": "closed", "resteo": "open"}),
-        ),
-    ),
+    tasks=(recording_task("eyes", "task", {"restec": "closed", "resteo": "open"}, window=10.0),),
 )

@@ -3,9 +3,8 @@
 from pathlib import Path
 
 from jaxeeg.io.corpora.contract import Corpus, Facts, Release, ending
-from jaxeeg.io.corpora.labelling import whole_recording
+from jaxeeg.io.corpora.labelling import recording_task
 from jaxeeg.io.corpora.montages import TEN_TWENTY
-from jaxeeg.io.corpora.task import Task
 from jaxeeg.io.folders import Folders
 
 _FOLDERS = r"(?:(?P<set>train|eval)/)?(?P<diagnosis>normal|abnormal)/(?:0\d_tcp_[^/]+/)?"
@@ -29,12 +28,8 @@ CORPUS = Corpus(
     complete=_complete,
     keep=TEN_TWENTY,
     tasks=(
-        Task(
-            name="abnormal",
-            classes=("normal", "abnormal"),
-            window=10.0,
-            trials=whole_recording("diagnosis", {"normal": "normal", "abnormal": "abnormal"}),
-            split="given",
+        recording_task(
+            "abnormal", "diagnosis", {"normal": "normal", "abnormal": "abnormal"}, window=10.0, split="given"
         ),
     ),
 )

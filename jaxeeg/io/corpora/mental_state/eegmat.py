@@ -1,10 +1,9 @@
 """EEG During Mental Arithmetic Tasks (Zyma et al. 2019), from PhysioNet."""
 
 from jaxeeg.io.corpora.contract import Corpus, Release, ending, within
-from jaxeeg.io.corpora.labelling import whole_recording
+from jaxeeg.io.corpora.labelling import recording_task
 from jaxeeg.io.corpora.montages import TEN_TWENTY
 from jaxeeg.io.corpora.peek import header_holds
-from jaxeeg.io.corpora.task import Task
 
 CORPUS = Corpus(
     name="eegmat",
@@ -18,13 +17,6 @@ CORPUS = Corpus(
     ),
     auxiliary=ending(r"subject-info\.csv"),
     keep=TEN_TWENTY,
-    tasks=(
-        Task(
-            name="arithmetic",
-            classes=("rest", "arithmetic"),
-            window=5.0,
-            # The first minute only: it balances the classes, and stops short of the padding that ends each file.
-            trials=whole_recording("part", {"1": "rest", "2": "arithmetic"}, seconds=60.0),
-        ),
-    ),
+    # The first minute only: it balances the classes, and stops short of the padding that ends each file.
+    tasks=(recording_task("arithmetic", "part", {"1": "rest", "2": "arithmetic"}, window=5.0, seconds=60.0),),
 )

@@ -4,9 +4,8 @@ from pathlib import Path
 
 from jaxeeg.io.corpora.arrays import only_variable, with_rows
 from jaxeeg.io.corpora.contract import Corpus, Release, ending
-from jaxeeg.io.corpora.labelling import whole_recording
+from jaxeeg.io.corpora.labelling import recording_task
 from jaxeeg.io.corpora.montages import names
-from jaxeeg.io.corpora.task import Task
 from jaxeeg.io.formats.arrays import mat
 from jaxeeg.io.options import ReadOptions
 from jaxeeg.io.raw_file import RawFile, from_array
@@ -31,9 +30,5 @@ CORPUS = Corpus(
     releases=(Release("filtered", ending(rf"(?!raw_data/)[^/]+/{_NAME}")), Release("raw", ending(_NAME))),
     identity=("subject", "task", "trial"),
     open=_open,
-    tasks=(
-        Task(
-            name="mental", classes=_TASKS, window=5.0, trials=whole_recording("task", {task: task for task in _TASKS})
-        ),
-    ),
+    tasks=(recording_task("mental", "task", {task: task for task in _TASKS}, window=5.0),),
 )
