@@ -14,7 +14,7 @@ from jaxeeg.io.channels.choice import candidate_rows, choose, spelled
 from jaxeeg.io.channels.montages import Point, is_numbered_cap
 from jaxeeg.io.channels.names import bare_label, canonical_names, is_trigger
 from jaxeeg.io.channels.triggers import with_trigger_events
-from jaxeeg.io.corrections import warned
+from jaxeeg.io.corrections import at_rate, warned
 from jaxeeg.io.options import ReadOptions
 from jaxeeg.io.quiet import blaming
 from jaxeeg.io.raw_file import RawFile
@@ -80,7 +80,7 @@ def _with_rate(file: RawFile, sfreq: float | None) -> RawFile:
     if math.isnan(file.sfreq):
         if sfreq is None:
             raise InputError(f"{file.path} does not give its sampling rate. Pass it in Hz with --sfreq.")
-        return dataclasses.replace(file, rates=(sfreq,) * len(file.rates))
+        return at_rate(file, sfreq)
     if sfreq is not None and not any(math.isclose(rate, sfreq, rel_tol=1e-6) for rate in file.rates):
         return warned(file, f"--sfreq {sfreq:g} was not used: the file gives {file.sfreq:g} Hz.")
     return file

@@ -1,6 +1,5 @@
 """What the SEED corpora share: film clips, stored either as one MAT variable each or as spans of a Neuroscan file."""
 
-import dataclasses
 import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -10,6 +9,7 @@ from jaxeeg.io.corpora.arrays import joined, not_the_corpus, with_rows
 from jaxeeg.io.corpora.labelling import given_split
 from jaxeeg.io.corpora.montages import NEUROSCAN_62
 from jaxeeg.io.corpora.task import Task
+from jaxeeg.io.corrections import warned, with_added_events
 from jaxeeg.io.formats.arrays import mat
 from jaxeeg.io.raw_file import RawFile, from_array
 from jaxeeg.io.recording import Entry, Event, Trial
@@ -44,10 +44,10 @@ def with_clips(raw_file: RawFile, starts: Sequence[int], ends: Sequence[int]) ->
     duration = raw_file.n_samples / raw_file.sfreq
     spans = enumerate(zip(starts, ends, strict=True), 1)
     clips = [Event(float(start), float(end - start), f"clip{n}") for n, (start, end) in spans if end <= duration]
-    warnings = raw_file.warnings
     if len(clips) < len(starts):
-        warnings += (f"The recording ends at {duration:.0f} s, so it holds {len(clips)} of the {len(starts)} clips.",)
-    return dataclasses.replace(raw_file, events=(*raw_file.events, *clips), warnings=warnings)
+        warning = f"The recording ends at {duration:.0f} s, so it holds {len(clips)} of the {len(starts)} clips."
+        raw_file = warned(raw_file, warning)
+    return with_added_events(raw_file, clips)
 
 
 def emotion_task(

@@ -1,12 +1,12 @@
 """FIF, MNE's own format: raw data or epochs, and a file of events beside it."""
 
-import dataclasses
 import gzip
 import re
 from pathlib import Path
 
 from jaxeeg.errors import InputError
 from jaxeeg.io import limits
+from jaxeeg.io.corrections import with_added_events
 from jaxeeg.io.formats.mne_objects import raw_file_of_epochs
 from jaxeeg.io.formats.mne_reader import open_raw
 from jaxeeg.io.formats.names import fif_parts
@@ -45,7 +45,7 @@ def open_fif(path: Path, options: ReadOptions) -> RawFile:
             for at, _, code in rows
             if (at, str(code)) not in known
         ]
-        raw_file = dataclasses.replace(raw_file, events=(*raw_file.events, *added))
+        raw_file = with_added_events(raw_file, added)
     return raw_file
 
 

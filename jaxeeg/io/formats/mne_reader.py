@@ -7,6 +7,7 @@ from typing import Any
 
 from jaxeeg.errors import InputError
 from jaxeeg.io import limits
+from jaxeeg.io.corrections import warned
 from jaxeeg.io.formats.lazy import recently_loaded
 from jaxeeg.io.formats.mne_objects import raw_file_of_raw
 from jaxeeg.io.quiet import quietly
@@ -41,4 +42,4 @@ def open_raw(path: Path, reader: str, **settings: Any) -> tuple[RawFile, Any]:
     if {"mag", "grad"} & set(raw_file.kinds):  # beside MEG, a channel without a type is a coil or an input
         raw_file = dataclasses.replace(raw_file, kinds=tuple(kind or "misc" for kind in raw_file.kinds))
     passed_on = [message[:300] for message in messages if _WORTH_PASSING_ON.search(message)]
-    return dataclasses.replace(raw_file, warnings=(*raw_file.warnings, *passed_on)), raw
+    return warned(raw_file, *passed_on), raw

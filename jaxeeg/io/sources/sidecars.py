@@ -10,7 +10,7 @@ from typing import Any
 from jaxeeg.errors import InputError, listed
 from jaxeeg.io.channels.names import is_trigger
 from jaxeeg.io.channels.triggers import TRIGGER_KINDS, with_trigger_events
-from jaxeeg.io.corrections import warned
+from jaxeeg.io.corrections import at_rate, warned
 from jaxeeg.io.marks import label_key
 from jaxeeg.io.raw_file import RawFile
 from jaxeeg.io.recording import Entry
@@ -65,7 +65,7 @@ def _with_rate(file: RawFile, stated: object) -> RawFile:
     if not isinstance(stated, int | float):
         return file
     if math.isnan(file.sfreq):
-        return dataclasses.replace(file, rates=(float(stated),) * len(file.rates))
+        return at_rate(file, float(stated))
     tolerance = min(1e-3, 1 / max(file.n_samples, 1))  # of one sample by the end
     if any(math.isclose(rate, stated, rel_tol=tolerance) for rate in file.rates):
         return file

@@ -13,6 +13,7 @@ from jaxeeg.errors import InputError, listed
 from jaxeeg.io import limits
 from jaxeeg.io.channels.names import canonical_name
 from jaxeeg.io.channels.triggers import with_trigger_events
+from jaxeeg.io.corrections import at_rate, warned
 from jaxeeg.io.formats.arrays.axes import CHANNELS, SAMPLES, TRIALS, Clue, Order, order_of, stated_order
 from jaxeeg.io.formats.arrays.mat import is_object, scalar
 from jaxeeg.io.formats.arrays.trials import (
@@ -86,15 +87,13 @@ def from_variables(path: Path, load: Callable[[], Mapping[str, Any]], options: R
         path,
         read_rows,
         (rows, count * length),
-        sfreq=sfreq,
+        sfreq=options.sfreq if sfreq is None else sfreq,
         labels=labels,
         unit=unit[0],
         gaps=[(trial * length, trial * length) for trial in range(1, count)],
     )
     if len(unit) == rows:
         raw_file = dataclasses.replace(raw_file, units=tuple(unit))
-    if sfreq is None and options.sfreq is not None:
-        raw_file = dataclasses.replace(raw_file, rates=(options.sfreq,) * rows)
     if count > 1:
         warnings = [assumed or f"The array {name!r} was read as {count} trials of {rows} channels by {length} samples."]
         columns = {key: column for key, column in columns.items() if len(column) == count}
@@ -103,7 +102,7 @@ def from_variables(path: Path, load: Callable[[], Mapping[str, Any]], options: R
             problem = f"{listed(unused)} is no plain vector of {count} numbers or texts"
             warnings.append(f"The trials have no labels: {problem}. Save one as `y`.")
         own = next((vector for vector in times if vector.size == length), None)
-        raw_file = _with_trials(dataclasses.replace(raw_file, warnings=tuple(warnings)), count, columns, own)
+        raw_file = _with_trials(warned(raw_file, *warnings), count, columns, own)
     return with_trigger_events(raw_file)
 
 
@@ -140,14 +139,13 @@ def _with_trials(raw_file: RawFile, count: int, columns: Columns, times: np.ndar
     """Adds an event for each trial: its class from time zero on, or else `trial` for the whole of it."""
     classes, warnings = classes_of(columns)
     if math.isnan(raw_file.sfreq) and (step := step_of(times)) < _LONGEST_STEP:
-        raw_file = dataclasses.replace(raw_file, rates=(float(f"{1 / step:.6g}"),) * len(raw_file.rates))
+        raw_file = at_rate(raw_file, float(f"{1 / step:.6g}"))
     if not raw_file.sfreq > 0:
         return raw_file  # assembling it will ask for the rate
     starts = range(0, raw_file.n_samples + 1, raw_file.n_samples // count)
     firsts = [first_sample(times) if classes else 0] * count
     events, epoch_start = trial_events(classes or ["trial"] * count, starts, firsts, raw_file.sfreq)
-    warnings = [*raw_file.warnings, *warnings]
-    return dataclasses.replace(raw_file, events=tuple(events), epoch_start=epoch_start, warnings=tuple(warnings))
+    return dataclasses.replace(warned(raw_file, *warnings), events=tuple(events), epoch_start=epoch_start)
 
 
 def _leaves(variables: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:

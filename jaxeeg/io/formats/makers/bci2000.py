@@ -70,7 +70,7 @@ def is_bci2000(head: bytes) -> bool:
 def open_bci2000(path: Path, options: ReadOptions) -> RawFile:
     frames, states, parameters, warnings = _header(path)
     count = frames.dtype["signal"].shape[0]
-    sfreq = _rate(path, parameters)
+    sfreq = _rate(path, parameters) or options.sfreq
     offsets = _per_channel(path, parameters, "SourceChOffset", count) or [(0.0, "")] * count
     gains = _per_channel(path, parameters, "SourceChGain", count)
     zero = np.array([[value] for value, _ in offsets])
@@ -88,10 +88,7 @@ def open_bci2000(path: Path, options: ReadOptions) -> RawFile:
     raw_file = from_reader(path, read_rows, (count, frames.count), sfreq=sfreq, labels=labels, unit=None)
     # A bare gain is in microvolts. Without gains the samples are counts, and only the user knows their unit.
     stated = tuple(unit or "uV" for _, unit in gains) if gains else ("counts",) * count
-    notes: list[Note] = []
-    if rate := sfreq or options.sfreq:
-        raw_file = dataclasses.replace(raw_file, rates=(rate,) * count)
-        notes = _notes(frames, states, rate, warnings)
+    notes = _notes(frames, states, sfreq, warnings) if sfreq else []
     return with_trigger_events(annotated(dataclasses.replace(raw_file, units=stated, warnings=tuple(warnings)), notes))
 
 

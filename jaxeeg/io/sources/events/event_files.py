@@ -2,7 +2,6 @@
 
 import bisect
 import dataclasses
-import functools
 import math
 import os
 from collections import defaultdict
@@ -54,7 +53,7 @@ def with_events(raw_file: RawFile, entry: Entry, options: ReadOptions) -> RawFil
         marks = [mark for mark in table.marks if mark.rows]
         marks += _new([m for m in table.marks if not m.rows], [m for m in raw_file.marks if m.rows], sfreq)
         raw_file = dataclasses.replace(table, events=raw_file.events, marks=(*raw_file.marks, *marks))
-        raw_file = functools.reduce(warned, warnings, raw_file)
+        raw_file = warned(raw_file, *warnings)
     # One of them may be a log on another clock, or a second person's opinion.
     if len(sources) > 1 and not all(map(is_event_table, sources)):
         shared = len(os.path.commonprefix([path.name for path in sources]))  # noqa: RUF071 (names, not paths)
