@@ -13,6 +13,7 @@ from jaxeeg.io.raw_file import RawFile
 from jaxeeg.io.recording import Entry
 
 Facts = dict[str, str]  # `subject`, optionally `session`, and whatever the corpus's reader and tasks need
+Evidence = Callable[[Path, Folders], bool]
 
 
 def ending(pattern: str) -> re.Pattern[str]:
@@ -20,7 +21,7 @@ def ending(pattern: str) -> re.Pattern[str]:
     return re.compile(rf"/(?:{pattern})$", re.IGNORECASE)
 
 
-def within(pattern: str) -> Callable[[Path, Folders], bool]:
+def within(pattern: str) -> Evidence:
     """Evidence that a file lies somewhere below a folder whose whole name matches."""
     folder = re.compile(rf"/(?:{pattern})/", re.IGNORECASE)
     return lambda path, _: folder.search(path.as_posix()) is not None
@@ -34,13 +35,9 @@ class Release:
     pattern: re.Pattern[str]  # its named groups become facts
     # For a pattern that someone's own files could match too: any one of these confirms it. So does `--corpus`,
     # except for files that are left out.
-    evidence: tuple[Callable[[Path, Folders], bool], ...] = ()
+    evidence: tuple[Evidence, ...] = ()
     left_out: str = ""  # why these files are never read, such as "features, not signals"
     in_derivatives: bool = False  # it sits in a BIDS `derivatives` folder, which is otherwise skipped
-
-
-def _open_as_it_is(entry: Entry, options: ReadOptions) -> RawFile:
-    return open_file(Path(entry.path), options)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,7 +50,8 @@ class Corpus:
     auxiliary: re.Pattern[str] | None = None  # the corpus's own tables and notes, which look like signal files
     complete: Callable[[Facts, Path, Folders], Facts] = lambda facts, path, folders: facts
     companions: Callable[[Path, Folders], Iterable[Path]] = lambda path, folders: ()
-    open: Callable[[Entry, ReadOptions], RawFile] = _open_as_it_is
+    open: Callable[[Path, ReadOptions], RawFile] = open_file
+    correct: Callable[[RawFile, Entry], RawFile] = lambda raw_file, entry: raw_file  # after opening, before sidecars
     sites: Mapping[str, str] | None = None  # stored label -> electrode, for a cap with names of its own
     keep: tuple[str, ...] | None = None  # the electrodes to keep; None keeps all EEG
     tasks: tuple[Task, ...] = ()  # the first is the default

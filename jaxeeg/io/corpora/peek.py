@@ -1,12 +1,10 @@
 """Cheap looks at headers, as evidence for a corpus whose file names alone prove nothing. None of them raises."""
 
 import re
-from collections.abc import Callable
 from pathlib import Path
 
+from jaxeeg.io.corpora.contract import Evidence
 from jaxeeg.io.folders import Folders, head_of
-
-Evidence = Callable[[Path, Folders], bool]
 
 
 def header_holds(*texts: bytes) -> Evidence:

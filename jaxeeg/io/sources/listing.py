@@ -110,8 +110,8 @@ def _doubts(found: Sequence[Found], forced: str | None) -> list[str]:
 
 def read_entry(entry: Entry, options: ReadOptions) -> Recording:
     """Opens one of a listing's entries, with whatever its corpus and the tables beside it add."""
-    corpus = corpus_named(entry.layout) if entry.layout else None
-    raw_file = corpus.open(entry, options) if corpus else open_file(Path(entry.path), options)
+    path, corpus = Path(entry.path), corpus_named(entry.layout) if entry.layout else None
+    raw_file = corpus.correct(corpus.open(path, options), entry) if corpus else open_file(path, options)
     raw_file, positions = with_sidecars(raw_file, entry)
     raw_file = event_files.with_events(raw_file, entry, options)
     if corpus and corpus.sites:

@@ -86,10 +86,11 @@ def _between_runs(raw_file: RawFile, onset: float) -> tuple[int, int]:
     return (start + int(missing[0]), start + int(missing[-1]) + 1) if missing.size else (at, at)
 
 
-def _with_true_labels(raw_file: RawFile, files: list[Path]) -> RawFile:
+def _with_true_labels(raw_file: RawFile, entry: Entry) -> RawFile:
     hidden = sum(event.name == _HIDDEN_CUE for event in raw_file.events)
     if not hidden:
         return raw_file
+    files = [Path(name) for name in entry.companions if name.lower().endswith(".mat")]
     if not files:
         return warned(raw_file, "Its cues have no classes. Unpack the competition's true_labels.zip beside it.")
     codes = _cue_codes(files[0], mat.load_variables(files[0], ["classlabel"])["classlabel"])
@@ -103,8 +104,7 @@ def _with_true_labels(raw_file: RawFile, files: list[Path]) -> RawFile:
     return dataclasses.replace(raw_file, events=tuple(events))
 
 
-def _open(entry: Entry, options: ReadOptions) -> RawFile:
-    path = Path(entry.path)
+def _open(path: Path, options: ReadOptions) -> RawFile:
     if path.suffix.lower() == ".mat":
         return _open_mat(path)
     raw_file = open_file(path, options)
@@ -113,14 +113,13 @@ def _open(entry: Entry, options: ReadOptions) -> RawFile:
     # The competition scores every trial, so here a rejection is only an event, as it is in the MAT release.
     events = [Event(mark.onset, 0.0, mark.name) for mark in raw_file.marks if mark.name == _REJECTED]
     events += [Event(start / raw_file.sfreq, 0.0, _NEW_RUN) for start, _ in raw_file.gaps]
-    raw_file = dataclasses.replace(
+    return dataclasses.replace(
         raw_file,
         events=(*raw_file.events, *events),
         marks=tuple(mark for mark in raw_file.marks if mark.name != _REJECTED),
         labels=ROWS,  # 17 rows share the label "EEG"
         gaps=tuple(_between_runs(raw_file, event.onset) for event in events if event.name == _NEW_RUN),
     )
-    return _with_true_labels(raw_file, [Path(name) for name in entry.companions if name.lower().endswith(".mat")])
 
 
 def _task(name: str, cues: Mapping[str, str]) -> Task:
@@ -138,5 +137,6 @@ CORPUS = Corpus(
     complete=_complete,
     companions=_true_labels,
     open=_open,
+    correct=_with_true_labels,
     tasks=(_task("imagery", CUES), _task("hands", {code: name for code, name in CUES.items() if "hand" in name})),
 )

@@ -10,7 +10,6 @@ from jaxeeg.io.formats import open_file
 from jaxeeg.io.formats.text.clock import DRIFT
 from jaxeeg.io.options import ReadOptions
 from jaxeeg.io.raw_file import RawFile
-from jaxeeg.io.recording import Entry
 
 
 def _complete(facts: Facts, path: Path, folders: Folders) -> Facts:
@@ -18,8 +17,8 @@ def _complete(facts: Facts, path: Path, folders: Folders) -> Facts:
     return {**facts, "subject": f"{facts['experiment']}-{facts['subject']}"}
 
 
-def _open(entry: Entry, options: ReadOptions) -> RawFile:
-    raw_file = open_file(Path(entry.path), options.replace(sfreq=256.0))
+def _open(path: Path, options: ReadOptions) -> RawFile:
+    raw_file = open_file(path, options.replace(sfreq=256.0))
     # Its events are in a marker column, so nothing goes by the timestamps.
     return dataclasses.replace(
         raw_file, warnings=tuple(text for text in raw_file.warnings if not text.startswith(DRIFT))

@@ -2,13 +2,10 @@
 
 import dataclasses
 from collections.abc import Iterator, Sequence
-from pathlib import Path
 
 from jaxeeg.io.corpora.contract import Corpus, Release, ending
 from jaxeeg.io.corpora.labelling import event_task
-from jaxeeg.io.formats import open_file
 from jaxeeg.io.formats.names import suffix_of
-from jaxeeg.io.options import ReadOptions
 from jaxeeg.io.raw_file import RawFile
 from jaxeeg.io.recording import Entry, Event
 
@@ -29,8 +26,7 @@ def _with_class_codes(events: Sequence[Event]) -> Iterator[Event]:
             announced = None
 
 
-def _open(entry: Entry, options: ReadOptions) -> RawFile:
-    raw_file = open_file(Path(entry.path), options)
+def _correct(raw_file: RawFile, entry: Entry) -> RawFile:
     # The numbers in both releases are millivolts, although the FIF files say volts and the GDF files microvolts.
     scale = 1e3 if suffix_of(raw_file.path) == ".gdf" else 1e-3
     return dataclasses.replace(
@@ -44,6 +40,6 @@ CORPUS = Corpus(
     name="ssvep_exoskeleton",
     suffixes=(".fif", ".gdf"),
     releases=(Release("FIF", ending(rf"{_RECORD}_raw\.fif")), Release("GDF", ending(rf"{_RECORD}\.gdf"))),
-    open=_open,
+    correct=_correct,
     tasks=(event_task("ssvep", {"1": "rest", "2": "13Hz", "4": "17Hz", "3": "21Hz"}, window=5.0, bands=_BANDS),),
 )

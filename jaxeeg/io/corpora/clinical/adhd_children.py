@@ -9,11 +9,9 @@ from jaxeeg.io.corpora.montages import TEN_TWENTY
 from jaxeeg.io.formats.arrays import mat
 from jaxeeg.io.options import ReadOptions
 from jaxeeg.io.raw_file import RawFile, from_array
-from jaxeeg.io.recording import Entry
 
 
-def _open(entry: Entry, options: ReadOptions) -> RawFile:
-    path = Path(entry.path)
+def _open(path: Path, options: ReadOptions) -> RawFile:
     value = only_variable(path, "adhd_children", mat.load_variables(path), path.stem)
     signal = with_rows(path, "adhd_children", value, len(TEN_TWENTY), transposed=True)
     # The authors give no scale, so the numbers count as microvolts unless the user knows better.

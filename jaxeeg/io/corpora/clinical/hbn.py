@@ -1,13 +1,10 @@
 """The Healthy Brain Network: the 19 electrodes of its EGI net that have 10-20 names."""
 
 import dataclasses
-from pathlib import Path
 
 from jaxeeg.io.corpora.arrays import not_the_corpus
 from jaxeeg.io.corpora.contract import Corpus, Release, ending
 from jaxeeg.io.corpora.montages import TEN_TWENTY
-from jaxeeg.io.formats import open_file
-from jaxeeg.io.options import ReadOptions
 from jaxeeg.io.raw_file import RawFile
 from jaxeeg.io.recording import Entry
 
@@ -17,8 +14,7 @@ _ID = r"(?P<subject>NDAR[A-Z0-9]{8})"
 _BIDS = rf"sub-{_ID}_task-(?P<task>[^_/]+)(?:_run-\d+)?_eeg"
 
 
-def _open(entry: Entry, options: ReadOptions) -> RawFile:
-    raw_file = open_file(Path(entry.path), options)
+def _correct(raw_file: RawFile, entry: Entry) -> RawFile:
     rows = len(raw_file.labels)
     if rows < 128 or (not any(raw_file.labels) and rows > 129):  # a few files hold six rows of test signal
         raise not_the_corpus(entry.path, "hbn", f"it has {rows} channels", "129")
@@ -38,7 +34,7 @@ CORPUS = Corpus(
     ),
     identity=("subject",),  # the original file names do not say which task or film each holds
     auxiliary=ending(rf"{_ID}/(?:EEG/(?:raw/csv_format|preprocessed)|Behavioral|Eyetracking)/.*"),
-    open=_open,
+    correct=_correct,
     sites=SITES,
     keep=TEN_TWENTY,
 )

@@ -8,8 +8,6 @@ from jaxeeg.io.corpora.labelling import given_split
 from jaxeeg.io.corpora.task import Task
 from jaxeeg.io.corrections import warned
 from jaxeeg.io.folders import Folders
-from jaxeeg.io.formats import open_file
-from jaxeeg.io.options import ReadOptions
 from jaxeeg.io.raw_file import RawFile
 from jaxeeg.io.recording import Entry, Event, Trial
 from jaxeeg.io.sources.events.event_files import is_event_file
@@ -24,8 +22,7 @@ def _complete(facts: Facts, path: Path, folders: Folders) -> Facts:
     return {**facts, "subject": facts["subject"].upper()}
 
 
-def _open(entry: Entry, options: ReadOptions) -> RawFile:
-    raw_file = open_file(Path(entry.path), options)
+def _correct(raw_file: RawFile, entry: Entry) -> RawFile:
     if any(map(is_event_file, map(Path, entry.companions))):
         return raw_file
     return warned(raw_file, "Its hypnogram is missing. Put it in the same folder, under its original name.")
@@ -45,6 +42,6 @@ CORPUS = Corpus(
     suffixes=(".edf", ".rec"),
     releases=(Release("expanded", ending(rf"{_NIGHT}-PSG\.edf")), Release("2002", ending(rf"{_NIGHT}\.rec"))),
     complete=_complete,
-    open=_open,
+    correct=_correct,
     tasks=(Task(name="stages", classes=tuple(dict.fromkeys(STAGES.values())), window=30.0, trials=_trials),),
 )

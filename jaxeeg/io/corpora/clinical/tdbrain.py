@@ -1,14 +1,10 @@
 """TDBRAIN (Brainclinics), as BDF, BrainVision or CSV."""
 
-import dataclasses
-from pathlib import Path
-
 from jaxeeg.io.corpora.contract import Corpus, Release, ending
 from jaxeeg.io.corpora.labelling import recording_task
 from jaxeeg.io.corpora.montages import names
-from jaxeeg.io.formats import open_file
+from jaxeeg.io.corrections import at_rate
 from jaxeeg.io.formats.names import suffix_of
-from jaxeeg.io.options import ReadOptions
 from jaxeeg.io.raw_file import RawFile
 from jaxeeg.io.recording import Entry
 
@@ -16,12 +12,8 @@ CHANNELS = names("Fp1 Fp2 F7 F3 Fz F4 F8 FC3 FCz FC4 T7 C3 Cz C4 T8 CP3 CPz CP4 
 _NAME = r"sub-(?P<subject>\d{8})_ses-(?P<session>\d+)_task-(?P<task>restEC|restEO|oddball)_eeg"
 
 
-def _open(entry: Entry, options: ReadOptions) -> RawFile:
-    path = Path(entry.path)
-    raw_file = open_file(path, options)
-    if suffix_of(path) == ".csv":  # these do not state their rate
-        return dataclasses.replace(raw_file, rates=(500.0,) * len(raw_file.rates))
-    return raw_file
+def _correct(raw_file: RawFile, entry: Entry) -> RawFile:
+    return at_rate(raw_file, 500.0) if suffix_of(raw_file.path) == ".csv" else raw_file  # these do not state their rate
 
 
 CORPUS = Corpus(
@@ -34,7 +26,7 @@ CORPUS = Corpus(
     ),
     identity=("subject", "session", "task"),
     auxiliary=ending(r"[^/]*participants[^/]*\.[ct]sv"),
-    open=_open,
+    correct=_correct,
     keep=CHANNELS,
     tasks=(recording_task("eyes", "task", {"restec": "closed", "resteo": "open"}, window=10.0),),
 )

@@ -1,6 +1,5 @@
 """The TUH EEG Events Corpus: six kinds of one-second events, marked per channel of a bipolar montage."""
 
-import dataclasses
 import math
 from collections.abc import Sequence
 from pathlib import Path
@@ -10,10 +9,8 @@ from jaxeeg.io.corpora.contract import Corpus, Facts, Release, ending, within
 from jaxeeg.io.corpora.labelling import given_split
 from jaxeeg.io.corpora.montages import TEN_TWENTY, names
 from jaxeeg.io.corpora.task import Task
-from jaxeeg.io.corrections import warned
+from jaxeeg.io.corrections import warned, with_added_events
 from jaxeeg.io.folders import Folders
-from jaxeeg.io.formats import open_file
-from jaxeeg.io.options import ReadOptions
 from jaxeeg.io.raw_file import RawFile
 from jaxeeg.io.recording import Entry, Event, Trial
 from jaxeeg.io.tables.text import read_text
@@ -53,12 +50,11 @@ def _read_marks(path: Path) -> list[Event]:
     return events
 
 
-def _open(entry: Entry, options: ReadOptions) -> RawFile:
-    raw_file = open_file(Path(entry.path), options)
+def _correct(raw_file: RawFile, entry: Entry) -> RawFile:
     marks = [Path(name) for name in entry.companions if name.lower().endswith(".rec")]
     if not marks:
         return warned(raw_file, "It has no labels: its .rec file is missing.")
-    return dataclasses.replace(raw_file, events=(*raw_file.events, *_read_marks(marks[0])))
+    return with_added_events(raw_file, _read_marks(marks[0]))
 
 
 def _trials(entry: Entry, events: Sequence[Event]) -> list[Trial]:
@@ -82,7 +78,7 @@ CORPUS = Corpus(
     ),
     complete=_complete,
     companions=_marks_beside,
-    open=_open,
+    correct=_correct,
     keep=TEN_TWENTY,
     tasks=(Task(name="events", classes=CLASSES, window=_SECONDS, trials=_trials, channels=PAIRS, split="given"),),
 )

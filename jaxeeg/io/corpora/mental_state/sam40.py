@@ -9,7 +9,6 @@ from jaxeeg.io.corpora.montages import names
 from jaxeeg.io.formats.arrays import mat
 from jaxeeg.io.options import ReadOptions
 from jaxeeg.io.raw_file import RawFile, from_array
-from jaxeeg.io.recording import Entry
 
 CHANNELS = names(
     "Cz Fz Fp1 F7 F3 FC1 C3 FC5 FT9 T7 CP5 CP1 P3 P7 PO9 O1 Pz Oz O2 PO10 P8 P4 CP2 CP6 T8 FT10 FC6 C4 FC2 F4 F8 Fp2"
@@ -18,8 +17,7 @@ _TASKS = ("relax", "arithmetic", "mirror_image", "stroop")
 _NAME = rf"(?P<task>{'|'.join(_TASKS)})_sub_(?P<subject>\d+)_trial(?P<trial>\d)\.mat"
 
 
-def _open(entry: Entry, options: ReadOptions) -> RawFile:
-    path = Path(entry.path)
+def _open(path: Path, options: ReadOptions) -> RawFile:
     value = only_variable(path, "sam40", mat.load_variables(path), "Clean_data", "Data")
     return from_array(path, with_rows(path, "sam40", value, len(CHANNELS)), sfreq=128.0, labels=CHANNELS, unit="uV")
 

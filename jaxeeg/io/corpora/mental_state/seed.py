@@ -12,7 +12,6 @@ from jaxeeg.io.formats import open_file
 from jaxeeg.io.formats.names import suffix_of
 from jaxeeg.io.options import ReadOptions
 from jaxeeg.io.raw_file import RawFile
-from jaxeeg.io.recording import Entry
 
 LABELS = tuple(label + 1 for label in numbers("1 0 -1 -1 0 1 -1 0 1 1 0 -1 0 1 -1"))
 STARTS = numbers("27 290 551 784 1050 1262 1484 1748 1993 2287 2551 2812 3072 3335 3599")
@@ -29,8 +28,7 @@ def _complete(facts: Facts, path: Path, folders: Folders) -> Facts:
     return {**facts, "session": str(1 + sum(name < path.name.lower() for name in sessions))}
 
 
-def _open(entry: Entry, options: ReadOptions) -> RawFile:
-    path = Path(entry.path)
+def _open(path: Path, options: ReadOptions) -> RawFile:
     if suffix_of(path) == ".mat":
         return open_clips(path, "seed", len(LABELS))
     return with_clips(open_file(path, options), STARTS, ENDS)

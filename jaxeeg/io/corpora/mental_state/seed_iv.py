@@ -1,13 +1,11 @@
 """SEED-IV: 15 people watch 24 film clips in each of three sessions."""
 
 from collections.abc import Sequence
-from pathlib import Path
 
 from jaxeeg.io.corpora.clips import emotion_task, numbers, open_clips
 from jaxeeg.io.corpora.contract import Corpus, Release, ending, within
 from jaxeeg.io.corpora.peek import mat_holds
 from jaxeeg.io.corrections import warned
-from jaxeeg.io.options import ReadOptions
 from jaxeeg.io.raw_file import RawFile
 from jaxeeg.io.recording import Entry
 
@@ -25,8 +23,7 @@ def _splits(labels: Sequence[int]) -> list[str]:
     return [_SIDES[labels[:clip].count(label)] for clip, label in enumerate(labels)]
 
 
-def _open(entry: Entry, options: ReadOptions) -> RawFile:
-    raw_file = open_clips(Path(entry.path), "seed-iv", 24)
+def _correct(raw_file: RawFile, entry: Entry) -> RawFile:
     if entry.attributes.get("session") in LABELS:
         return raw_file
     return warned(raw_file, "It has no labels, because each session has its own. Put it in its folder: 1, 2 or 3.")
@@ -40,6 +37,7 @@ CORPUS = Corpus(
         Release("raw", ending(_DATED), evidence=(within("eeg_raw_data"), mat_holds(".*_eeg1", ".*_eeg24"))),
     ),
     auxiliary=ending(r"label\.mat|eye_(?:raw_data|feature_smooth)/.*"),
-    open=_open,
+    open=lambda path, options: open_clips(path, "seed-iv", 24),
+    correct=_correct,
     tasks=(emotion_task(("neutral", "sad", "fear", "happy"), lambda session: LABELS.get(session, ()), _splits),),
 )

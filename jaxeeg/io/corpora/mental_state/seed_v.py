@@ -1,13 +1,9 @@
 """SEED-V: 16 people watch 15 film clips in each of three sessions."""
 
-from pathlib import Path
-
 from jaxeeg.io.corpora.clips import emotion_task, numbers, with_clips
 from jaxeeg.io.corpora.contract import Corpus, Release, ending, within
 from jaxeeg.io.corpora.montages import NEUROSCAN_62
 from jaxeeg.io.corpora.peek import header_holds
-from jaxeeg.io.formats import open_file
-from jaxeeg.io.options import ReadOptions
 from jaxeeg.io.raw_file import RawFile
 from jaxeeg.io.recording import Entry
 
@@ -30,9 +26,9 @@ _NAME = r"(?P<subject>\d{1,2})_(?P<session>[123])_20\d{6}"
 _EVIDENCE = (within("EEG_raw|SEED[-_ ]?V"), header_holds(b"FPZ", b"FC5"))
 
 
-def _open(entry: Entry, options: ReadOptions) -> RawFile:
+def _correct(raw_file: RawFile, entry: Entry) -> RawFile:
     session = entry.attributes.get("session", "")
-    return with_clips(open_file(Path(entry.path), options), STARTS.get(session, ()), ENDS.get(session, ()))
+    return with_clips(raw_file, STARTS.get(session, ()), ENDS.get(session, ()))
 
 
 CORPUS = Corpus(
@@ -44,7 +40,7 @@ CORPUS = Corpus(
         Release("repaired", ending(rf"{_NAME}_repaired\.cnt"), _EVIDENCE),
     ),
     auxiliary=ending(r"(?:EEG_DE_features|Eye_[^/]+)/.*|trial_start_end_timestamp\.txt"),
-    open=_open,
+    correct=_correct,
     keep=NEUROSCAN_62,
     tasks=(emotion_task(("disgust", "fear", "sad", "neutral", "happy"), lambda session: LABELS.get(session, ())),),
 )
