@@ -13,7 +13,7 @@ from jaxeeg.errors import InputError
 from jaxeeg.io import limits
 from jaxeeg.io.channels.names import is_not_eeg
 from jaxeeg.io.channels.triggers import with_trigger_events
-from jaxeeg.io.formats.lazy import BLOCK_BYTES, gaps_between, read_stretches, read_values
+from jaxeeg.io.formats.lazy import end_of, frame_blocks, gaps_between, read_stretches
 from jaxeeg.io.marks import annotated, is_bad, rows_named
 from jaxeeg.io.options import ReadOptions
 from jaxeeg.io.raw_file import Note, RawFile
@@ -56,29 +56,21 @@ class _Records:
     def samples(self, signal: int) -> int:
         return int(self.starts[signal + 1] - self.starts[signal])
 
-    def blocks(self, first: int, last: int) -> Iterator[tuple[int, np.ndarray]]:
-        """Yields a record number and (records, bytes) from there on."""
-        step = max(BLOCK_BYTES // self.size, 1)
-        with self.path.open("rb") as file:
-            for record in range(first, last, step):
-                count = min(step, last - record)
-                block = read_values(file, self.offset + record * self.size, count * self.size, _BYTE)
-                yield record, block.reshape(count, self.size)
-
     def read(self, signals: Sequence[int], start: int, stop: int) -> np.ndarray:
         """(signals, stop - start) float32, for signals of one rate."""
         samples, chosen = self.samples(signals[0]), list(signals)
         first, last = start // samples, -(-stop // samples)
         result = np.empty((len(chosen), stop - start), np.float32)
         zeros, gains = self.zeros[chosen, None], self.gains[chosen, None]
-        for record, block in self.blocks(first, last):
-            low, high = max(start, record * samples), min(stop, (record + len(block)) * samples)
-            digital = self._digital(block, chosen, samples)[:, low - record * samples : high - record * samples]
-            if self.status in chosen:
-                digital[chosen.index(self.status)] &= 0xFFFF
-            target = result[:, low - start : high - start]
-            np.subtract(digital, zeros, out=target, dtype=np.float32)
-            target *= gains
+        with self.path.open("rb") as file:
+            for record, block in frame_blocks(file, self.offset, _BYTE, self.size, first, last):
+                low, high = max(start, record * samples), min(stop, (record + len(block)) * samples)
+                digital = self._digital(block, chosen, samples)[:, low - record * samples : high - record * samples]
+                if self.status in chosen:
+                    digital[chosen.index(self.status)] &= 0xFFFF
+                target = result[:, low - start : high - start]
+                np.subtract(digital, zeros, out=target, dtype=np.float32)
+                target *= gains
         return result
 
     def _digital(self, block: np.ndarray, signals: list[int], samples: int) -> np.ndarray:
@@ -94,8 +86,7 @@ class _Records:
 
 
 def open_edf(path: Path, options: ReadOptions) -> RawFile:
-    header, fields = _read_header(path)
-    labels = _labels(fields)
+    header, fields, labels = _read_header(path)
     notes = _annotation_signals(labels)
     signals = [signal for signal in range(len(labels)) if signal not in notes]
     if not signals:
@@ -125,14 +116,13 @@ def open_edf(path: Path, options: ReadOptions) -> RawFile:
         chosen = [signals[row] for row in rows]
         return read_stretches(records.read, stretches[records.samples(chosen[0])], chosen, start, stop)
 
-    last_onset, _, last_length = stretches[most][-1]
     raw_file = RawFile(
         path=path,
         labels=tuple(labels[signal] for signal in signals),
         units=tuple(_unit(fields["unit"][signal]) for signal in signals),
         kinds=("",) * len(signals),
         rates=tuple(round(records.samples(signal) / seconds, 9) for signal in signals),
-        n_samples=last_onset + last_length,
+        n_samples=end_of(stretches[most]),
         read_rows=read_rows,
         gaps=gaps_between(stretches[most]),
         warnings=tuple(warnings),
@@ -142,8 +132,7 @@ def open_edf(path: Path, options: ReadOptions) -> RawFile:
 
 def read_annotation_file(path: Path) -> tuple[list[Event], datetime | None]:
     """The annotations of an EDF+ or BDF+ file, in seconds from the start time in its header, and that time."""
-    header, fields = _read_header(path)
-    labels = _labels(fields)
+    header, fields, labels = _read_header(path)
     if not (notes := _annotation_signals(labels)):
         raise InputError(f"{path} has no 'EDF Annotations' signal. Use an EDF+ file that holds annotations.")
     return _annotations(_layout(path, header, fields, labels, [])[0], notes)[1], _header_time(header)
@@ -151,8 +140,7 @@ def read_annotation_file(path: Path) -> tuple[list[Event], datetime | None]:
 
 def start_time(path: Path) -> datetime | None:
     """The time of the first sample, which EDF+ may put a fraction of a second after the time in the header."""
-    header, fields = _read_header(path)
-    labels = _labels(fields)
+    header, fields, labels = _read_header(path)
     time, notes = _header_time(header), _annotation_signals(labels)
     if time is None or len(notes) in (0, len(labels)):
         return time
@@ -163,14 +151,10 @@ def start_time(path: Path) -> datetime | None:
 def has_only_annotations(path: Path) -> bool:
     """Whether this is an EDF+ or BDF+ file without signals, such as a hypnogram."""
     try:
-        labels = _labels(_read_header(path)[1])
+        labels = _read_header(path)[2]
     except (InputError, OSError):
         return False
     return len(_annotation_signals(labels)) == len(labels)
-
-
-def _labels(fields: dict[str, list[bytes]]) -> list[str]:
-    return [_text(field) for field in fields["label"]]
 
 
 def _annotation_signals(labels: Sequence[str]) -> list[int]:
@@ -221,8 +205,8 @@ def _number(path: Path, name: str, field: bytes) -> float:
     return value
 
 
-def _read_header(path: Path) -> tuple[bytes, dict[str, list[bytes]]]:
-    """The fixed part, and each field of each signal."""
+def _read_header(path: Path) -> tuple[bytes, dict[str, list[bytes]], list[str]]:
+    """The fixed part, each field of each signal, and the labels."""
     with path.open("rb") as file:
         header = file.read(256)
         if header[:1] not in (b"0", b"\xff"):
@@ -234,7 +218,8 @@ def _read_header(path: Path) -> tuple[bytes, dict[str, list[bytes]]]:
         count = int(_number(path, "number of signals", header[252:256]))
         limits.check_channel_count(path, count)
         limits.check_holds(path, 256 * (count + 1), path.stat().st_size)
-        return header, {name: [file.read(width) for _ in range(count)] for name, width in _SIGNAL_FIELDS.items()}
+        fields = {name: [file.read(width) for _ in range(count)] for name, width in _SIGNAL_FIELDS.items()}
+    return header, fields, [_text(field) for field in fields["label"]]
 
 
 def _layout(

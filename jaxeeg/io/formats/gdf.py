@@ -16,7 +16,7 @@ from jaxeeg.errors import InputError
 from jaxeeg.io import limits
 from jaxeeg.io.channels.triggers import with_trigger_events
 from jaxeeg.io.formats.gdf_codes import Entry, with_gdf_events
-from jaxeeg.io.formats.lazy import BLOCK_BYTES, read_values
+from jaxeeg.io.formats.lazy import frame_blocks, read_values
 from jaxeeg.io.options import ReadOptions
 from jaxeeg.io.raw_file import RawFile
 from jaxeeg.io.tables.text import decode_field
@@ -73,7 +73,7 @@ def open_gdf(path: Path, options: ReadOptions) -> RawFile:
     low, high = np.array([field(104, "<f8"), field(112, "<f8")])
     digital_low, digital_high = np.array([field(at, "<i8" if old else "<f8") for at in (120, 128)], float)
     gains = (high - low) / np.where(digital_high == digital_low, 1, digital_high - digital_low)
-    offsets, step = low - digital_low * gains, max(BLOCK_BYTES // edges[-1], 1)
+    offsets = low - digital_low * gains
 
     def read_rows(rows: Sequence[int], first: int, stop: int) -> np.ndarray:
         signal, length = np.zeros((len(rows), stop - first), np.float32), lengths[rows[0]]
@@ -81,9 +81,7 @@ def open_gdf(path: Path, options: ReadOptions) -> RawFile:
             return signal
         last = -(-stop // length)
         with absolute.open("rb") as file:
-            for record in range(first // length, last, step):
-                size = min(step, last - record) * edges[-1]
-                block = read_values(file, start + record * edges[-1], size, np.dtype("u1")).reshape(-1, edges[-1])
+            for record, block in frame_blocks(file, start, np.dtype("u1"), edges[-1], first // length, last):
                 at = record * length - first
                 for place, row in enumerate(rows):
                     values = _numbers(block[:, edges[row] : edges[row + 1]], types[row])[

@@ -3,7 +3,7 @@
 import bisect
 import functools
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -26,17 +26,24 @@ def read_values(file: Any, offset: int, count: int, dtype: np.dtype) -> np.ndarr
     return values
 
 
+def frame_blocks(
+    file: Any, offset: int, dtype: np.dtype, width: int, start: int, stop: int
+) -> Iterator[tuple[int, np.ndarray]]:
+    """Frames `start:stop` of `width` values each, in blocks: the number of the first, and (frames, width)."""
+    frame_bytes = width * dtype.itemsize
+    step = max(BLOCK_BYTES // frame_bytes, 1)
+    for first in range(start, stop, step):
+        count = min(step, stop - first)
+        yield first, read_values(file, offset + first * frame_bytes, count * width, dtype).reshape(count, width)
+
+
 def read_frames(
     file: Any, offset: int, dtype: np.dtype, width: int, rows: Sequence[int], start: int, stop: int
 ) -> np.ndarray:
     """(rows, stop - start) float32 from a file that holds one frame of `width` values after another."""
     signal = np.empty((len(rows), stop - start), np.float32)
-    frame_bytes = width * dtype.itemsize
-    step = max(BLOCK_BYTES // frame_bytes, 1)
-    for first in range(start, stop, step):
-        count = min(step, stop - first)
-        frames = read_values(file, offset + first * frame_bytes, count * width, dtype).reshape(count, width)
-        signal[:, first - start : first - start + count] = frames.T[list(rows)]
+    for first, frames in frame_blocks(file, offset, dtype, width, start, stop):
+        signal[:, first - start : first - start + len(frames)] = frames.T[list(rows)]
     return signal
 
 

@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 
 from jaxeeg.errors import InputError
-from jaxeeg.io.formats import read_file
-from jaxeeg.io.formats.makers import bci2000
+from jaxeeg.io.formats import lazy, read_file
 from jaxeeg.io.options import ReadOptions
 from tests.io.formats.writers import noise
 
@@ -46,7 +45,7 @@ def write(path, states=None, form="int16", **parameters):
 
 @pytest.fixture
 def path(tmp_path, monkeypatch):
-    monkeypatch.setattr(bci2000, "BLOCK_BYTES", 1000)  # so that stretches cross the blocks that are read
+    monkeypatch.setattr(lazy, "BLOCK_BYTES", 1000)  # so that stretches cross the blocks that are read
     return tmp_path / "a.dat"
 
 

@@ -17,7 +17,7 @@ from jaxeeg.io import limits
 from jaxeeg.io.channels import units
 from jaxeeg.io.channels.names import is_trigger
 from jaxeeg.io.channels.triggers import with_trigger_events
-from jaxeeg.io.formats.lazy import BLOCK_BYTES, read_values
+from jaxeeg.io.formats.lazy import frame_blocks
 from jaxeeg.io.marks import annotated
 from jaxeeg.io.options import ReadOptions
 from jaxeeg.io.raw_file import Note, RawFile, from_reader
@@ -55,11 +55,9 @@ class _Frames:
 
     def blocks(self, start: int, stop: int) -> Iterator[tuple[int, np.ndarray]]:
         """The first sample of each block, and its (samples,) frames."""
-        step = max(BLOCK_BYTES // self.dtype.itemsize, 1)
         with self.path.open("rb") as file:
-            for first in range(start, stop, step):
-                at = self.offset + first * self.dtype.itemsize
-                yield first, read_values(file, at, min(step, stop - first), self.dtype)
+            for first, block in frame_blocks(file, self.offset, self.dtype, 1, start, stop):
+                yield first, block[:, 0]
 
 
 def is_bci2000(head: bytes) -> bool:

@@ -12,7 +12,7 @@ from jaxeeg.errors import InputError
 from jaxeeg.io import limits
 from jaxeeg.io.folders import head_of
 from jaxeeg.io.formats.bare_samples import whole_frames
-from jaxeeg.io.formats.lazy import end_of, gaps_between, read_stretches, read_values, stretches_on_clock
+from jaxeeg.io.formats.lazy import end_of, frame_blocks, gaps_between, read_stretches, read_values, stretches_on_clock
 from jaxeeg.io.marks import annotated
 from jaxeeg.io.options import ReadOptions
 from jaxeeg.io.raw_file import Note, RawFile
@@ -21,7 +21,6 @@ from jaxeeg.io.tables.text import decode, decode_field
 _HEADER_BYTES = 2**14
 _RECORD = np.dtype([("time", "<u8"), ("channel", "<u4"), ("rate", "<u4"), ("valid", "<u4"), ("samples", "<i2", 512)])
 _EVENT = struct.Struct("<6xQ2xH38x128s")  # microseconds, the state of the TTL port, text
-_RECORDS_AT_ONCE = 1024
 
 
 class _Channel(NamedTuple):
@@ -98,9 +97,8 @@ def _channel(path: Path) -> _Channel:
             raise InputError(f"{path} is a channel on which nothing was recorded. Leave it out.")
         count = whole_frames(path, _RECORD.itemsize, _HEADER_BYTES)
         times, valid = np.empty((2, count), np.int64)
-        for first in range(0, count, _RECORDS_AT_ONCE):
-            part = slice(first, min(first + _RECORDS_AT_ONCE, count))
-            records = read_values(file, _HEADER_BYTES + first * _RECORD.itemsize, part.stop - first, _RECORD)
+        for first, block in frame_blocks(file, _HEADER_BYTES, _RECORD, 1, 0, count):
+            part, records = slice(first, first + len(block)), block[:, 0]
             times[part], valid[part] = records["time"], np.minimum(records["valid"], 512)
     sfreq, ends = float(facts["SamplingFrequency"]), np.cumsum(valid)
     limits.check_timing(path, sfreq, int(ends[-1]))
