@@ -1,7 +1,7 @@
 """What a file holds, before channels are chosen and units are settled."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -70,16 +70,12 @@ def from_array(
             f"{path} holds an array of shape {array.shape} and type {array.dtype}. "
             "Save real numbers as channels by samples."
         )
-    return from_reader(
-        path,
-        lambda rows, start, stop: array[list(rows), start:stop],
-        array.shape,
-        sfreq=sfreq,
-        labels=labels,
-        unit=unit,
-        events=events,
-        gaps=gaps,
-    )
+
+    def read_rows(rows: Sequence[int], start: int, stop: int) -> np.ndarray:
+        return array[list(rows), start:stop]
+
+    raw_file = from_reader(path, read_rows, array.shape, sfreq=sfreq, labels=labels, unit=unit, gaps=gaps)
+    return replace(raw_file, events=tuple(events))
 
 
 def from_reader(
@@ -90,7 +86,6 @@ def from_reader(
     sfreq: float | None,
     labels: Sequence[str] | None,
     unit: str | None,
-    events: Iterable[Event] = (),
     gaps: Iterable[tuple[int, int]] = (),
 ) -> RawFile:
     """Like `from_array`, for (rows, samples) that are read on demand."""
@@ -108,6 +103,5 @@ def from_reader(
         rates=(np.nan if sfreq is None else float(sfreq),) * count,
         n_samples=n_samples,
         read_rows=read_rows,
-        events=tuple(events),
         gaps=tuple(gaps),
     )

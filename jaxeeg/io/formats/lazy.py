@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from jaxeeg.errors import InputError
-from jaxeeg.io.raw_file import RowReader
+from jaxeeg.io.raw_file import RawFile, RowReader, from_reader
 
 T = TypeVar("T")
 
@@ -82,6 +82,20 @@ def read_stretches(
         if low < high:
             signal[:, low - start : high - start] = read_rows(rows, first + low - onset, first + high - onset)
     return signal
+
+
+def from_stretches(
+    path: Path,
+    read_rows: RowReader,
+    stretches: Sequence[tuple[int, int, int]],
+    *,
+    sfreq: float | None,
+    labels: Sequence[str],
+    unit: str | None = None,
+) -> RawFile:
+    """Puts rows that are stored without their pauses on the true clock, with a gap for each pause."""
+    read, shape = functools.partial(read_stretches, read_rows, stretches), (len(labels), end_of(stretches))
+    return from_reader(path, read, shape, sfreq=sfreq, labels=labels, unit=unit, gaps=gaps_between(stretches))
 
 
 def stretches_on_clock(onsets: np.ndarray, lengths: np.ndarray, breaks: np.ndarray) -> list[tuple[int, int, int]]:

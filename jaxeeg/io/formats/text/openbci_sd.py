@@ -1,6 +1,5 @@
 """What an OpenBCI Cyton writes to its SD card: a line of hexadecimal counts for each sample."""
 
-import dataclasses
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -8,13 +7,14 @@ from pathlib import Path
 import numpy as np
 
 from jaxeeg.errors import InputError
+from jaxeeg.io.corrections import warned
 from jaxeeg.io.folders import head_of
-from jaxeeg.io.formats.lazy import end_of, gaps_between, read_stretches
+from jaxeeg.io.formats.lazy import from_stretches
 from jaxeeg.io.formats.text.clock import paused
 from jaxeeg.io.formats.text.devices import exg_labels
 from jaxeeg.io.formats.text.spool import Spool
 from jaxeeg.io.options import ReadOptions
-from jaxeeg.io.raw_file import RawFile, from_reader
+from jaxeeg.io.raw_file import RawFile
 
 # A counter, 8 or 16 channels of 24 bits, and on some lines the accelerometer or another input.
 _SAMPLE = re.compile(rb"^[0-9A-F]{2}((?:,[0-9A-F]{6}){16}|(?:,[0-9A-F]{6}){8})(?:,[0-9A-F]{4})*,?\r?$", re.MULTILINE)
@@ -49,16 +49,8 @@ def open_openbci_sd(path: Path, options: ReadOptions) -> RawFile:
         warnings.append(f"The file gives no rate, so the Cyton's usual {sfreq:g} Hz was assumed. If not, pass --sfreq.")
     if damaged := sum(np.isnan(time) and 0 < sample < spool.length for sample, time in stops):
         warnings.append(f"{damaged} damaged line(s) were left out. The signal is not continuous there.")
-    raw_file = from_reader(
-        path,
-        lambda rows, start, stop: read_stretches(spool.read, stretches, rows, start, stop),
-        (spool.width, end_of(stretches)),
-        sfreq=sfreq,
-        labels=exg_labels(spool.width),
-        unit="uV",
-        gaps=gaps_between(stretches),
-    )
-    return dataclasses.replace(raw_file, warnings=tuple(warnings))
+    raw_file = from_stretches(path, spool.read, stretches, sfreq=sfreq, labels=exg_labels(spool.width), unit="uV")
+    return warned(raw_file, *warnings)
 
 
 def _sections(path: Path) -> Iterator[tuple[bytes, bytes, bytes | None]]:

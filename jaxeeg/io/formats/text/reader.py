@@ -13,7 +13,7 @@ from jaxeeg.io import limits
 from jaxeeg.io.channels.names import canonical_name, is_not_eeg
 from jaxeeg.io.channels.triggers import with_trigger_events
 from jaxeeg.io.corrections import warned
-from jaxeeg.io.formats.lazy import end_of, gaps_between, read_stretches
+from jaxeeg.io.formats.lazy import from_stretches
 from jaxeeg.io.formats.text.cells import parse_block, parse_numbers
 from jaxeeg.io.formats.text.clock import Clock, assumed_rate, paused, read_clock
 from jaxeeg.io.formats.text.columns import counts_evenly, find_roles, is_unix_time
@@ -24,7 +24,7 @@ from jaxeeg.io.formats.text.repairs import find_repair, without_summaries
 from jaxeeg.io.formats.text.spool import Spool
 from jaxeeg.io.marks import annotated
 from jaxeeg.io.options import ReadOptions
-from jaxeeg.io.raw_file import RawFile, RowReader, from_reader
+from jaxeeg.io.raw_file import RawFile, RowReader
 from jaxeeg.io.tables.cells import split_lines
 from jaxeeg.io.tables.text import line_blocks
 
@@ -119,15 +119,7 @@ def _open_upright(
     def read_stored(rows: Sequence[int], start: int, stop: int) -> np.ndarray:
         return spool.read([places[row] for row in rows], start, stop)
 
-    raw_file = from_reader(
-        path,
-        lambda rows, start, stop: read_stretches(read_stored, stretches, rows, start, stop),
-        (len(layout.labels), end_of(stretches)),
-        sfreq=sfreq,
-        labels=layout.labels,
-        unit=None,
-        gaps=gaps_between(stretches),
-    )
+    raw_file = from_stretches(path, read_stored, stretches, sfreq=sfreq, labels=layout.labels)
     kinds = tuple("" if column in places else "misc" for column in range(len(layout.labels)))
     raw_file = dataclasses.replace(raw_file, units=layout.units, kinds=kinds)
     if not layout.is_known:
@@ -234,14 +226,8 @@ def _open_sideways(
     def read_stored(rows: Sequence[int], start: int, stop: int) -> np.ndarray:
         return np.concatenate([spool.read([0], row * length + start, row * length + stop) for row in rows])
 
-    raw_file = from_reader(
-        path,
-        lambda rows, start, stop: read_stretches(read_stored, stretches, rows, start, stop),
-        (len(labels), end_of(stretches)),
-        sfreq=sfreq or options.sfreq,
-        labels=labels,
-        unit=layout.units[0],
-        gaps=gaps_between(stretches),
+    raw_file = from_stretches(
+        path, read_stored, stretches, sfreq=sfreq or options.sfreq, labels=labels, unit=layout.units[0]
     )
     raw_file, markers = _sorted_by_values(raw_file, read_stored, length, options.channels)
     warnings.append(f"Each line was read as a channel: {len(labels)} channels of {length:,} samples.")

@@ -1,7 +1,6 @@
 """XDF, the file of Lab Streaming Layer: one stream is the EEG, and streams of markers give its events."""
 
 import dataclasses
-import functools
 import re
 from collections import Counter
 from collections.abc import Sequence
@@ -13,12 +12,12 @@ from jaxeeg.errors import InputError, counted, listed
 from jaxeeg.io import limits
 from jaxeeg.io.channels.names import canonical_name, is_not_eeg, is_trigger
 from jaxeeg.io.channels.triggers import with_trigger_events
-from jaxeeg.io.formats.lazy import end_of, gaps_between, read_stretches, recently_loaded
+from jaxeeg.io.formats.lazy import from_stretches, recently_loaded
 from jaxeeg.io.formats.xdf.clock import Timeline, read_timeline
 from jaxeeg.io.formats.xdf.streams import Samples, Stream, decode, number_in, read_streams, text_of
 from jaxeeg.io.marks import annotated, is_bad, is_seam
 from jaxeeg.io.options import ReadOptions
-from jaxeeg.io.raw_file import Note, RawFile, from_reader
+from jaxeeg.io.raw_file import Note, RawFile
 
 _MARKERS = re.compile(r"marker|trigger|event|stim|annotation|cue|label", re.IGNORECASE)
 _OTHER_CONTENT = re.compile(
@@ -50,15 +49,7 @@ def open_xdf(path: Path, options: ReadOptions) -> RawFile:
     def read_stored(rows: Sequence[int], start: int, stop: int) -> np.ndarray:
         return recently_loaded(load)[1][0].values[start:stop].T[list(rows)] * scales[list(rows)]
 
-    raw_file = from_reader(
-        path,
-        functools.partial(read_stretches, read_stored, timeline.stretches),
-        (eeg.n_channels, end_of(timeline.stretches)),
-        sfreq=timeline.sfreq,
-        labels=eeg.labels,
-        unit=None,
-        gaps=gaps_between(timeline.stretches),
-    )
+    raw_file = from_stretches(path, read_stored, timeline.stretches, sfreq=timeline.sfreq, labels=eeg.labels)
     warnings = [*warnings, *timeline.warnings, *_doubts(eeg, markers)]
     raw_file = with_trigger_events(_described(raw_file, eeg, signal.values))
     notes = [_notes(stream, samples, timeline, warnings) for stream, samples in zip(markers, marked, strict=True)]
