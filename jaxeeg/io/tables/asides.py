@@ -44,7 +44,7 @@ def scale_of(unit: str, column: str) -> float | None:
 def scales_in(row: Mapping[str, str], key: str) -> dict[str, float] | None:
     """By column, if this is a row of units that can be followed."""
     units = {column: cell for column, cell in row.items() if fold(cell) != column and cell}
-    if not key or not all(map(is_unit, units.values())) or (key in units and len(row) == 1):
+    if not all(map(is_unit, units.values())) or (key in units and len(row) == 1):
         return None
     scales = {column: scale_of(unit, column) for column, unit in units.items() if _bare(unit) in _SECONDS}
     counted = any(_bare(units.get(column, "")).startswith("sample") for column in _TIME_COLUMNS)
@@ -70,7 +70,7 @@ def is_aside(row: Mapping[str, str], key: str) -> bool:
         return False
     if _FENCE.fullmatch(first):
         return not rest
-    return bool(key) and (is_comment(first) or (_is_summary(first) and all(_is_figure(cell) for cell in rest)))
+    return is_comment(first) or (_is_summary(first) and all(_is_figure(cell) for cell in rest))
 
 
 def is_total(row: Mapping[str, str], key: str, above: Sequence[str]) -> bool:

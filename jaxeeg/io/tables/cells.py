@@ -42,7 +42,7 @@ def separator_hint(line: str) -> str | None:
     return match[1] if match else None
 
 
-def find_separator(lines: Sequence[str], candidates: Sequence[str] = SEPARATORS) -> str:
+def find_separator(lines: Sequence[str]) -> str:
     """The separator that splits most of these lines into one number of cells."""
     if lines and (hint := separator_hint(lines[0])):
         return hint
@@ -53,7 +53,7 @@ def find_separator(lines: Sequence[str], candidates: Sequence[str] = SEPARATORS)
         # Rows may differ in length, so being split at all counts for more than being split alike.
         return widths.total() + max(widths.values(), default=0) / 2
 
-    return max(candidates, key=agreement)
+    return max(SEPARATORS, key=agreement)
 
 
 def find_decimal_mark(cells: Iterable[str], separator: str) -> str | None:

@@ -21,7 +21,7 @@ Choices = Sequence[Sequence[str]]  # sets of folded column names, best first; a 
 
 class Layout(NamedTuple):
     names: list[str]  # folded; "" above a column without one
-    key: str  # the first of the required columns, or ""
+    key: str  # the first of the required columns
     top: int  # the header's line, counted from 1
     rows: Iterable[tuple[int, list[str]]]  # each with its line, and with a cell for each name
     separator: str = ""
@@ -41,7 +41,7 @@ def find_layout(path: Path, choices: Choices) -> Layout:
     header, _, body = text.split("\n", top)[top].partition("\n")
     names = [fold(name) for name in next(split_lines([header], separator))]
     rows = _rows(path, body, top + 2, separator, len(names))
-    return Layout(names, required[0] if required else "", top + 1, rows, separator, warnings=warnings)
+    return Layout(names, required[0], top + 1, rows, separator, warnings=warnings)
 
 
 def _find_header(path: Path, lines: Sequence[str], choices: Choices) -> tuple[str, int, Sequence[str]]:
@@ -51,16 +51,14 @@ def _find_header(path: Path, lines: Sequence[str], choices: Choices) -> tuple[st
         separator: [[fold(cell) for cell in cells] for cells in split_lines(lines, separator)]
         for separator in dict.fromkeys((likeliest, *SEPARATORS))
     }
-    for required in filter(None, choices):
+    for required in choices:
         for index, line in enumerate(lines):
             if found := [separator for separator, rows in split.items() if set(required) <= set(rows[index])]:
                 # Under a one-column header, commas belong to the cells.
                 return found[0] if found[0] in line else "\t", index, required
     rows = [[] if separator_hint(line) else next(split_lines([line], likeliest)) for line in lines]
     top = _likeliest_header(path, rows)
-    if choices[0]:
-        raise _lacking(path, choices[0], f"line {top + 1}", rows[top])
-    return likeliest, top, ()
+    raise _lacking(path, choices[0], f"line {top + 1}", rows[top])
 
 
 def _likeliest_header(path: Path, rows: Sequence[Sequence[str]]) -> int:
@@ -120,7 +118,7 @@ def _in_workbook(path: Path, choices: Choices) -> Layout:
     sheets = read_sheets(path)
     heads = [[[fold(cell) for cell in cells] for cells in sheet.rows[:_HEAD_LINES]] for sheet in sheets]
     for is_visible in (True, False):
-        for required in filter(None, choices):
+        for required in choices:
             found = [
                 (sheet, top)
                 for sheet, head in zip(sheets, heads, strict=True)
@@ -128,13 +126,9 @@ def _in_workbook(path: Path, choices: Choices) -> Layout:
             ]
             if found:
                 return _in_sheet(path, *_only_sheet(path, found, required[0]), required[0])
-    if not choices[0] and (tables := [s for s in sheets if s.is_visible and len(s.rows) > 1 and len(s.rows[0]) > 1]):
-        sheets = [_chosen(path, tables, "a table")]
     sheet = max(sheets, key=lambda sheet: (sheet.is_visible, len(sheet.rows)), default=Sheet("", True, []))
     top = _likeliest_header(path, sheet.rows[:_HEAD_LINES])
-    if choices[0]:
-        raise _lacking(path, choices[0], f"row {top + 1} of sheet {sheet.name!r}", sheet.rows[top])
-    return _in_sheet(path, sheet, top, "")
+    raise _lacking(path, choices[0], f"row {top + 1} of sheet {sheet.name!r}", sheet.rows[top])
 
 
 def _header_in(head: Sequence[Sequence[str]], required: Sequence[str]) -> int | None:
@@ -159,18 +153,13 @@ def _only_sheet(path: Path, found: Sequence[tuple[Sheet, int]], key: str) -> tup
         return any(cells[top + 1 :]) and headings.isdisjoint(cells)
 
     sheets = [sheet for sheet, top in found if is_data(sheet, top)] or [sheet for sheet, _ in found]
-    chosen = _chosen(path, sheets, f"a column {key!r}")
-    return next(pair for pair in found if pair[0] is chosen)
-
-
-def _chosen(path: Path, sheets: Sequence[Sheet], shared: str) -> Sheet:
     sheets = [sheet for sheet in sheets if fold(sheet.name) in _CHOSEN_SHEETS] or sheets
     if len(sheets) > 1:
         raise InputError(
-            f"{path} has {shared} on the sheets {listed(repr(sheet.name) for sheet in sheets)}. Put all rows on one "
-            f"sheet, or choose a sheet by hiding the others or by naming it {' or '.join(_CHOSEN_SHEETS)}."
+            f"{path} has a column {key!r} on the sheets {listed(repr(sheet.name) for sheet in sheets)}. Put all rows "
+            f"on one sheet, or choose a sheet by hiding the others or by naming it {' or '.join(_CHOSEN_SHEETS)}."
         )
-    return sheets[0]
+    return next(pair for pair in found if pair[0] is sheets[0])
 
 
 def _in_sheet(path: Path, sheet: Sheet, top: int, key: str) -> Layout:

@@ -19,8 +19,6 @@ from jaxeeg.io.tables import asides
 from jaxeeg.io.tables.cells import ERRORS, UNCALCULATED, find_decimal_mark, find_thousands_mark, fold, parse_number
 from jaxeeg.io.tables.layout import Layout, find_layout
 
-__all__ = ["FILE_COLUMNS", "Row", "Table", "fold", "read_first", "read_table", "scaled"]
-
 FILE_COLUMNS = ("path", "paths", "filepath", "file_path", "file", "files", "filename", "file_name")
 
 _VOTING_ROWS = 10_000
@@ -137,7 +135,7 @@ class Table:
         return {}
 
 
-def read_table(path: Path, *, required: Sequence[str] = ()) -> Table:
+def read_table(path: Path, *, required: Sequence[str]) -> Table:
     """Reads a table with a header, from text or a workbook. Rows above the header, and asides, are skipped."""
     return read_first(path, [required])
 
@@ -168,16 +166,15 @@ def _by_column(layout: Layout) -> tuple[dict[str, list[str]], list[int]]:
 
 def _without_asides(table: Table, layout: Layout) -> Table:
     key, warnings = layout.key, layout.warnings
-    first = key or next(iter(table.cells), "")
-    keys = table.cells.get(first, ())
-    suspects = {cell for cell in set(keys) if asides.may_be_aside(cell, first)}
+    keys = table.cells[key]
+    suspects = {cell for cell in set(keys) if asides.may_be_aside(cell, key)}
     kept = [cell not in suspects or not asides.is_aside(Row(table, index), key) for index, cell in enumerate(keys)]
     scales = None
     if any(kept):
         top, last = kept.index(True), len(kept) - 1 - kept[::-1].index(True)
         scales = asides.scales_in(Row(table, top), key)
         kept[top] = scales is None
-        if key and asides.is_total(Row(table, last), key, list(itertools.compress(keys[:last], kept))):
+        if asides.is_total(Row(table, last), key, list(itertools.compress(keys[:last], kept))):
             kept[last] = False
             warnings += (f"{_place(table.path, layout.sheet, table.lines[last])} was left out, as a row of totals.",)
     cells = {name: list(itertools.compress(column, kept)) for name, column in table.cells.items()}

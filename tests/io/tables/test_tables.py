@@ -23,18 +23,15 @@ def saved(tmp_path, text, encoding="utf-8"):
     line_end=st.sampled_from(["\n", "\r\n", "\r"]),
     above=st.sampled_from([[], [["My study"]], [["My study", "", ""], []], [["# a, b"]]]),
     spelling=st.sampled_from([str, str.upper, " {} ".format]),
-    required=st.sampled_from([(), ("subject",)]),
 )
-def test_any_way_of_saving_reads_the_same(
-    tmp_path_factory, labels, marks, encoding, line_end, above, spelling, required
-):
+def test_any_way_of_saving_reads_the_same(tmp_path_factory, labels, marks, encoding, line_end, above, spelling):
     separator, decimal = marks
     rows = [*above, list(map(spelling, ["Subject", "Trial Type", "Onset"]))]
     for index, label in enumerate(labels):
         rows += [[f"00{index}", label, f"{index}{decimal}25"], ["", "", ""]]
     text = io.StringIO()
     csv.writer(text, delimiter=separator, lineterminator=line_end).writerows(rows)
-    table = read_table(saved(tmp_path_factory.mktemp("table"), text.getvalue(), encoding), required=required)
+    table = read_table(saved(tmp_path_factory.mktemp("table"), text.getvalue(), encoding), required=["subject"])
     assert table.columns == ("subject", "trial_type", "onset")
     assert [(row.line, row["subject"], row["trial_type"], table.number(row, "onset")) for row in table.rows] == [
         (len(above) + 2 + 2 * index, f"00{index}", label, index + 0.25) for index, label in enumerate(labels)
@@ -128,11 +125,11 @@ def test_units_that_leave_a_doubt_are_refused(tmp_path, text):
 @pytest.mark.parametrize(("word", "encoding"), [("покой", "cp1251"), ("休息", "gbk"), ("安静", "cp932")])
 def test_a_code_page_that_is_not_western_is_refused(tmp_path, word, encoding):
     with pytest.raises(InputError, match=r"code page.*line 2.*UTF-8"):
-        read_table(saved(tmp_path, f"path,label\na,{word}\n", encoding))
+        read_table(saved(tmp_path, f"path,label\na,{word}\n", encoding), required=["path"])
 
 
 def test_a_western_code_page_is_assumed_with_a_warning(tmp_path):
-    table = read_table(saved(tmp_path, "path,label\nsub\\a.edf,Größe ação\n", "cp1252"))
+    table = read_table(saved(tmp_path, "path,label\nsub\\a.edf,Größe ação\n", "cp1252"), required=["path"])
     assert dict(table.rows[0]) == {"path": "sub\\a.edf", "label": "Größe ação"}
     assert "Windows-1252" in table.warnings[0]
 

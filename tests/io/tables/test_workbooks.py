@@ -74,8 +74,6 @@ def test_two_sheets_need_a_choice(path):
     book = book_of(Old=[HEADER, ["b.edf", 1, 1, 1]], New=ROWS)
     with pytest.raises(InputError, match=r"labels\.xlsx.*sheets 'Old', 'New'.*hiding"):
         listing_of(book, path)
-    with pytest.raises(InputError, match="a table on the sheets 'Old', 'New'"):
-        read_table(path)
     book["Old"].sheet_state = "hidden"
     assert entries_of(listing_of(book, path)) == READ
 
@@ -120,7 +118,7 @@ def test_a_cell_reads_as_it_is_meant(path, value, style, text):
 )
 def test_numbers_typed_as_text_settle_their_own_marks(path, cells, numbers):
     book_of(Data=[["onset"], *([cell] for cell in cells)]).save(path)
-    assert read_table(path).numbers("onset", [""]) == numbers
+    assert read_table(path, required=["onset"]).numbers("onset", [""]) == numbers
 
 
 def test_an_event_table_may_be_a_workbook_whose_format_gives_the_unit(path):

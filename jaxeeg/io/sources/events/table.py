@@ -15,8 +15,9 @@ from jaxeeg.io.sources.events import clocks, columns
 from jaxeeg.io.sources.events.columns import Column
 from jaxeeg.io.sources.events.contract import Annotations, Target
 from jaxeeg.io.sources.events.naming import names_of
-from jaxeeg.io.tables import table
+from jaxeeg.io.tables.cells import fold
 from jaxeeg.io.tables.rows import Row, read_rows
+from jaxeeg.io.tables.table import scaled
 from jaxeeg.io.tables.text import decode
 from jaxeeg.io.tables.workbooks import is_workbook, read_sheets
 
@@ -38,7 +39,7 @@ def headings_in(head: str) -> list[str]:
     lines = [
         line for line in head.split("\n") if re.search("onset|start|begin|from|sample|time|latency|sec", line, re.I)
     ]
-    rows = [[table.fold(cell.strip(' "')) for cell in re.split("[\t;,|]", line) if cell.strip()] for line in lines]
+    rows = [[fold(cell.strip(' "')) for cell in re.split("[\t;,|]", line) if cell.strip()] for line in lines]
     timed = [row for row in rows if columns.onset_headings(row)]
     return next((row for row in timed if columns.name_headings(row)), max(timed, key=len, default=[]))
 
@@ -48,7 +49,7 @@ def clock_in(head: str) -> list[float]:
     separator = next((mark for mark in "\t;" if mark in head), ",")
     rows = [[cell.strip(' "') for cell in line.split(separator)] for line in head.strip("\n").split("\n")]
     for at, row in enumerate(rows):
-        if places := [place for place, cell in enumerate(row) if columns.is_clock(table.fold(cell))]:
+        if places := [place for place, cell in enumerate(row) if columns.is_clock(fold(cell))]:
             with contextlib.suppress(ValueError, IndexError):
                 return [float(below[places[0]].replace(",", ".")) for below in rows[at + 1 :]]
     return []
@@ -138,14 +139,14 @@ def _seconds(row: Row, column: Column, sfreq: float) -> float | None:
     number = row.number(column.heading)
     if number is None:
         return None
-    return table.scaled(number, column.scale) if column.scale else number / sfreq
+    return scaled(number, column.scale) if column.scale else number / sfreq
 
 
 def _by_sample(row: Row, onset: Column, sfreq: float) -> float | None:
     """The time of a row without an onset."""
     if (sample := row.number("sample")) is not None:
         return sample / sfreq
-    if any(row.cells.get(column) for column in (onset.heading, "sample")):
+    if any(row.get(column) for column in (onset.heading, "sample")):
         return None  # BIDS allows n/a for an event whose time is unknown
     raise row.error("the onset is empty. Fill it in, in seconds, or remove the row.")
 
