@@ -10,7 +10,7 @@ from jaxeeg.io.corpora.contract import Release
 from jaxeeg.io.folders import Folders, stem_of
 from jaxeeg.io.recording import Entry
 from jaxeeg.io.sources import bids
-from jaxeeg.io.sources.events import event_files
+from jaxeeg.io.sources.events.pairing import named_after
 from jaxeeg.io.sources.people import subject_and_session
 
 
@@ -35,7 +35,7 @@ def identify(path: Path, root: Path, folders: Folders, forced: str | None) -> Fo
         attributes = {**bids.participant_facts(path, folders), **bids.name_facts(path)}
         companions += bids.sidecars_of(path, folders)
         corpus = bids.dataset_name(path, folders) or corpus
-    companions += event_files.named_after(path, folders)
+    companions += named_after(path, folders)
 
     entry = Entry(
         path=str(path),

@@ -2,10 +2,10 @@
 
 import dataclasses
 import os
-from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from posixpath import basename, dirname
 from typing import Any
 
 import pydantic
@@ -21,6 +21,7 @@ from jaxeeg.io.recording import Entry, Recording
 from jaxeeg.io.sources import manifest
 from jaxeeg.io.sources.entries import Found, identify
 from jaxeeg.io.sources.events import event_files
+from jaxeeg.io.sources.grouping import grouped
 from jaxeeg.io.sources.search import is_expected, search_folder
 from jaxeeg.io.sources.sidecars import with_sidecars
 from jaxeeg.io.tables.workbooks import WORKBOOK_SUFFIXES
@@ -76,11 +77,8 @@ def discover(source: Path, options: ReadOptions) -> Listing:
 
 def _namesakes(found: Sequence[Found]) -> list[str]:
     """Files that differ only in their format may be one recording, exported twice, or not."""
-    groups = defaultdict(list)
-    for item in found:
-        folder, _, name = item.entry.name.rpartition("/")
-        groups[folder, stem_of(name)].append(item.entry.name)
-    shared = sorted(" and ".join(sorted(names)) for names in groups.values() if len(names) > 1)
+    groups = grouped((item.entry.name for item in found), lambda name: (dirname(name), stem_of(basename(name))))
+    shared = sorted(" and ".join(sorted(names)) for names in groups if len(names) > 1)
     if not shared:
         return []
     return [

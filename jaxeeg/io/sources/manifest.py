@@ -5,7 +5,6 @@ import dataclasses
 import gc
 import os
 import re
-from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path, PureWindowsPath
 
@@ -13,6 +12,7 @@ from jaxeeg.io.folders import Folders, absolute, stem_of
 from jaxeeg.io.formats import is_recording_folder
 from jaxeeg.io.formats.names import TEXT_SUFFIXES, suffix_of
 from jaxeeg.io.sources.entries import Found, identify
+from jaxeeg.io.sources.grouping import grouped
 from jaxeeg.io.sources.manifest_columns import Columns, taken
 from jaxeeg.io.tables import workbooks
 from jaxeeg.io.tables.text import unpacked_head
@@ -78,11 +78,9 @@ def read_manifest(path: Path, folders: Folders, forced: str | None) -> tuple[lis
 
 
 def _rows_by_file(columns: Columns, folders: Folders) -> dict[Path, list[int]]:
-    by_text = defaultdict(list)
-    for row, text in enumerate(columns.texts["path"]):
-        by_text[text].append(row)
+    texts = columns.texts["path"]
     by_file: dict[Path, list[int]] = {}
-    for rows in by_text.values():
+    for rows in grouped(range(len(texts)), texts.__getitem__):
         own = by_file.setdefault(_file_of(columns, rows[0], folders), rows)
         if own is not rows:  # a second spelling of one path
             own += rows

@@ -4,13 +4,13 @@ import math
 import operator
 import re
 import unicodedata
-from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TypeVar
 
 from jaxeeg.errors import InputError, listed
 from jaxeeg.io.recording import Trial
+from jaxeeg.io.sources.grouping import grouped
 from jaxeeg.io.tables.asides import split_heading
 from jaxeeg.io.tables.cells import ERRORS
 from jaxeeg.io.tables.rows import MISSING, MISSING_NUMBER
@@ -184,7 +184,8 @@ class Columns:
             if self._headings[meant] not in self.table.cells and re.fullmatch(pattern, column)
         ]
         for column in ("subject", "label"):
-            for spellings in _alike(set(self.texts[column]), _plain_spelling):
+            groups = grouped(sorted(set(self.texts[column])), _plain_spelling)
+            for spellings in (group for group in groups if len(group) > 1):
                 warnings.append(f"{name}: {listed(map(repr, spellings))} count as different {column}s. Are they one?")
         if not any(labels):
             if any(self._durations) or any(onset is not None for onset in self._onsets):
@@ -202,10 +203,3 @@ class Columns:
 def _plain_spelling(text: str) -> str:
     """Without what spreadsheets and typing change: letter case and width, leading zeros, a final `.` or `.0`."""
     return re.sub(r"(?<![\d.])0+(?=\d)|(?<=\d)\.0+$|\.$", "", unicodedata.normalize("NFKC", text).casefold())
-
-
-def _alike(texts: Iterable[str], key: Callable[[str], str]) -> list[list[str]]:
-    groups = defaultdict(list)
-    for text in sorted(texts):
-        groups[key(text)].append(text)
-    return [group for group in groups.values() if len(group) > 1]

@@ -11,6 +11,7 @@ from jaxeeg.io.corpora import tasks_of
 from jaxeeg.io.fingerprint import Fingerprint
 from jaxeeg.io.options import ReadOptions
 from jaxeeg.io.recording import Entry, Recording
+from jaxeeg.io.sources.grouping import grouped
 from jaxeeg.io.sources.listing import Listing, read_entry
 
 _CHUNK_VALUES = 1 << 21
@@ -23,19 +24,14 @@ class _Examined(NamedTuple):
     labels: Counter[tuple[str, str]]  # trials by (task, label)
 
 
-def describe(entry: Entry, options: ReadOptions) -> dict[str, Any]:
-    """One object of `inspect --json`. An unreadable recording has `error`, and None for its numbers."""
-    return _examine(entry, options).description
-
-
 def summarise(
     listing: Listing, options: ReadOptions, on_progress: Callable[[int], None] | None = None
 ) -> dict[str, Any]:
     """Reads a source once and sums it up. `on_progress` receives the number of recordings read so far.
 
     `people`, `hours`, `corpora`, `montages`, `rates`, `events` and `labels` count readable recordings. `duplicates`
-    holds groups of names with one signal, `skipped` what is left out or unreadable, and `recordings` the result of
-    `describe` for every entry.
+    holds groups of names with one signal, `skipped` what is left out or unreadable, and `recordings` an object of
+    `inspect --json` for every entry. An unreadable recording has `error`, and None for its numbers.
     """
     examined = []
     for entry in listing.entries:
@@ -71,10 +67,7 @@ def summarise(
 
 def _grouped(items: Iterable[_Examined], key: Callable[[_Examined], Any]) -> list[list[_Examined]]:
     """The largest group first."""
-    groups = defaultdict(list)
-    for item in items:
-        groups[key(item)].append(item)
-    return sorted(groups.values(), key=len, reverse=True)
+    return sorted(grouped(items, key), key=len, reverse=True)
 
 
 def _totals(items: Sequence[_Examined]) -> dict[str, Any]:

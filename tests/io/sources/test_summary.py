@@ -6,7 +6,7 @@ import pytest
 from jaxeeg.io.options import ReadOptions
 from jaxeeg.io.sources import summary
 from jaxeeg.io.sources.listing import discover
-from jaxeeg.io.sources.summary import describe, summarise
+from jaxeeg.io.sources.summary import summarise
 from tests.miniatures import WRITERS
 from tests.miniatures.containers import write_edf, write_text
 from tests.miniatures.signals import noise
@@ -17,7 +17,7 @@ KEYS |= {"events", "marks", "breaks", "warnings"}
 
 
 def described(path, options=PLAIN):
-    return json.loads(json.dumps(describe(discover(path, options).entries[0], options), allow_nan=False))
+    return json.loads(json.dumps(summarise(discover(path, options), options)["recordings"][0], allow_nan=False))
 
 
 def test_a_recording_is_described_by_the_documented_keys(tmp_path):

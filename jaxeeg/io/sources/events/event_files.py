@@ -20,10 +20,7 @@ from jaxeeg.io.sources import bids
 from jaxeeg.io.sources.events import clinical, hypnograms
 from jaxeeg.io.sources.events.contract import Annotations, Reader, Target
 from jaxeeg.io.sources.events.kinds import is_event_table, reader_of
-from jaxeeg.io.sources.events.pairing import named_after
 from jaxeeg.io.sources.events.table import read_event_table
-
-__all__ = ["is_event_file", "named_after", "with_events"]
 
 Timed = TypeVar("Timed", Event, Note)
 
