@@ -24,6 +24,11 @@ class Note(NamedTuple):
     rows: tuple[int, ...] = ()  # those that it concerns, or none for all; by number, since labels may yet change
 
 
+def lasting(length: int, sfreq: float) -> float:
+    """The duration of an event of this many samples. One of a single sample is an instant."""
+    return length / sfreq if length > 1 else 0.0
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class RawFile:
     """Every row of a file. A corpus reader corrects it with `dataclasses.replace` before it is assembled."""

@@ -10,7 +10,7 @@ from jaxeeg.errors import listed
 from jaxeeg.io import limits
 from jaxeeg.io.channels.names import is_trigger, may_be_trigger
 from jaxeeg.io.channels.pulses import RECOVERY, find_pulses, levels_of
-from jaxeeg.io.raw_file import RawFile
+from jaxeeg.io.raw_file import RawFile, lasting
 from jaxeeg.io.recording import Event
 
 TRIGGER_KINDS = frozenset({"stim", "trig", "trigger", "triggers", "marker", "markers", "event"})
@@ -169,4 +169,4 @@ def _pulse_events(file: RawFile, row: int, warnings: list[str]) -> list[Event]:
 
 
 def _event(start: int, length: int, sfreq: float, name: str) -> Event:
-    return Event(start / sfreq, length / sfreq if length > 1 else 0.0, name)
+    return Event(start / sfreq, lasting(length, sfreq), name)

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from jaxeeg.io.marks import annotated
-from jaxeeg.io.raw_file import Note, RawFile
+from jaxeeg.io.raw_file import Note, RawFile, lasting
 
 _ARTEFACTS = range(0x0101, 0x010B)
 _TRIAL_START, _REJECTED_TRIAL, _NEW_SEGMENT = 0x0300, 0x03FF, 0x7FFE
@@ -49,7 +49,7 @@ def with_gdf_events(file: RawFile, table: Sequence[Entry], descriptions: Mapping
         for start, stop, code, channel in spans
     ]
     events = [
-        Note(at / sfreq, length / sfreq if length > 1 else 0.0, descriptions.get(code) or str(code))
+        Note(at / sfreq, lasting(length, sfreq), descriptions.get(code) or str(code))
         for at, code, _, length in table
         if (at, code) not in taken
     ]

@@ -20,7 +20,7 @@ from jaxeeg.io.channels.triggers import with_trigger_events
 from jaxeeg.io.formats.lazy import frame_blocks
 from jaxeeg.io.marks import annotated
 from jaxeeg.io.options import ReadOptions
-from jaxeeg.io.raw_file import Note, RawFile, from_reader
+from jaxeeg.io.raw_file import Note, RawFile, from_reader, lasting
 
 _FIRST_LINE = re.compile(
     rb"(?:BCI2000V= *\S+ +)?HeaderLen= *(\d+) +SourceCh= *(\d+) +State[vV]ectorLen(?:gth)?= *(\d+)"
@@ -185,7 +185,7 @@ def _notes(frames: _Frames, states: Mapping[str, _State], sfreq: float, warnings
             if codes[run]:
                 word = str(codes[run]) if name == used[0] else f"{name}/{codes[run]}"
                 word = word if attended is None else "target" if attended[run] else "nontarget"
-                notes.append(Note(int(starts[run]) / sfreq, length / sfreq if length > 1 else 0.0, word))
+                notes.append(Note(int(starts[run]) / sfreq, lasting(length, sfreq), word))
     if "StimulusCode" in used and "StimulusType" in active:
         used.append("StimulusType")
     if unused := [name for name in changing if name not in used and not _HOUSEKEEPING.fullmatch(name)]:

@@ -15,7 +15,7 @@ from jaxeeg.io.formats.lazy import binary_reader
 from jaxeeg.io.formats.siblings import named_file
 from jaxeeg.io.marks import annotated
 from jaxeeg.io.options import ReadOptions
-from jaxeeg.io.raw_file import Note, RawFile, RowReader
+from jaxeeg.io.raw_file import Note, RawFile, RowReader, lasting
 from jaxeeg.io.tables.text import read_text
 
 _TYPES = {"INT_16": "i2", "UINT_16": "u2", "INT_32": "i4", "IEEE_FLOAT_32": "f4"}
@@ -149,6 +149,6 @@ def _with_markers(raw_file: RawFile, entry: str) -> tuple[RawFile, int]:
         if kind.casefold() == "new segment" or description.casefold() == "boundary":
             name, length = "boundary", 0  # EEGLAB gives a boundary the size of what was removed
         rows = (int(channel) - 1,) if channel.isdecimal() and 0 < int(channel) <= len(raw_file.labels) else ()
-        notes.append(Note(sample / raw_file.sfreq, length / raw_file.sfreq if length > 1 else 0.0, name, rows))
+        notes.append(Note(sample / raw_file.sfreq, lasting(length, raw_file.sfreq), name, rows))
         marked = max(marked, sample + max(length, 1))
     return annotated(raw_file, notes), marked

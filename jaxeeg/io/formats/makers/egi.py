@@ -15,7 +15,7 @@ from jaxeeg.io.formats.mne_reader import open_raw
 from jaxeeg.io.marks import annotated
 from jaxeeg.io.options import ReadOptions
 from jaxeeg.io.quiet import quietly
-from jaxeeg.io.raw_file import Note, RawFile
+from jaxeeg.io.raw_file import Note, RawFile, lasting
 from jaxeeg.io.tables.text import decode
 
 _HEADER = struct.Struct(">i16xHH2xhh")  # version, rate, channels, bits, range in microvolts
@@ -93,7 +93,7 @@ def _line_events(raw_file: RawFile, rows: Sequence[int]) -> Iterator[Note]:
     for row, found in zip(rows, edges, strict=True):
         name = "boundary" if raw_file.labels[row] == "epoc" else raw_file.labels[row]
         for on, off in zip(found[::2], [*found[1::2], raw_file.n_samples], strict=False):
-            yield Note(on / raw_file.sfreq, (off - on) / raw_file.sfreq if off - on > 1 else 0.0, name)
+            yield Note(on / raw_file.sfreq, lasting(off - on, raw_file.sfreq), name)
 
 
 def _with_categories(raw_file: RawFile) -> RawFile:
