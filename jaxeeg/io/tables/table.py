@@ -166,7 +166,7 @@ def _by_column(layout: Layout) -> tuple[dict[str, list[str]], list[int]]:
 
 def _without_asides(table: Table, layout: Layout) -> Table:
     key, warnings = layout.key, layout.warnings
-    keys = table.cells[key]
+    keys = table.cells.get(key, ())  # a tab inside the only heading splits it
     suspects = {cell for cell in set(keys) if asides.may_be_aside(cell, key)}
     kept = [cell not in suspects or not asides.is_aside(Row(table, index), key) for index, cell in enumerate(keys)]
     scales = None
