@@ -1,5 +1,6 @@
 """Blackrock NSx, versions 2.2 to 3.0: packets of samples, each with the time of its first."""
 
+import dataclasses
 import struct
 from collections.abc import Sequence
 from pathlib import Path
@@ -12,7 +13,7 @@ from jaxeeg.io import limits
 from jaxeeg.io.channels.triggers import with_trigger_events
 from jaxeeg.io.formats.lazy import end_of, gaps_between, read_frames, read_values, stretches_on_clock
 from jaxeeg.io.options import ReadOptions
-from jaxeeg.io.raw_file import RawFile
+from jaxeeg.io.raw_file import RawFile, from_reader
 from jaxeeg.io.tables.text import decode
 
 _HEADER = struct.Struct("<8sBxI272xII16xI")
@@ -64,17 +65,11 @@ def open_nsx(path: Path, options: ReadOptions) -> RawFile:
                     signal[:, low - first : high - first] = counts * gains[list(rows)] + offsets[list(rows)]
         return signal
 
-    raw_file = RawFile(
-        path=path,
-        labels=tuple(decode(label.split(b"\0")[0]) for label in channels["label"].tolist()),
-        units=tuple(decode(unit.split(b"\0")[0]) for unit in channels["unit"].tolist()),
-        kinds=("",) * count,
-        rates=(sfreq,) * count,
-        n_samples=end,
-        read_rows=read_rows,
-        gaps=gaps_between(stretches),
-    )
-    return with_trigger_events(raw_file)
+    labels = [decode(label.split(b"\0")[0]) for label in channels["label"].tolist()]
+    units = tuple(decode(unit.split(b"\0")[0]) for unit in channels["unit"].tolist())
+    gaps = gaps_between(stretches)
+    raw_file = from_reader(path, read_rows, (count, end), sfreq=sfreq, labels=labels, unit=None, gaps=gaps)
+    return with_trigger_events(dataclasses.replace(raw_file, units=units))
 
 
 def _packets(path: Path, file: BinaryIO, at: int, head: struct.Struct, frame_bytes: int) -> list[tuple[int, int, int]]:

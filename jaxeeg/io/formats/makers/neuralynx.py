@@ -15,7 +15,7 @@ from jaxeeg.io.formats.bare_samples import whole_frames
 from jaxeeg.io.formats.lazy import end_of, frame_blocks, gaps_between, read_stretches, read_values, stretches_on_clock
 from jaxeeg.io.marks import annotated
 from jaxeeg.io.options import ReadOptions
-from jaxeeg.io.raw_file import Note, RawFile
+from jaxeeg.io.raw_file import Note, RawFile, from_reader
 from jaxeeg.io.tables.text import decode, decode_field
 
 _HEADER_BYTES = 2**14
@@ -69,16 +69,9 @@ def open_neuralynx(path: Path, options: ReadOptions) -> RawFile:
         chosen = (channels[row] for row in rows)
         return np.vstack([read_stretches(each.read, each.stretches, [0], start, stop) for each in chosen])
 
-    raw_file = RawFile(
-        path=path,
-        labels=tuple(channel.label for channel in channels),
-        units=("uV",) * len(channels),
-        kinds=("",) * len(channels),
-        rates=(sfreq,) * len(channels),
-        n_samples=n_samples,
-        read_rows=read_rows,
-        gaps=tuple(sorted({gap for channel in channels for gap in gaps_between(channel.stretches)})),
-    )
+    labels = [channel.label for channel in channels]
+    gaps = sorted({gap for channel in channels for gap in gaps_between(channel.stretches)})
+    raw_file = from_reader(path, read_rows, (len(labels), n_samples), sfreq=sfreq, labels=labels, unit="uV", gaps=gaps)
     return annotated(raw_file, (note for file in _event_files(path) for note in _events(file, origin)))
 
 

@@ -1,5 +1,6 @@
 """Neuroscan .cnt, whose header does not tell 16 from 32 bits, and is often wrong about the length."""
 
+import dataclasses
 import struct
 from collections.abc import Sequence
 from pathlib import Path
@@ -13,7 +14,7 @@ from jaxeeg.io.formats.lazy import binary_reader, read_values
 from jaxeeg.io.formats.makers.neuroscan_table import Table, find_table
 from jaxeeg.io.marks import annotated
 from jaxeeg.io.options import ReadOptions
-from jaxeeg.io.raw_file import Note, RawFile, RowReader
+from jaxeeg.io.raw_file import Note, RawFile, RowReader, from_reader
 from jaxeeg.io.tables.text import decode_field
 
 _SETUP_BYTES = 900
@@ -70,17 +71,9 @@ def open_cnt(path: Path, options: ReadOptions) -> RawFile:
         return (read_counts(rows, first, stop) - baselines[list(rows), None]) * gains[list(rows), None]
 
     labels = tuple(map(decode_field, electrodes["label"].tolist()))
-    raw_file = RawFile(
-        path=path,
-        labels=labels,
-        units=("uV",) * count,
-        kinds=("",) * count,
-        rates=(float(sfreq),) * count,
-        n_samples=n_samples,
-        read_rows=read_rows,
-        bad=tuple(label for label, bad in zip(labels, electrodes["bad"], strict=True) if bad),
-        warnings=tuple(warnings),
-    )
+    bad = tuple(label for label, is_bad in zip(labels, electrodes["bad"], strict=True) if is_bad)
+    raw_file = from_reader(path, read_rows, (count, n_samples), sfreq=sfreq, labels=labels, unit="uV")
+    raw_file = dataclasses.replace(raw_file, bad=bad, warnings=tuple(warnings))
     return annotated(raw_file, _notes(table, start, count * width, sfreq, n_samples / sfreq) if table else [])
 
 

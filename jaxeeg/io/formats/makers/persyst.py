@@ -1,6 +1,5 @@
 """Persyst: a .lay file of settings and comments, which names a file of samples."""
 
-import dataclasses
 import itertools
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -47,15 +46,12 @@ def open_persyst(path: Path, options: ReadOptions) -> RawFile:
     shape = count, whole_frames(data_file, count * dtype.itemsize, offset)
     limits.check_timing(path, sfreq, shape[1])
     names = {int(number): label for label, number in _pairs(sections.get("channelmap", []))}
-    raw_file = from_reader(
-        path,
-        scaled(binary_reader(data_file, offset, dtype, shape, interleaved=True), [float(facts["calibration"])] * count),
-        shape,
-        sfreq=sfreq,
-        labels=[names.get(row + 1, "") for row in range(count)],
-        unit="uV",
+    labels = [names.get(row + 1, "") for row in range(count)]
+    read_rows = scaled(
+        binary_reader(data_file, offset, dtype, shape, interleaved=True), [float(facts["calibration"])] * count
     )
-    raw_file = dataclasses.replace(raw_file, gaps=tuple(_seams(sections.get("sampletimes", []), sfreq)))
+    seams = _seams(sections.get("sampletimes", []), sfreq)
+    raw_file = from_reader(path, read_rows, shape, sfreq=sfreq, labels=labels, unit="uV", gaps=seams)
     comments = (line.split(",", 4) for line in sections.get("comments", []))
     notes = [Note(float(onset), float(duration), text.strip()) for onset, duration, _, _, text in comments]
     return with_trigger_events(annotated(raw_file, notes))
