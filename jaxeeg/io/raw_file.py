@@ -1,6 +1,6 @@
 """What a file holds, before channels are chosen and units are settled."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import NamedTuple
@@ -13,6 +13,7 @@ from jaxeeg.io.recording import Event
 # (rows, start, stop) -> (rows, stop - start) in the stored unit, a new array each time. The rows share one rate, and
 # the range counts samples at that rate.
 RowReader = Callable[[Sequence[int], int, int], np.ndarray]
+_CHUNK = 2**18  # samples
 
 
 class Note(NamedTuple):
@@ -57,6 +58,12 @@ class RawFile:
         """The length of one row, at its own rate."""
         slower = self.rates[row] < self.sfreq
         return round(self.n_samples * self.rates[row] / self.sfreq) if slower else self.n_samples
+
+
+def row_chunks(read_rows: RowReader, rows: Sequence[int], length: int) -> Iterator[tuple[int, np.ndarray]]:
+    """A few whole rows, a piece at a time: its first sample, and (rows, samples)."""
+    for start in range(0, length, _CHUNK):
+        yield start, read_rows(rows, start, min(start + _CHUNK, length))
 
 
 def from_array(

@@ -10,11 +10,10 @@ from jaxeeg.errors import listed
 from jaxeeg.io import limits
 from jaxeeg.io.channels.names import is_trigger, may_be_trigger
 from jaxeeg.io.channels.pulses import RECOVERY, find_pulses, levels_of
-from jaxeeg.io.raw_file import RawFile, lasting
+from jaxeeg.io.raw_file import RawFile, lasting, row_chunks
 from jaxeeg.io.recording import Event
 
 TRIGGER_KINDS = frozenset({"stim", "trig", "trigger", "triggers", "marker", "markers", "event"})
-_CHUNK = 2**18
 _MAX_CODES = 4096  # a channel with more distinct values is a measurement or a counter
 _FEW = 30  # changes of level, which are too few to call a line noisy
 
@@ -68,18 +67,12 @@ def _merged(file: RawFile, lines: dict[int, list[Event]]) -> Iterator[Event]:
             yield from events
 
 
-def _chunks(file: RawFile, row: int) -> Iterator[tuple[int, np.ndarray]]:
-    length = file.samples_of(row)
-    for start in range(0, length, _CHUNK):
-        yield start, file.read_rows([row], start, min(start + _CHUNK, length))[0]
-
-
 def _runs_of(file: RawFile, row: int) -> _Runs | None:
     """The line as whole numbers, or None if it is analog: if rounding would make events up, or lose them all."""
     length = file.samples_of(row)
     starts, codes = [np.zeros(0, int)], [np.zeros(0)]
     last, count, moves, undecided, levels = np.nan, 0, 0, False, set()
-    for start, chunk in _chunks(file, row):
+    for start, (chunk,) in row_chunks(file.read_rows, [row], length):
         values = np.nan_to_num(chunk.astype(float), posinf=0, neginf=0)
         rounded = np.rint(values)
         changes = np.flatnonzero(np.diff(rounded, prepend=last))
@@ -151,7 +144,7 @@ def _pulse_events(file: RawFile, row: int, warnings: list[str]) -> list[Event]:
     """An event for each pulse. Its name must be the same in the next recording, whatever the noise."""
     label, sfreq = file.labels[row].strip(), file.rates[row]
     line = np.empty(file.samples_of(row), np.float32)
-    for start, chunk in _chunks(file, row):
+    for start, (chunk,) in row_chunks(file.read_rows, [row], len(line)):
         line[start : start + len(chunk)] = chunk
     pulses, rest = find_pulses(line, sfreq)
     if not pulses:

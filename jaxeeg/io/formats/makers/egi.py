@@ -15,13 +15,12 @@ from jaxeeg.io.formats.mne_reader import open_raw
 from jaxeeg.io.marks import annotated
 from jaxeeg.io.options import ReadOptions
 from jaxeeg.io.quiet import quietly
-from jaxeeg.io.raw_file import Note, RawFile, lasting
+from jaxeeg.io.raw_file import Note, RawFile, lasting, row_chunks
 from jaxeeg.io.tables.text import decode
 
 _HEADER = struct.Struct(">i16xHH2xhh")  # version, rate, channels, bits, range in microvolts
 _TYPES = {2: ">i2", 4: ">f4", 6: ">f8"}  # by version; one more means segmented
 _SEGMENT = struct.Struct(">hi")  # category from 1, and time
-_CHUNK = 2**18
 
 
 def open_simple_binary(path: Path, options: ReadOptions) -> RawFile:
@@ -85,9 +84,8 @@ def open_mff(path: Path, options: ReadOptions) -> RawFile:
 def _line_events(raw_file: RawFile, rows: Sequence[int]) -> Iterator[Note]:
     """Each kind of event has a row, which is not zero while one lasts. `epoc` begins a new stretch of signal."""
     edges: list[list[int]] = [[] for _ in rows]
-    for start in range(0, raw_file.n_samples if rows else 0, _CHUNK):
-        lines = raw_file.read_rows(rows, start, min(start + _CHUNK, raw_file.n_samples)) != 0
-        for found, line in zip(edges, lines, strict=True):
+    for start, lines in row_chunks(raw_file.read_rows, rows, raw_file.n_samples if rows else 0):
+        for found, line in zip(edges, lines != 0, strict=True):
             found += (start + np.flatnonzero(np.diff(line, prepend=len(found) % 2))).tolist()
         limits.check_events(raw_file.path, sum(map(len, edges)) // 2)
     for row, found in zip(rows, edges, strict=True):

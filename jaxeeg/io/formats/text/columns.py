@@ -2,11 +2,10 @@
 
 import numpy as np
 
-from jaxeeg.io.raw_file import RowReader
+from jaxeeg.io.raw_file import RowReader, row_chunks
 
 _FEWEST = 32  # samples that show what a column is
 _PROBE = 1024
-_CHUNK = 2**18
 _MOST_CODES = 64
 _GRAVITY = (1.0, 9.81, 1000.0, 9810.0)  # in g, m/s², mg and mm/s²
 
@@ -117,8 +116,8 @@ def _code_role(read: RowReader, row: int, length: int, probe: np.ndarray) -> str
     if (np.diff(np.nan_to_num(probe)) != 0).mean() > 0.1:
         return None
     codes, zeros = np.zeros(0), 0
-    for start in range(0, length, _CHUNK):
-        values = np.nan_to_num(read([row], start, min(start + _CHUNK, length))[0])
+    for _, (chunk,) in row_chunks(read, [row], length):
+        values = np.nan_to_num(chunk)
         codes, zeros = np.union1d(codes, values), zeros + int((values == 0).sum())
         if len(codes) > _MOST_CODES or (codes != np.rint(codes)).any() or np.abs(codes).max() >= 2**16:
             return None
