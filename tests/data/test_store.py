@@ -14,7 +14,6 @@ from jaxeeg.data.store.reading import open_store
 from jaxeeg.errors import InputError
 from jaxeeg.io.options import ReadOptions
 from jaxeeg.io.recording import Event
-from jaxeeg.jobs.prepare import prepare
 from tests.support import store_of, write_noise
 
 
@@ -29,7 +28,7 @@ def source(tmp_path):
 def reads(monkeypatch):
     names, read_entry = [], writing.read_entry
     monkeypatch.setattr(
-        prepare, "read_entry", lambda entry, options: names.append(entry.name) or read_entry(entry, options)
+        writing, "read_entry", lambda entry, options: names.append(entry.name) or read_entry(entry, options)
     )
     return names
 
