@@ -1,7 +1,7 @@
 """What a file holds, before channels are chosen and units are settled."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,6 +13,7 @@ from jaxeeg.io.recording import Event
 # (rows, start, stop) -> (rows, stop - start) in the stored unit, a new array each time. The rows share one rate, and
 # the range counts samples at that rate.
 RowReader = Callable[[Sequence[int], int, int], np.ndarray]
+_CHUNK = 2**18  # samples
 
 
 class Note(NamedTuple):
@@ -22,6 +23,11 @@ class Note(NamedTuple):
     duration: float
     name: str
     rows: tuple[int, ...] = ()  # those that it concerns, or none for all; by number, since labels may yet change
+
+
+def lasting(length: int, sfreq: float) -> float:
+    """The duration of an event of this many samples. One of a single sample is an instant."""
+    return length / sfreq if length > 1 else 0.0
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -54,6 +60,12 @@ class RawFile:
         return round(self.n_samples * self.rates[row] / self.sfreq) if slower else self.n_samples
 
 
+def row_chunks(read_rows: RowReader, rows: Sequence[int], length: int) -> Iterator[tuple[int, np.ndarray]]:
+    """A few whole rows, a piece at a time: its first sample, and (rows, samples)."""
+    for start in range(0, length, _CHUNK):
+        yield start, read_rows(rows, start, min(start + _CHUNK, length))
+
+
 def from_array(
     path: Path,
     array: np.ndarray,
@@ -70,16 +82,12 @@ def from_array(
             f"{path} holds an array of shape {array.shape} and type {array.dtype}. "
             "Save real numbers as channels by samples."
         )
-    return from_reader(
-        path,
-        lambda rows, start, stop: array[list(rows), start:stop],
-        array.shape,
-        sfreq=sfreq,
-        labels=labels,
-        unit=unit,
-        events=events,
-        gaps=gaps,
-    )
+
+    def read_rows(rows: Sequence[int], start: int, stop: int) -> np.ndarray:
+        return array[list(rows), start:stop]
+
+    raw_file = from_reader(path, read_rows, array.shape, sfreq=sfreq, labels=labels, unit=unit, gaps=gaps)
+    return replace(raw_file, events=tuple(events))
 
 
 def from_reader(
@@ -90,7 +98,6 @@ def from_reader(
     sfreq: float | None,
     labels: Sequence[str] | None,
     unit: str | None,
-    events: Iterable[Event] = (),
     gaps: Iterable[tuple[int, int]] = (),
 ) -> RawFile:
     """Like `from_array`, for (rows, samples) that are read on demand."""
@@ -108,6 +115,5 @@ def from_reader(
         rates=(np.nan if sfreq is None else float(sfreq),) * count,
         n_samples=n_samples,
         read_rows=read_rows,
-        events=tuple(events),
         gaps=tuple(gaps),
     )

@@ -1,6 +1,5 @@
 """What the SEED corpora share: film clips, stored either as one MAT variable each or as spans of a Neuroscan file."""
 
-import dataclasses
 import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -10,6 +9,7 @@ from jaxeeg.io.corpora.arrays import joined, not_the_corpus, with_rows
 from jaxeeg.io.corpora.labelling import given_split
 from jaxeeg.io.corpora.montages import NEUROSCAN_62
 from jaxeeg.io.corpora.task import Task
+from jaxeeg.io.corrections import warned, with_added_events
 from jaxeeg.io.formats.arrays import mat
 from jaxeeg.io.raw_file import RawFile, from_array
 from jaxeeg.io.recording import Entry, Event, Trial
@@ -39,15 +39,15 @@ def open_clips(path: Path, corpus: str, count: int) -> RawFile:
     return from_array(path, signal, sfreq=SFREQ, labels=NEUROSCAN_62, unit="uV", events=events, gaps=seams)
 
 
-def with_clips(stored: RawFile, starts: Sequence[int], ends: Sequence[int]) -> RawFile:
+def with_clips(raw_file: RawFile, starts: Sequence[int], ends: Sequence[int]) -> RawFile:
     """Adds an event `clip<n>` for each published span, in seconds, that the recording holds in full."""
-    duration = stored.n_samples / stored.sfreq
+    duration = raw_file.n_samples / raw_file.sfreq
     spans = enumerate(zip(starts, ends, strict=True), 1)
     clips = [Event(float(start), float(end - start), f"clip{n}") for n, (start, end) in spans if end <= duration]
-    warnings = stored.warnings
     if len(clips) < len(starts):
-        warnings += (f"The recording ends at {duration:.0f} s, so it holds {len(clips)} of the {len(starts)} clips.",)
-    return dataclasses.replace(stored, events=(*stored.events, *clips), warnings=warnings)
+        warning = f"The recording ends at {duration:.0f} s, so it holds {len(clips)} of the {len(starts)} clips."
+        raw_file = warned(raw_file, warning)
+    return with_added_events(raw_file, clips)
 
 
 def emotion_task(

@@ -3,14 +3,14 @@
 import bisect
 import functools
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 
 from jaxeeg.errors import InputError
-from jaxeeg.io.raw_file import RowReader
+from jaxeeg.io.raw_file import RawFile, RowReader, from_reader
 
 T = TypeVar("T")
 
@@ -26,17 +26,24 @@ def read_values(file: Any, offset: int, count: int, dtype: np.dtype) -> np.ndarr
     return values
 
 
+def frame_blocks(
+    file: Any, offset: int, dtype: np.dtype, width: int, start: int, stop: int
+) -> Iterator[tuple[int, np.ndarray]]:
+    """Frames `start:stop` of `width` values each, in blocks: the number of the first, and (frames, width)."""
+    frame_bytes = width * dtype.itemsize
+    step = max(BLOCK_BYTES // frame_bytes, 1)
+    for first in range(start, stop, step):
+        count = min(step, stop - first)
+        yield first, read_values(file, offset + first * frame_bytes, count * width, dtype).reshape(count, width)
+
+
 def read_frames(
     file: Any, offset: int, dtype: np.dtype, width: int, rows: Sequence[int], start: int, stop: int
 ) -> np.ndarray:
     """(rows, stop - start) float32 from a file that holds one frame of `width` values after another."""
     signal = np.empty((len(rows), stop - start), np.float32)
-    frame_bytes = width * dtype.itemsize
-    step = max(BLOCK_BYTES // frame_bytes, 1)
-    for first in range(start, stop, step):
-        count = min(step, stop - first)
-        frames = read_values(file, offset + first * frame_bytes, count * width, dtype).reshape(count, width)
-        signal[:, first - start : first - start + count] = frames.T[list(rows)]
+    for first, frames in frame_blocks(file, offset, dtype, width, start, stop):
+        signal[:, first - start : first - start + len(frames)] = frames.T[list(rows)]
     return signal
 
 
@@ -75,6 +82,20 @@ def read_stretches(
         if low < high:
             signal[:, low - start : high - start] = read_rows(rows, first + low - onset, first + high - onset)
     return signal
+
+
+def from_stretches(
+    path: Path,
+    read_rows: RowReader,
+    stretches: Sequence[tuple[int, int, int]],
+    *,
+    sfreq: float | None,
+    labels: Sequence[str],
+    unit: str | None = None,
+) -> RawFile:
+    """Puts rows that are stored without their pauses on the true clock, with a gap for each pause."""
+    read, shape = functools.partial(read_stretches, read_rows, stretches), (len(labels), end_of(stretches))
+    return from_reader(path, read, shape, sfreq=sfreq, labels=labels, unit=unit, gaps=gaps_between(stretches))
 
 
 def stretches_on_clock(onsets: np.ndarray, lengths: np.ndarray, breaks: np.ndarray) -> list[tuple[int, int, int]]:

@@ -2,10 +2,10 @@
 
 import dataclasses
 import os
-from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from posixpath import basename, dirname
 from typing import Any
 
 import pydantic
@@ -21,6 +21,7 @@ from jaxeeg.io.recording import Entry, Recording
 from jaxeeg.io.sources import manifest
 from jaxeeg.io.sources.entries import Found, identify
 from jaxeeg.io.sources.events import event_files
+from jaxeeg.io.sources.grouping import grouped
 from jaxeeg.io.sources.search import is_expected, search_folder
 from jaxeeg.io.sources.sidecars import with_sidecars
 from jaxeeg.io.tables.workbooks import WORKBOOK_SUFFIXES
@@ -76,11 +77,8 @@ def discover(source: Path, options: ReadOptions) -> Listing:
 
 def _namesakes(found: Sequence[Found]) -> list[str]:
     """Files that differ only in their format may be one recording, exported twice, or not."""
-    groups = defaultdict(list)
-    for item in found:
-        folder, _, name = item.entry.name.rpartition("/")
-        groups[folder, stem_of(name)].append(item.entry.name)
-    shared = sorted(" and ".join(sorted(names)) for names in groups.values() if len(names) > 1)
+    groups = grouped((item.entry.name for item in found), lambda name: (dirname(name), stem_of(basename(name))))
+    shared = sorted(" and ".join(sorted(names)) for names in groups if len(names) > 1)
     if not shared:
         return []
     return [
@@ -110,13 +108,13 @@ def _doubts(found: Sequence[Found], forced: str | None) -> list[str]:
 
 def read_entry(entry: Entry, options: ReadOptions) -> Recording:
     """Opens one of a listing's entries, with whatever its corpus and the tables beside it add."""
-    corpus = corpus_named(entry.layout) if entry.layout else None
-    stored = corpus.open(entry, options) if corpus else open_file(Path(entry.path), options)
-    stored, positions = with_sidecars(stored, entry)
-    stored = event_files.with_events(stored, entry, options)
+    path, corpus = Path(entry.path), corpus_named(entry.layout) if entry.layout else None
+    raw_file = corpus.correct(corpus.open(path, options), entry) if corpus else open_file(path, options)
+    raw_file, positions = with_sidecars(raw_file, entry)
+    raw_file = event_files.with_events(raw_file, entry, options)
     if corpus and corpus.sites:
-        stored, positions = with_only(stored, corpus.sites), {}
-    recording = assemble(stored, options, keep=corpus.keep if corpus else None, positions=positions)
+        raw_file, positions = with_only(raw_file, corpus.sites), {}
+    recording = assemble(raw_file, options, keep=corpus.keep if corpus else None, positions=positions)
     return dataclasses.replace(recording, corpus=entry.corpus, subject=entry.subject, session=entry.session)
 
 

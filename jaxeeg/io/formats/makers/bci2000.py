@@ -17,10 +17,10 @@ from jaxeeg.io import limits
 from jaxeeg.io.channels import units
 from jaxeeg.io.channels.names import is_trigger
 from jaxeeg.io.channels.triggers import with_trigger_events
-from jaxeeg.io.formats.lazy import BLOCK_BYTES, read_values
+from jaxeeg.io.formats.lazy import frame_blocks
 from jaxeeg.io.marks import annotated
 from jaxeeg.io.options import ReadOptions
-from jaxeeg.io.raw_file import Note, RawFile, from_reader
+from jaxeeg.io.raw_file import Note, RawFile, from_reader, lasting
 
 _FIRST_LINE = re.compile(
     rb"(?:BCI2000V= *\S+ +)?HeaderLen= *(\d+) +SourceCh= *(\d+) +State[vV]ectorLen(?:gth)?= *(\d+)"
@@ -55,11 +55,9 @@ class _Frames:
 
     def blocks(self, start: int, stop: int) -> Iterator[tuple[int, np.ndarray]]:
         """The first sample of each block, and its (samples,) frames."""
-        step = max(BLOCK_BYTES // self.dtype.itemsize, 1)
         with self.path.open("rb") as file:
-            for first in range(start, stop, step):
-                at = self.offset + first * self.dtype.itemsize
-                yield first, read_values(file, at, min(step, stop - first), self.dtype)
+            for first, block in frame_blocks(file, self.offset, self.dtype, 1, start, stop):
+                yield first, block[:, 0]
 
 
 def is_bci2000(head: bytes) -> bool:
@@ -70,7 +68,7 @@ def is_bci2000(head: bytes) -> bool:
 def open_bci2000(path: Path, options: ReadOptions) -> RawFile:
     frames, states, parameters, warnings = _header(path)
     count = frames.dtype["signal"].shape[0]
-    sfreq = _rate(path, parameters)
+    sfreq = _rate(path, parameters) or options.sfreq
     offsets = _per_channel(path, parameters, "SourceChOffset", count) or [(0.0, "")] * count
     gains = _per_channel(path, parameters, "SourceChGain", count)
     zero = np.array([[value] for value, _ in offsets])
@@ -85,14 +83,11 @@ def open_bci2000(path: Path, options: ReadOptions) -> RawFile:
 
     # The list may be shorter than the channels, whose remainder then have no names.
     labels = [*_items(parameters.get("ChannelNames", [])), *[""] * count][:count]
-    stored = from_reader(path, read_rows, (count, frames.count), sfreq=sfreq, labels=labels, unit=None)
+    raw_file = from_reader(path, read_rows, (count, frames.count), sfreq=sfreq, labels=labels, unit=None)
     # A bare gain is in microvolts. Without gains the samples are counts, and only the user knows their unit.
     stated = tuple(unit or "uV" for _, unit in gains) if gains else ("counts",) * count
-    notes: list[Note] = []
-    if rate := sfreq or options.sfreq:
-        stored = dataclasses.replace(stored, rates=(rate,) * count)
-        notes = _notes(frames, states, rate, warnings)
-    return with_trigger_events(annotated(dataclasses.replace(stored, units=stated, warnings=tuple(warnings)), notes))
+    notes = _notes(frames, states, sfreq, warnings) if sfreq else []
+    return with_trigger_events(annotated(dataclasses.replace(raw_file, units=stated, warnings=tuple(warnings)), notes))
 
 
 def _header(path: Path) -> tuple[_Frames, dict[str, _State], dict[str, list[str]], list[str]]:
@@ -190,7 +185,7 @@ def _notes(frames: _Frames, states: Mapping[str, _State], sfreq: float, warnings
             if codes[run]:
                 word = str(codes[run]) if name == used[0] else f"{name}/{codes[run]}"
                 word = word if attended is None else "target" if attended[run] else "nontarget"
-                notes.append(Note(int(starts[run]) / sfreq, length / sfreq if length > 1 else 0.0, word))
+                notes.append(Note(int(starts[run]) / sfreq, lasting(length, sfreq), word))
     if "StimulusCode" in used and "StimulusType" in active:
         used.append("StimulusType")
     if unused := [name for name in changing if name not in used and not _HOUSEKEEPING.fullmatch(name)]:

@@ -1,7 +1,6 @@
 """XDF, the file of Lab Streaming Layer: one stream is the EEG, and streams of markers give its events."""
 
 import dataclasses
-import functools
 import re
 from collections import Counter
 from collections.abc import Sequence
@@ -13,12 +12,12 @@ from jaxeeg.errors import InputError, counted, listed
 from jaxeeg.io import limits
 from jaxeeg.io.channels.names import canonical_name, is_not_eeg, is_trigger
 from jaxeeg.io.channels.triggers import with_trigger_events
-from jaxeeg.io.formats.lazy import end_of, gaps_between, read_stretches, recently_loaded
+from jaxeeg.io.formats.lazy import from_stretches, recently_loaded
 from jaxeeg.io.formats.xdf.clock import Timeline, read_timeline
 from jaxeeg.io.formats.xdf.streams import Samples, Stream, decode, number_in, read_streams, text_of
 from jaxeeg.io.marks import annotated, is_bad, is_seam
 from jaxeeg.io.options import ReadOptions
-from jaxeeg.io.raw_file import Note, RawFile, from_reader
+from jaxeeg.io.raw_file import Note, RawFile
 
 _MARKERS = re.compile(r"marker|trigger|event|stim|annotation|cue|label", re.IGNORECASE)
 _OTHER_CONTENT = re.compile(
@@ -50,20 +49,12 @@ def open_xdf(path: Path, options: ReadOptions) -> RawFile:
     def read_stored(rows: Sequence[int], start: int, stop: int) -> np.ndarray:
         return recently_loaded(load)[1][0].values[start:stop].T[list(rows)] * scales[list(rows)]
 
-    stored = from_reader(
-        path,
-        functools.partial(read_stretches, read_stored, timeline.stretches),
-        (eeg.n_channels, end_of(timeline.stretches)),
-        sfreq=timeline.sfreq,
-        labels=eeg.labels,
-        unit=None,
-        gaps=gaps_between(timeline.stretches),
-    )
+    raw_file = from_stretches(path, read_stored, timeline.stretches, sfreq=timeline.sfreq, labels=eeg.labels)
     warnings = [*warnings, *timeline.warnings, *_doubts(eeg, markers)]
-    stored = with_trigger_events(_described(stored, eeg, signal.values))
+    raw_file = with_trigger_events(_described(raw_file, eeg, signal.values))
     notes = [_notes(stream, samples, timeline, warnings) for stream, samples in zip(markers, marked, strict=True)]
-    merged = _kept_apart(markers, notes, {event.name for event in stored.events}, warnings)
-    return annotated(dataclasses.replace(stored, warnings=(*warnings, *stored.warnings)), merged)
+    merged = _kept_apart(markers, notes, {event.name for event in raw_file.events}, warnings)
+    return annotated(dataclasses.replace(raw_file, warnings=(*warnings, *raw_file.warnings)), merged)
 
 
 def _summary(stream: Stream) -> str:
@@ -165,14 +156,14 @@ def _kinds(stream: Stream, values: np.ndarray) -> list[str]:
     return ["misc" if is_counter else kind for kind, is_counter in zip(kinds, counts, strict=True)]
 
 
-def _described(stored: RawFile, stream: Stream, values: np.ndarray) -> RawFile:
+def _described(raw_file: RawFile, stream: Stream, values: np.ndarray) -> RawFile:
     """Adds the units, types and positions of the channels."""
     points = zip(*(map(number_in, stream.described(f"location/{axis}")) for axis in "XYZ"), strict=True)
     return dataclasses.replace(
-        stored,
+        raw_file,
         kinds=tuple(_kinds(stream, values)),
         units=tuple(_POWERS_OF_TEN.get(unit, unit) or None for unit in stream.described("unit", "units")),
-        positions={label: point for label, point in zip(stored.labels, points, strict=True) if label},
+        positions={label: point for label, point in zip(raw_file.labels, points, strict=True) if label},
     )
 
 
