@@ -1,8 +1,10 @@
-"""Pretrain, fine-tune and evaluate EEG models in JAX. `__all__` is the whole public surface."""
+"""Pretrain, fine-tune and evaluate EEG models in JAX. `__all__` and `jaxeeg.extend` are the whole public surface."""
 
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
 
+from jaxeeg.compat import OldPaths
 from jaxeeg.version import __version__ as __version__
 
 __all__ = [
@@ -42,6 +44,9 @@ if TYPE_CHECKING:
     from jaxeeg.jobs.prepare import prepare
     from jaxeeg.jobs.pretrain.run import pretrain
     from jaxeeg.methods.mices.sampler import MICES
+
+
+sys.meta_path.append(OldPaths())
 
 
 def __getattr__(name: str) -> Any:

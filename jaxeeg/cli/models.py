@@ -14,10 +14,9 @@ Runs = Annotated[list[str], Argument(metavar="RUN", help="Run folders or exports
 Paths = Annotated[list[str], Argument(metavar="PATH", help="Files, folders, manifests or stores.")]
 
 _BATCH_SIZE = Flag("--batch-size", int, "N", "Windows at a time. It does not change the result.")
-_COLUMNS = ("run", "data", "balanced_accuracy", "low", "high", "chance", "kappa", "windows", "trained_on_windows")
 
 
-@takes("--task --person", _BATCH_SIZE, READING, "--strict")
+@takes("--task --person", _BATCH_SIZE, READING, "--strict --trust-code")
 def evaluate(
     given: Keys,
     runs: Runs,
@@ -31,25 +30,27 @@ def evaluate(
 
     rows = evaluate(runs, data=data, out=out, **options.settings(assignments, **given))
     if is_leader():
-        table(_COLUMNS, [[row[column] for column in _COLUMNS] for row in rows])
+        leading = dict.fromkeys(key.removesuffix("_new_people") for row in rows for key in row if "_new_people" in key)
+        columns = ["run", "data", *leading, "low", "high", "chance", "kappa", "windows", "trained_on_windows"]
+        table(columns, [list(map(row.get, columns)) for row in rows])
         say(f"{out.rstrip('/')}/results.csv")
 
 
-@takes("--stride --person", _BATCH_SIZE, READING, "--strict")
+@takes("--stride --person", _BATCH_SIZE, READING, "--strict --trust-code")
 def predict(
     given: Keys,
     run: Run,
     paths: Paths,
     out: Annotated[Path, Option(metavar="FILE.csv", help="A row per window, with a probability per class.")],
 ) -> None:
-    """Classify every window of some recordings."""
+    """Predict every window of some recordings."""
     from jaxeeg.inference.predict import write_predictions
 
     write_predictions(run, out, data=paths, **given)
     say(out)
 
 
-@takes("--stride --person", _BATCH_SIZE, READING, "--strict")
+@takes("--stride --person", _BATCH_SIZE, READING, "--strict --trust-code")
 def embed(
     given: Keys,
     run: Run,
@@ -63,7 +64,7 @@ def embed(
     say(out)
 
 
-@takes("--person")
+@takes("--person --trust-code")
 def export(
     given: Keys, run: Run, out: Annotated[str, Option(metavar="DIR", help="The folder for the export.")]
 ) -> None:
@@ -73,7 +74,9 @@ def export(
     say(export(run, out, given.get("person")))
 
 
+@takes("--trust-code")
 def report(
+    given: Keys,
     runs: Annotated[list[str], Argument(metavar="RUN", help="One run folder, or several to compare.")],
     out: Annotated[
         str | None, Option(metavar="FILE.html", help="By default RUN/report.html, or ./comparison.html for several.")

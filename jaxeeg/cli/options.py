@@ -43,6 +43,7 @@ _SHARED = (
     Flag("--unit", str, "nV|uV|mV|V", f"{_READING}: its unit.", "read.unit"),
     Flag("--montage", str, "NAME|FILE", f"{_READING}: the cap, for names such as E12.", "read.montage"),
     Flag("--strict", bool, None, "Stop at an unreadable file instead of skipping it."),
+    Flag("--trust-code", bool, None, "Import the classes that a run or an export names, which runs their code."),
     Flag("--task", str, "NAME", "A known corpus's task, if not its default."),
     Flag("--epochs", int, "N", "Passes over the training windows, at most."),
     Flag("--batch-size", int, "N", "Windows per step, over all devices."),
@@ -58,7 +59,7 @@ _SHARED = (
 )
 _BY_NAME = {flag.name: flag for flag in _SHARED}
 READING = "--corpus --sfreq --channels --unit --montage"
-TRAINING = "--batch-size --checkpoint-every --log-every --seed --precision"
+TRAINING = "--batch-size --checkpoint-every --log-every --seed --precision --trust-code"
 
 Recipe = Annotated[
     str | None, Argument(metavar="RECIPE", help="A TOML file of settings. Flags override it.", show_default=False)
@@ -87,7 +88,10 @@ def takes(*wanted: str | Flag) -> Callable[[Command], Command]:
                 if flag.recipe_key.startswith("read."):
                     values.setdefault("read", {})  # commands pass this table on, even if it is empty
                 values[flag.recipe_key] = names(value) if flag.metavar == COMMA_LIST else value
-            command(given=settings(None, **values), **arguments)
+            from jaxeeg.plugins import trusting
+
+            with trusting(values.pop("trust_code", False)):
+                command(given=settings(None, **values), **arguments)
 
         own = [p.replace(kind=p.KEYWORD_ONLY) for p in inspect.signature(command).parameters.values()]
         parameters = [p for p in own if p.name != "given"] + [flag.parameter for flag in flags]

@@ -78,7 +78,7 @@ def _print_result(result: dict[str, Any]) -> None:
     Flag("--person", str, "ID", "Whose models to use, if the path does not say."),
     Flag("--top", int, "N", "Candidates for each trial. By default, 5."),
     Flag("--pooling", str, "votes|mean|geometric|max", "How windows are pooled. By default, as in the run."),
-    f"--batch-size {READING} --strict",
+    f"--batch-size {READING} --strict --trust-code",
 )
 def decode(
     given: Keys,

@@ -18,7 +18,9 @@ if TYPE_CHECKING:
 _PARTS = ("pretrain", "finetune", "table")
 
 
+@options.takes("--trust-code")
 def study(
+    given: options.Keys,
     file: Annotated[Path, Argument(metavar="FILE", help="A TOML file of data sets and rows.", show_default=False)],
     out: Annotated[str, Option(metavar="DIR", help="The folder for the runs and tables. The same command resumes.")],
     rows: options.Rows = None,

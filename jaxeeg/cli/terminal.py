@@ -52,7 +52,7 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
 def print_run(run: Path, print_result: Callable[[dict[str, Any]], None], score: str | None = None) -> None:
     """A run's result, unless its test `score` is empty, and then the path of its report."""
     result = json.loads((run / "result.json").read_bytes())
-    if score and result[score] is None:
+    if score and result.get(score) is None:
         say("There is no test score, because the split keeps nothing for testing.")
     else:
         print_result(result)

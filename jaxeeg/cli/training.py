@@ -33,7 +33,8 @@ def demo(
 
 @takes(
     "--data",
-    Flag("--model", str, "tiny|small|base|paper", "The preset. By default, small."),
+    Flag("--model", str, "tiny|small|base|paper|MODULE:CLASS", "A preset, or your own encoder. By default, small."),
+    Flag("--objective", str, "tsp|MODULE:CLASS", "What the encoder learns. By default, tsp.", "objective.name"),
     Flag("--steps", int, "N", "Length of the run, instead of the preset's epochs."),
     f"{TRAINING} --profile {READING} --strict",
 )
@@ -50,7 +51,7 @@ def pretrain(
     ] = None,
     assignments: Set = None,
 ) -> None:
-    """Pretrain TSP on recordings of any caps, rates and formats at once."""
+    """Pretrain an encoder on recordings of any caps, rates and formats at once."""
     if hardware is not None and not dry_run:
         raise InputError(f"--hardware {hardware} only plans a run. Add --dry-run, or leave it out to train here.")
     if out is None and not dry_run:
@@ -70,7 +71,8 @@ def pretrain(
 @takes(
     "--data",
     Flag("--from", str, "RUN", "A run or export to start from, or BIOT's released weights.", "pretrained"),
-    Flag("--model", str, "NAME", "A model to train from scratch, such as eegnet."),
+    Flag("--model", str, "NAME|MODULE:CLASS", "A model to train from scratch, such as eegnet, or your own."),
+    Flag("--target", str, "class|MODULE:CLASS", "What a label is. By default, a class."),
     "--task",
     Flag("--split", str, "KIND[:FOLDS]", "subject (the default), session, trial, given or final."),
     "--epochs",
@@ -82,7 +84,7 @@ def pretrain(
     f"{TRAINING} --profile {READING} --strict",
 )
 def finetune(given: Keys, out: RunFolder, recipe: Recipe = None, assignments: Set = None) -> None:
-    """Train a classifier on labelled recordings, and score it on held-out ones."""
+    """Train a model on labelled recordings, and score it on held-out ones."""
     if "/" in (model := given.get("model", "")):
         raise InputError(f"--model takes a name, such as eegnet. To start from {model}, give it to --from.")
     from jaxeeg.jobs.finetune.run import finetune
@@ -90,7 +92,7 @@ def finetune(given: Keys, out: RunFolder, recipe: Recipe = None, assignments: Se
 
     run = finetune(recipe, out=out, **options.settings(assignments, **given))
     if is_leader():
-        print_run(run, _print_result, score="balanced_accuracy")
+        print_run(run, _print_result, score="per_person")
 
 
 def _print_result(result: dict[str, Any]) -> None:
@@ -102,6 +104,6 @@ def _print_result(result: dict[str, Any]) -> None:
             "{:.3f} to {:.3f}".format(*intervals[name]) if name in intervals else None,
             result["chance"].get(name),
         )
-        for name in ("balanced_accuracy", "accuracy", "kappa", "f1", "auroc")
+        for name in result["measures"]
     ]
     table((f"{result['windows']} test windows, {people(result['people'])}", "score", "95% interval", "chance"), rows)

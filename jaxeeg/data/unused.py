@@ -6,13 +6,12 @@ from pathlib import Path
 import numpy as np
 
 from jaxeeg.config import recipes
-from jaxeeg.config.given import Unused
+from jaxeeg.config.given import Found, Unused
 from jaxeeg.data.examples import Examples
 from jaxeeg.data.settings import JobConfig, Labelling, Preprocessing
 from jaxeeg.data.store.index import read_field
 from jaxeeg.data.store.reading import is_store
 from jaxeeg.io.options import ReadOptions
-from jaxeeg.io.sources.entries import Found
 
 _NOTCH_REACH = 2.0  # Hz from its centre, beyond which a notch takes nothing away
 

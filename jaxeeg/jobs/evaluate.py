@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxeeg.config import recipes
-from jaxeeg.config.given import Given, Unused
+from jaxeeg.config.given import Found, Given, Unused
 from jaxeeg.data.examples import Examples, choose_task, labelled_examples, settled
 from jaxeeg.data.opening import distinct_records
 from jaxeeg.data.settings import Labelling
@@ -31,7 +31,6 @@ from jaxeeg.inference.loading import load_models
 from jaxeeg.inference.personal import by_owner, models_by_person
 from jaxeeg.inference.shifts import Shifts, warn_of_bad_windows, warn_of_one_class
 from jaxeeg.inference.trained import TrainedModel
-from jaxeeg.io.sources.entries import Found
 from jaxeeg.jobs.report import write_report
 from jaxeeg.plugins import trusting
 from jaxeeg.progress import collected_warnings, log

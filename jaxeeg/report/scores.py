@@ -75,5 +75,5 @@ def recordings_table(result: Record) -> TableBlock:
 
 
 def breakdown(result: Record) -> list[Block]:
-    target = TARGETS[TARGETS.admit(StoredName.of(result.get("target", "class"), "The result"))]
+    target = TARGETS[TARGETS.admit(StoredName.of(result.get("target", "class"), "The run"))]
     return [*target.report(result), people_table(result), recordings_table(result)]

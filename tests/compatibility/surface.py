@@ -12,6 +12,7 @@ from pathlib import Path
 import typer
 
 import jaxeeg
+from jaxeeg import extend
 from jaxeeg.cli import app
 from jaxeeg.inference.model import Model
 from jaxeeg.io.corpora import corpus_names, tasks_of
@@ -28,6 +29,16 @@ from jaxeeg.settings import Settings
 
 FinetuneConfig, SpellConfig = map(extended, (FinetuneConfig, SpellConfig))
 
+# What the manual promises of each contract. The other members are for the classes that ship.
+_CONTRACTS = {
+    "Network": "Settings scaling piece sfreq any_montage head features classify penalty constrain",
+    "Encoder": "tokens pretext",
+    "InputSpec": "channels samples sfreq outputs",
+    "Inputs": "signal present positions scales only",
+    "Mode": "next_key",
+    "Objective": "Settings sfreq settings pretext __call__ halves",
+    "Target": "measures example_labels outputs fit encode loss predict scores columns details report",
+}
 SNAPSHOT = Path(__file__).with_name("surface.txt")
 _RECIPES = {
     "pretrain": PretrainConfig,
@@ -47,6 +58,8 @@ def current():
     lines = [*_commands("jaxeeg", typer.main.get_command(app))]
     for name in jaxeeg.__all__:
         lines += python_lines(name, getattr(jaxeeg, name))
+    for name in extend.__all__:
+        lines += _contract_lines(name, getattr(extend, name))
     lines += [line for line in python_lines("Model", Model) if not line.startswith("python Model(")]
     lines += [f"python Recording.{field.name}" for field in dataclasses.fields(Recording)]
     lines += [f"python Recording.{name}" for name, value in vars(Recording).items() if isinstance(value, property)]
@@ -79,6 +92,18 @@ def python_lines(name, value):
             yield f"{start} is argument {place}"
         if argument.default is not argument.empty:
             yield f"{start} is optional"
+
+
+def _contract_lines(name, value):
+    if not inspect.isclass(value):
+        yield from python_lines(f"extend.{name}", value)
+        return
+    yield f"python extend.{name}"
+    fields = getattr(value, "__annotations__", {})
+    for member in _CONTRACTS.get(name, "").split():
+        found = None if member in fields else getattr(value, member)
+        is_method = inspect.isroutine(found)
+        yield from python_lines(f"extend.{name}.{member}", found) if is_method else [f"python extend.{name}.{member}"]
 
 
 def _commands(name, command):

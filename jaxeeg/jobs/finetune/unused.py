@@ -3,12 +3,11 @@
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from jaxeeg.config.given import Unused
+from jaxeeg.config.given import Found, Unused
 from jaxeeg.data.examples import Examples
 from jaxeeg.data.splits import Fold, Split
 from jaxeeg.data.unused import in_data, in_labelling
 from jaxeeg.errors import counted
-from jaxeeg.io.sources.entries import Found
 from jaxeeg.models.classical import PIPELINES
 from jaxeeg.models.registry import MODELS
 from jaxeeg.plugins import TARGETS

@@ -10,12 +10,11 @@ from pydantic import Field, PositiveFloat, PositiveInt
 
 from jaxeeg.checks import settings_of, trace_objective
 from jaxeeg.config import recipes
-from jaxeeg.config.given import Given, Unused
+from jaxeeg.config.given import Found, Given, Unused
 from jaxeeg.data.opening import preprocessing_of_stores
 from jaxeeg.data.settings import HALF_SECONDS, JobConfig, Masking
 from jaxeeg.data.unused import in_data
 from jaxeeg.errors import InputError, listed
-from jaxeeg.io.sources.entries import Found
 from jaxeeg.jobs.finetune.unused import in_schedule, in_tokenizer
 from jaxeeg.models.contract import Encoder
 from jaxeeg.models.tsp.settings import TSPSettings

@@ -5,11 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxeeg.config.given import Unused
+from jaxeeg.config.given import Found, Unused
 from jaxeeg.config.recipes import Layer
 from jaxeeg.errors import InputError, listed
 from jaxeeg.inference.trained import TrainedModel
-from jaxeeg.io.sources.entries import Found
 from jaxeeg.jobs.finetune.config import FitSettings
 from jaxeeg.jobs.finetune.extension import Extension
 from jaxeeg.methods.case.settings import CaseSettings

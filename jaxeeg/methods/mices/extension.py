@@ -5,12 +5,11 @@ from typing import Any, Literal
 
 import numpy as np
 
-from jaxeeg.config.given import Given, Unused
+from jaxeeg.config.given import Found, Given, Unused
 from jaxeeg.config.recipes import Layer
 from jaxeeg.data.examples import Examples
 from jaxeeg.data.splits import Fold
 from jaxeeg.inference.trained import TrainedModel
-from jaxeeg.io.sources.entries import Found
 from jaxeeg.jobs.finetune.config import FinetuneConfig
 from jaxeeg.jobs.finetune.extension import Extension
 from jaxeeg.methods.mices.scoring import group_names, motor_signal, warn_of_top_ups

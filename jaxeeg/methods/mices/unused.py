@@ -4,8 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxeeg.config.given import Unused
-from jaxeeg.io.sources.entries import Found
+from jaxeeg.config.given import Found, Unused
 from jaxeeg.methods.mices.selection import ACTIVE_FREQUENCY, SelectionSettings
 
 
