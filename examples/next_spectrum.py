@@ -6,10 +6,7 @@ import jax
 import jax.numpy as jnp
 from flax import nnx
 
-from jaxeeg.extend import Encoder
-from jaxeeg.models.contract import InputSpec, Mode
-from jaxeeg.objectives.contract import Objective
-from jaxeeg.settings import Settings
+from jaxeeg.extend import Encoder, InputSpec, Mode, Objective, Settings
 
 
 class ForecastSettings(Settings):

@@ -5,10 +5,7 @@ import jax.numpy as jnp
 from flax import nnx
 
 from jaxeeg import InputError
-from jaxeeg.extend import Encoder
-from jaxeeg.models.contract import Inputs, InputSpec, Mode
-from jaxeeg.models.layers.random import dropout
-from jaxeeg.settings import Settings
+from jaxeeg.extend import Encoder, Inputs, InputSpec, Mode, Settings, dropout
 
 
 class PatchSettings(Settings):

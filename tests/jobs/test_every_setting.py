@@ -44,7 +44,8 @@ STAGES = PretrainConfig, FinetuneConfig, SpellConfig, SelectConfig, EvaluateConf
 # For each key, a value that no run below starts from. A size or a rate of a network is derived instead.
 OTHER = {
     "data": ["nowhere"], "strict": True, "seed": 5, "seeds": [3, 4], "report": True, "person": "01",
-    "model": "tangent", "pretrained": "nowhere", "target": "nowhere", "objective.name": "nowhere", "freeze": True, "align": True, "task": "imagery",
+    "model": "tangent", "pretrained": "nowhere",
+    "target": "nowhere", "objective.name": "nowhere", "freeze": True, "align": True, "task": "imagery",
     "epochs": 7, "steps": 5, "batch_size": 6, "precision": "bfloat16", "log_every": 3, "exclude": ["lab/01"],
     "class_weights": "equal", "monitor": "kappa", "patience": 2, "plateau.patience": 1, "plateau.factor": 0.1,
     "split": "trial", "folds": [1], "per_subject": True, "validation_share": 0.4, "label_share": 0.5,
