@@ -11,23 +11,23 @@ from jaxeeg.targets.classes import Classes
 from jaxeeg.targets.contract import Target
 
 __all__ = [
-    "Network",
+    "Classes",
+    "Constant",
     "Encoder",
     "InputSpec",
     "Inputs",
     "Mode",
-    "Constant",
-    "dropout",
-    "check_network",
+    "Network",
     "Objective",
-    "check_objective",
-    "Target",
-    "Classes",
-    "figure_block",
-    "table_block",
-    "check_target",
     "Settings",
+    "Target",
+    "check_network",
+    "check_objective",
+    "check_target",
+    "dropout",
+    "figure_block",
     "register",
+    "table_block",
 ]
 
 
