@@ -67,6 +67,7 @@ def check_target(target: Any) -> None:
         _require(fitted.outputs == blank.outputs and hash(fitted), cls, "fit", "changes the number of outputs")
     with blamed(cls, "encode"):
         labels = _shaped(cls, "encode", fitted.encode(text), _ROWS, ...)
+        _require(np.array_equal(labels, blank.encode(text)), cls, "encode", "depends on `fit`; scale in `loss` instead")
     outputs = np.random.default_rng(0).normal(size=(_ROWS, fitted.outputs))
     with blamed(cls, "loss"):
         _shaped(
@@ -168,11 +169,8 @@ def blamed(cls: type, method: str, given: str = "") -> Iterator[None]:
     except NotImplementedError:
         raise _broken(cls, method, "is missing; define it") from None
     except Exception as error:
-        frames = [
-            (f, line)
-            for f, line in traceback.walk_tb(error.__traceback__)
-            if f.f_globals.get("__name__") == cls.__module__
-        ]
+        own = {base.__module__ for base in cls.__mro__ if not base.__module__.startswith(("jaxeeg.", "flax."))}
+        frames = [pair for pair in traceback.walk_tb(error.__traceback__) if pair[0].f_globals.get("__name__") in own]
         place = f" at {frames[-1][0].f_code.co_filename}:{frames[-1][1]}" if frames else ""
         text = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0][:300].rstrip('.')}"
         raise _broken(cls, method, f"fails{place} {given}".rstrip() + f" ({text})") from error

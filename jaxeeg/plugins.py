@@ -72,7 +72,7 @@ class Registry:
     def register(self, cls: Any, name: str | None = None) -> str:
         """Returns the name that runs and exports will know it by."""
         if not (inspect.isclass(cls) and issubclass(cls, contract := self.contract)):
-            what = f"{name or cls!r} is no subclass of jaxeeg.extend.{self.contract.__name__}"
+            what = f"{name or cls} is no subclass of jaxeeg.extend.{self.contract.__name__}"
             raise InputError(f"{what}, and so cannot be the {self.kind}. Derive a class from that, and give the class.")
         if cls is contract or name in self._built_in:
             raise InputError(f"{name or cls.__name__} is jaxeeg's own. Give a subclass, under a name of its own.")
@@ -92,7 +92,8 @@ class Registry:
         if not _PATH.fullmatch(path):
             if is_stored:
                 raise InputError(f"{named}, which is not known here. Install its package, or register it first.")
-            raise unknown_name(self.kind, name, [*also, *self._built_in, *self._registered, *points])
+            known = [own for own in (*also, *self._built_in, *self._registered, *points) if ":" not in own]
+            raise unknown_name("model" if self.kind == "network" else self.kind, name, known)
         found = _already_imported(path)
         if found is None and is_stored and not (_is_trusted.get() or path in points.values()):
             raise InputError(

@@ -13,6 +13,7 @@ Keys = dict[str, Any]
 Command = Callable[..., None]
 
 COMMA_LIST = "A,B,..."  # the values of a flag with this metavar are split at commas
+TRUST = "Import the classes that a run or an export names, which runs their code."
 _READING = "What a file does not say"
 
 
@@ -43,7 +44,7 @@ _SHARED = (
     Flag("--unit", str, "nV|uV|mV|V", f"{_READING}: its unit.", "read.unit"),
     Flag("--montage", str, "NAME|FILE", f"{_READING}: the cap, for names such as E12.", "read.montage"),
     Flag("--strict", bool, None, "Stop at an unreadable file instead of skipping it."),
-    Flag("--trust-code", bool, None, "Import the classes that a run or an export names, which runs their code."),
+    Flag("--trust-code", bool, None, TRUST),
     Flag("--task", str, "NAME", "A known corpus's task, if not its default."),
     Flag("--epochs", int, "N", "Passes over the training windows, at most."),
     Flag("--batch-size", int, "N", "Windows per step, over all devices."),

@@ -18,9 +18,7 @@ if TYPE_CHECKING:
 _PARTS = ("pretrain", "finetune", "table")
 
 
-@options.takes("--trust-code")
 def study(
-    given: options.Keys,
     file: Annotated[Path, Argument(metavar="FILE", help="A TOML file of data sets and rows.", show_default=False)],
     out: Annotated[str, Option(metavar="DIR", help="The folder for the runs and tables. The same command resumes.")],
     rows: options.Rows = None,
@@ -33,6 +31,7 @@ def study(
     assignments: Annotated[
         list[str] | None, Option("--set", metavar="KEY=VALUE", help="Any key of the study file. Repeatable.")
     ] = None,
+    trust_code: Annotated[bool, Option("--trust-code", help=options.TRUST)] = False,
 ) -> None:
     """Pretrain and fine-tune every row of a study on every data set, and put the scores in one table."""
     if only not in (None, *_PARTS):
@@ -42,8 +41,12 @@ def study(
     part = options.part(shard)
 
     from jaxeeg.jobs.study.run import Study
+    from jaxeeg.plugins import trusting
 
-    chosen = Study(file, out, options.settings(assignments), rows=options.names(rows), datasets=options.names(datasets))
+    with trusting(trust_code):  # planning it loads every starting model, and so registers their classes
+        chosen = Study(
+            file, out, options.settings(assignments), rows=options.names(rows), datasets=options.names(datasets)
+        )
     jobs = chosen.jobs(None if only == "table" else only, part)
     if dry_run:
         table(("run", "state"), [(job.name, job.state) for job in jobs])

@@ -32,12 +32,12 @@ from jaxeeg.inference.personal import by_owner, models_by_person
 from jaxeeg.inference.shifts import Shifts, warn_of_bad_windows, warn_of_one_class
 from jaxeeg.inference.trained import TrainedModel
 from jaxeeg.jobs.report import write_report
-from jaxeeg.plugins import trusting
+from jaxeeg.plugins import TARGETS, trusting
 from jaxeeg.progress import collected_warnings, log
 from jaxeeg.runs import folder as run_folders
 from jaxeeg.runs.card import ModelCard, target_of
 from jaxeeg.system import files
-from jaxeeg.targets.scoring import Predictions, scored, scores_of
+from jaxeeg.targets.scoring import Predictions, check_labels, scored, scores_of
 from jaxeeg.training.devices import hosts
 
 Location = str | os.PathLike[str]
@@ -165,6 +165,7 @@ def _examples(card: ModelCard, name: str, source: str, config: EvaluateConfig) -
     examples = examples.shuffled(0) if labelling.shuffle else examples
     check_records(card, examples.records)
     if not card.classes:
+        check_labels(TARGETS[card.target], examples)
         return examples
     present = [examples.classes[label] for label in np.unique(examples.labels)]
     if unknown := [label for label in present if label not in card.classes]:

@@ -18,10 +18,7 @@ class ModelDef:
 
     def __init__(self, build: Callable[[nnx.Rngs], nnx.Module]) -> None:
         self._build = build
-        self._structure, state = nnx.split(nnx.eval_shape(lambda: build(nnx.Rngs(0))))
-        for path, variable in nnx.to_flat_state(state):
-            if not isinstance(variable, nnx.Param | nnx.BatchStat | Constant) or variable.dtype.itemsize != 4:
-                raise TypeError(f"{_name(path)} must be an nnx.Param, an nnx.BatchStat or a Constant, of 32 bits")
+        self._structure, state = nnx.split(nnx.eval_shape(lambda: _checked(build(nnx.Rngs(0)))))
         self._variables = {_name(path): (path, variable) for path, variable in nnx.to_flat_state(state)}
         self.shapes = {
             name: jax.ShapeDtypeStruct(variable.shape, variable.dtype)
@@ -44,6 +41,13 @@ class ModelDef:
 
     def _names_of(self, kind: type) -> tuple[str, ...]:
         return tuple(name for name, (_, variable) in self._variables.items() if isinstance(variable, kind))
+
+
+def _checked(module: nnx.Module) -> nnx.Module:
+    for path, variable in nnx.to_flat_state(nnx.state(module)):
+        if not isinstance(variable, nnx.Param | nnx.BatchStat | Constant) or variable.dtype.itemsize != 4:
+            raise TypeError(f"{_name(path)} must be an nnx.Param, an nnx.BatchStat or a Constant, of 32 bits")
+    return module
 
 
 def _name(path: tuple[Any, ...]) -> str:

@@ -31,6 +31,7 @@ class Classes(Target):
         return np.array([[own[x] for x in column.tolist()] for own, column in zip(numbers, columns, strict=True)]).T
 
     def loss(self, outputs: Any, labels: Any) -> Any:
+        """-> (batch, heads)."""
         import jax
 
         # Validation has its outputs on the host, where JAX would compile each operation for each fold's size.

@@ -27,11 +27,11 @@ class Target(Settings):
         return self
 
     def encode(self, text: np.ndarray) -> np.ndarray:
-        """-> (windows, ...) numbers."""
+        """-> (windows, ...) numbers, the same before and after `fit`, because the folds are scored together."""
         raise NotImplementedError
 
     def loss(self, outputs: Any, labels: Any) -> Any:
-        """(batch, outputs) and (batch, ...) -> (batch,), or (batch, terms) to be summed. JAX traces it."""
+        """(batch, outputs) and (batch, ...) -> (batch,). JAX traces it."""
         raise NotImplementedError
 
     def predict(self, outputs: np.ndarray) -> np.ndarray:

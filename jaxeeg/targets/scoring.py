@@ -6,7 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxeeg.data.examples import Examples
+from jaxeeg.errors import InputError
 from jaxeeg.evaluation import metrics
+from jaxeeg.targets.classes import Classes
 from jaxeeg.targets.contract import Target
 
 
@@ -29,6 +31,20 @@ def csv_rows(columns: dict[str, Any]) -> Iterator[list[Any]]:
     forms = [".3f" if name == "onset" else ".6f" if name.startswith("p_") else ".8g" for name in columns]
     for row in zip(*(np.asarray(column).tolist() for column in columns.values()), strict=True):
         yield [format(cell, form) if isinstance(cell, float) else cell for cell, form in zip(row, forms, strict=True)]
+
+
+def check_labels(kind: type[Target], examples: Examples) -> None:
+    """Raises for the first label that the target cannot read."""
+    for row in () if issubclass(kind, Classes) else np.unique(examples.labels, return_index=True)[1]:
+        try:
+            problem = "" if np.isfinite(kind().encode(examples.texts[[row]])).all() else "it is not finite"
+        except Exception as error:  # a user's code may raise anything
+            problem = str(error)
+        if problem:
+            raise InputError(
+                f"{examples.paths[row]} has the label {examples.texts[row]!r}, which the target {kind.__name__} cannot "
+                f"read ({problem}). Correct it, or leave it out."
+            )
 
 
 def scores_of(target: Target, text: np.ndarray, values: np.ndarray) -> dict[str, float | None]:

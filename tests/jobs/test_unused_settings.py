@@ -63,9 +63,9 @@ def test_the_warnings_are_logged_once_and_kept_in_the_result_and_the_report(stud
     (recipe := tmp_path / "recipe.toml").write_text("grid.learning_rate = [0.1, 0.2]\nselection.threshold = 0.3\n")
     run = jaxeeg.finetune(recipe, data=study, out=tmp_path / "run", model="spectrum", epochs=40)
     expected = [
+        "The setting selection.threshold has no effect: no windows are selected. Add --select mi-ces.",
         "The settings grid.learning_rate and epochs have no effect: spectrum is fitted in one step, with no training "
         "loop.",
-        "The setting selection.threshold has no effect: no windows are selected. Add --select mi-ces.",
     ]
     assert unused(result_of(run)["warnings"]) == unused(caplog.messages) == expected
     assert all(text in page_of(run) for text in expected)

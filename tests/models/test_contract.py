@@ -20,7 +20,7 @@ from jaxeeg.models.registry import admit_model
 from jaxeeg.plugins import NETWORKS
 from tests.models.support import arrays, assert_close, build, builder, quick_jit, tiny_samples, train_pass, windows
 
-every_network = pytest.mark.parametrize("name", NETWORKS)
+every_network = pytest.mark.parametrize("name", list(NETWORKS))
 shared = functools.cache(build)  # for tests that only read it
 train = quick_jit(train_pass)
 KEY = jax.random.key(0)

@@ -6,6 +6,7 @@ import optax
 import pytest
 from flax import nnx
 
+import jaxeeg
 from jaxeeg.errors import InputError
 from jaxeeg.models.contract import Mode
 from tests.models.support import TINY, arrays, assert_close, build, builder, quick_jit, train_pass, windows
@@ -96,9 +97,9 @@ def test_a_short_window_is_told_the_least_length():
         builder("atcnet", {}, samples=279)()
 
 
-def test_biot_refuses_another_rate():
-    with pytest.raises(InputError, match=r"200 Hz.*250 Hz"):
-        builder("biot", sfreq=250.0)()
+def test_biot_refuses_another_rate(study, tmp_path):
+    with pytest.raises(InputError, match=r"biot works at 200 Hz, not 250"):
+        jaxeeg.finetune(data=study, out=tmp_path, model="biot", preprocessing={"sfreq": 250})
 
 
 @pytest.mark.slow

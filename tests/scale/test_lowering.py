@@ -21,13 +21,13 @@ def assert_classifier_lowers(name, network, samples, precision):
         assert_lowers(*step)
 
 
-@pytest.mark.parametrize("name", NETWORKS)
+@pytest.mark.parametrize("name", list(NETWORKS))
 def test_a_small_classifier_lowers(name):
     assert_classifier_lowers(name, tiny_network(name), tiny_samples(name), "float32")
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", NETWORKS)
+@pytest.mark.parametrize("name", list(NETWORKS))
 def test_a_full_sized_classifier_lowers_in_bfloat16(name):
     assert_classifier_lowers(name, {}, 2000, "bfloat16")
 

@@ -24,7 +24,7 @@ def client():
 def initialize():
     xla_bridge.register_backend_factory("fake", client, priority=500, fail_quietly=False)
 """
-START = "from jaxeeg.training import hosts; from jaxeeg.cli import terminal; terminal.set_up(); hosts.start()"
+START = "from jaxeeg.training.devices import hosts; from jaxeeg.cli import terminal; terminal.set_up(); hosts.start()"
 H100 = [types.SimpleNamespace(platform="gpu", device_kind="NVIDIA H100", process_index=i // 2) for i in range(4)]
 
 

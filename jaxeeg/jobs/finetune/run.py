@@ -36,7 +36,7 @@ from jaxeeg.runs.identity import examples_identity
 from jaxeeg.system import files
 from jaxeeg.targets.classes import Classes
 from jaxeeg.targets.contract import Target
-from jaxeeg.targets.scoring import Predictions, csv_rows, prediction_columns, scored, scores_of
+from jaxeeg.targets.scoring import Predictions, check_labels, csv_rows, prediction_columns, scored, scores_of
 from jaxeeg.training.devices import hosts
 
 
@@ -127,6 +127,7 @@ def split_examples(config: FinetuneConfig, task: Task | None) -> tuple[FinetuneC
             f"Every window of {config.data[0]} is of the class {examples.classes[present[0]]!r}, and a classifier "
             "needs two or more. Add recordings of another class, or check the labels with `jaxeeg inspect`."
         )
+    check_labels(TARGETS[config.target], examples)
     if config.labels.shuffle:
         examples = examples.shuffled(config.seed)
     validation_share = 0 if config.model in PIPELINES and not config.rehearsal else config.validation_share

@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxeeg.batch import Batch
-from jaxeeg.checks import blamed
 from jaxeeg.data.pipeline import prefetched
 from jaxeeg.inference.forward import Forward
 from jaxeeg.inference.inputs import ModelInputs
@@ -104,8 +103,7 @@ class SupervisedTask(TrainingTask):
 
     def _encoded(self, rows: np.ndarray) -> tuple[np.ndarray, ...]:
         """The labels of these windows as the target takes them, and their weights."""
-        with blamed(type(self._target), "encode", "on the data's labels"):
-            labels = np.asarray(self._target.encode(self._data.labels[rows]))
+        labels = np.asarray(self._target.encode(self._data.labels[rows]))
         is_balanced = self._settings.class_weights == "balanced"
         return labels, self._target.weights(labels) if is_balanced else np.ones((len(rows), 1))
 

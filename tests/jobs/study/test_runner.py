@@ -10,7 +10,7 @@ import pytest
 
 from jaxeeg.cli.study import study
 from jaxeeg.errors import InputError, RunError, Stopped
-from jaxeeg.jobs.study import jobs
+from jaxeeg.jobs.study import cells
 from jaxeeg.jobs.study.run import Study
 from tests.support import command, result_of, write_trials
 
@@ -27,7 +27,7 @@ def started(monkeypatch):
     class Started(list):
         faults = {}
 
-    rows, finetune = Started(), jobs._STAGES["finetune"]
+    rows, finetune = Started(), cells.FINETUNE.run
 
     def noting(*, out, **settings):
         rows.append(out.parent.name)
@@ -35,7 +35,7 @@ def started(monkeypatch):
             raise rows.faults[rows[-1]]
         return finetune(out=out, **settings)
 
-    monkeypatch.setitem(jobs._STAGES, "finetune", noting)
+    monkeypatch.setattr(cells, "FINETUNE", cells.FINETUNE._replace(run=noting))
     return rows
 
 

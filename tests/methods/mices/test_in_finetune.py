@@ -27,13 +27,13 @@ def test_only_training_windows_are_filtered_and_only_by_each_other(manifest):
 
 
 def test_a_run_trains_on_the_kept_windows_and_tests_on_all(manifest, tmp_path, monkeypatch):
-    trained, check = [], stage.check_folds
+    trained, fit = [], stage.fit_folds
 
-    def noting(folds_data, config):
+    def noting(run, examples, folds_data, *rest):
         trained.extend(len(fold_data.train) for fold_data in folds_data)
-        check(folds_data, config)
+        return fit(run, examples, folds_data, *rest)
 
-    monkeypatch.setattr(stage, "check_lessons", noting)
+    monkeypatch.setattr(stage, "fit_folds", noting)
     run = finetune(data=manifest, out=tmp_path, model="spectrum", split="subject:3", select="mi-ces", report=False)
     counts = json.loads((run / "result.json").read_text())["selection"]["per_fold"]
     assert [fold["kept"] for fold in counts] == trained

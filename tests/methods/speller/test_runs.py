@@ -88,7 +88,7 @@ def test_a_result_from_before_the_time_course_still_gives_a_report(run, tmp_path
 def test_the_chosen_pooling_leads_the_result_and_travels_to_decoding(small, tmp_path, monkeypatch):
     def guesses(model, inputs, rows, **_):
         """A trained model is so sure of these sessions that all poolings agree."""
-        return SimpleNamespace(probabilities=np.random.default_rng(0).dirichlet([1, 1], (len(rows), 2)).reshape(-1, 4))
+        return SimpleNamespace(predictions=np.random.default_rng(0).dirichlet([1, 1], (len(rows), 2)).reshape(-1, 4))
 
     with monkeypatch.context() as patch:
         patch.setattr(TrainedModel, "outputs", guesses)
