@@ -44,8 +44,9 @@ class ModelDef:
 
 
 def _checked(module: nnx.Module) -> nnx.Module:
-    for path, variable in nnx.to_flat_state(nnx.state(module)):
-        if not isinstance(variable, nnx.Param | nnx.BatchStat | Constant) or variable.dtype.itemsize != 4:
+    for path, node in nnx.iter_graph(module):
+        is_kept = isinstance(node, nnx.Param | nnx.BatchStat | Constant) and node.dtype.itemsize == 4
+        if isinstance(node, nnx.Variable | jax.Array | np.ndarray) and not is_kept:
             raise TypeError(f"{_name(path)} must be an nnx.Param, an nnx.BatchStat or a Constant, of 32 bits")
     return module
 

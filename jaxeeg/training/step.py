@@ -123,6 +123,7 @@ class TrainStep:
         mesh: DeviceMesh | None = None,
     ) -> "TrainStep":
         mesh, optimizer = mesh or devices(loop.runtime.fsdp), loop.optimizer
+        mesh.check_batch_size(loop.batch_size, optimizer.accumulation)
         return cls(model, objective, AdamW.of(optimizer), mesh, loop.precision, optimizer.accumulation, trained)
 
     def initial_state(self, seed: int, given: Weights | None = None) -> TrainState:

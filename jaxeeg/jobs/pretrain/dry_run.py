@@ -101,7 +101,6 @@ def dry_run(recipe: str | os.PathLike[str] | None = None, hardware: str | None =
         return pretraining_step(config, DeviceMesh(config.runtime.fsdp, members) if members else None)
 
     train_step = step_of(config)
-    train_step.devices.check_batch_size(config.batch_size, config.optimizer.accumulation)
     records = distinct_records(open_data(config.data, config))
     task, parameters = PretrainingTask(config, records, train_step), train_step.model_def.parameter_count
     warn_of_unplaced(config.card(), [pool.montage for pool in task.mixture.pools])

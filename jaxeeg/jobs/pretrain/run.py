@@ -41,7 +41,6 @@ def pretrain(
         config = pretrain_config(recipe, settings, given)
         hosts.on_leader(lambda: runs.check_settings(run, "pretrain", config))
         step = pretraining_step(config)
-        step.devices.check_batch_size(config.batch_size, config.optimizer.accumulation)
         weights = config.built_objective.starting_weights(step.model_def)
         task = PretrainingTask(config, distinct_records(open_data(config.data, config)), step, weights)
         warn_of_unplaced(card := config.card(), [pool.montage for pool in task.mixture.pools])

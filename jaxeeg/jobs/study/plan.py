@@ -146,7 +146,6 @@ class _Planner:
         path = f"encoders/{encoder}" + ("" if fold is None else f"/fold{fold}")
         tested, labelled = self._tested(encoder, fold) if fold is not None else (set(), [])
         with _naming(f"{self._study}, encoder {encoder}"):
-            devices(config.runtime.fsdp).check_batch_size(config.batch_size, config.optimizer.accumulation)
             config.built_objective.starting_weights(pretraining_step(config).model_def)
             everything, records = self._records(config)
             people = {record.entry.person for record in records}
