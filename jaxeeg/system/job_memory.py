@@ -1,6 +1,7 @@
 """How much memory this process may count on. A scheduler or a container grants less than the machine has."""
 
 import contextlib
+import ctypes
 import os
 import re
 import sys
@@ -48,6 +49,15 @@ def spare_bytes() -> int:
 def workers_that_fit(most: int, bytes_each: int) -> int:
     """How many workers this process has memory for, from 1 to `most`."""
     return max(min(most, spare_bytes() // bytes_each), 1)
+
+
+def keep_freed_memory() -> None:
+    """Stops glibc from handing freed memory back to the kernel, because faulting its pages in again is slow."""
+    trim_threshold, most_mappings = -1, -4  # from malloc.h
+    if sys.platform == "linux":
+        with contextlib.suppress(AttributeError):  # another C library
+            ctypes.CDLL(None).mallopt(most_mappings, 0)
+            ctypes.CDLL(None).mallopt(trim_threshold, -1)
 
 
 def mounts() -> Iterator[Mount]:
