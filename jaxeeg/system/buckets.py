@@ -6,15 +6,14 @@ a file lock does not reach other hosts.
 
 import contextlib
 import os
-import re
 import threading
 import time
 from collections.abc import Iterator
 from pathlib import Path
 
 from jaxeeg.errors import InputError, RunError
+from jaxeeg.system import job_memory
 
-_MOUNT_TABLE = Path("/proc/self/mounts")
 # A mount need not say which FUSE program serves it, and keeping to a bucket's rules does no harm on another.
 _MOUNT_TYPES = ("fuse.gcsfuse", "fuse")
 _SECONDS_BETWEEN_WRITES = 1.1
@@ -56,15 +55,8 @@ def holds(path: Path) -> bool:
 
 
 def _mount_type(path: Path) -> str | None:
-    try:
-        table = _MOUNT_TABLE.read_bytes()
-    except OSError:  # not Linux
-        return None
-    types = {}
-    for _, point, kind, *_ in map(bytes.split, table.splitlines()):
-        unescaped = re.sub(rb"\\([0-7]{3})", lambda code: bytes([int(code[1], 8)]), point)
-        types[os.fsdecode(unescaped)] = os.fsdecode(kind)  # a later mount covers an earlier one
-    return next((types[str(folder)] for folder in (path, *path.parents) if str(folder) in types), None)
+    types = {mount.point: mount.kind for mount in job_memory.mounts()}  # a later mount covers an earlier one
+    return next((types[folder] for folder in (path, *path.parents) if folder in types), None)
 
 
 def entries(folder: Path) -> list[Path]:

@@ -240,10 +240,8 @@ def _whole_lines(path: Path) -> list[tuple[str, Any]]:
         return []
     lines = []
     for text in content.decode(errors="replace").splitlines():
-        try:
+        with contextlib.suppress(ValueError):
             lines.append((text + "\n", json.loads(text)))
-        except ValueError:
-            continue
     return lines
 
 

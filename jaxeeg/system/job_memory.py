@@ -10,6 +10,7 @@ from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
 _PROC = Path("/proc/self")
+_MOUNT_TABLE = _PROC / "mountinfo"
 _LIMIT_FILES = {"cgroup": ("memory.limit_in_bytes",), "cgroup2": ("memory.max", "memory.high")}
 _joined_here = 1
 
@@ -62,7 +63,7 @@ def keep_freed_memory() -> None:
 
 def mounts() -> Iterator[Mount]:
     """Nothing, on systems other than Linux."""
-    for line in _text(_PROC / "mountinfo").splitlines():
+    for line in filter(None, _text(_MOUNT_TABLE).split("\n")):  # `splitlines` would also cut at a form feed in a name
         place, _, system = (part.split(" ") for part in line.partition(" - "))
         root, point = (re.sub(r"\\([0-7]{3})", lambda code: chr(int(code[1], 8)), path) for path in place[3:5])
         yield Mount(place[2], root, Path(point), system[0], system[-1].split(","))

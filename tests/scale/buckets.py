@@ -14,7 +14,7 @@ import time
 import urllib.parse
 from pathlib import Path
 
-from jaxeeg.system import buckets
+from jaxeeg.system import job_memory
 
 BUCKET, PRIVATE = "stand-in", "private"
 
@@ -50,7 +50,7 @@ class Mount(Rules):
         self.root.mkdir(exist_ok=True)
         self.table, self.is_mounted = Path(f"{root}.mounts"), True
         point = str(root).replace(" ", r"\040")
-        self.table.write_text(f"/dev/vda / ext4 rw 0 0\n{BUCKET} {point} fuse.gcsfuse rw,nosuid,nodev 0 0\n")
+        self.table.write_text(f"1 0 0:0 / / rw - ext4 /dev/vda rw\n2 1 0:0 / {point} rw - fuse.gcsfuse {BUCKET} rw\n")
         sys.addaudithook(self._audit)
 
     def _name(self, path):
@@ -82,7 +82,7 @@ class Mount(Rules):
 
 
 def mount(root):
-    buckets._MOUNT_TABLE = Mount(root).table
+    job_memory._MOUNT_TABLE = Mount(root).table
 
 
 def use_server(port):

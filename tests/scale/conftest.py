@@ -1,6 +1,6 @@
 import pytest
 
-from jaxeeg.system import buckets
+from jaxeeg.system import job_memory
 from tests.scale.buckets import Mount
 from tests.scale.jobs import Server
 from tests.scale.runs import finetuning, pretraining
@@ -39,7 +39,7 @@ def run(tmp_path):
 def mount(tmp_path, monkeypatch):
     """A folder that this process takes for a mounted bucket, and that keeps it to a bucket's rules."""
     mount = Mount(tmp_path / "a bucket")
-    monkeypatch.setattr(buckets, "_MOUNT_TABLE", mount.table)
+    monkeypatch.setattr(job_memory, "_MOUNT_TABLE", mount.table)
     yield mount.root
     mount.is_mounted = False
 

@@ -7,7 +7,7 @@ import types
 import pytest
 
 from jaxeeg.errors import InputError, RunError
-from jaxeeg.system import buckets, files, leases
+from jaxeeg.system import buckets, files, job_memory, leases
 from jaxeeg.training import logs
 from tests.scale.buckets import noted
 
@@ -30,8 +30,8 @@ def test_a_mount_is_known_by_its_type_or_by_name(mount, tmp_path, monkeypatch):
     assert buckets.holds(mount / "new/run") and buckets.holds(tmp_path / "link/run")
     beside = tmp_path / f"{mount.name}2/run"
     assert not buckets.holds(beside)
-    with buckets._MOUNT_TABLE.open("a") as table:
-        table.write(f"tmpfs {mount.parent}/a\\040bucket/disk tmpfs rw 0 0\n")
+    with job_memory._MOUNT_TABLE.open("a") as table:
+        table.write(f"3 2 0:0 / {mount.parent}/a\\040bucket/disk rw - tmpfs tmpfs rw\n")
     assert not buckets.holds(mount / "disk/run")
     monkeypatch.setenv("JAXEEG_BUCKET_MOUNTS", f"/elsewhere:{beside.parent}")
     assert buckets.holds(beside)

@@ -43,6 +43,7 @@ def host(tmp_path, monkeypatch):
     for name in [name for name in os.environ if name.startswith(("SLURM_", "OMPI_"))]:
         monkeypatch.delenv(name)
     monkeypatch.setattr(job_memory, "_PROC", tmp_path / "proc")
+    monkeypatch.setattr(job_memory, "_MOUNT_TABLE", tmp_path / "proc/mountinfo")
     monkeypatch.setattr(job_memory, "_joined_here", 1)
     monkeypatch.setattr(scratch, "_LAST_RESORT", tmp_path)
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
