@@ -6,17 +6,9 @@ from flax import nnx
 from pydantic import NonNegativeFloat, PositiveFloat, PositiveInt
 
 from jaxeeg.models.contract import Inputs, InputSpec, Mode, Network
+from jaxeeg.models.layers import basic
 from jaxeeg.models.layers.attention import Attention
-from jaxeeg.models.layers.basic import (
-    KERAS_EPSILON,
-    BatchNorm,
-    Dense,
-    DropoutRate,
-    LayerNorm,
-    elu,
-    limit_norm,
-    require_samples,
-)
+from jaxeeg.models.layers.basic import Dense, DropoutRate, elu
 from jaxeeg.models.layers.convolution import TCN
 from jaxeeg.models.layers.filters import same_padding
 from jaxeeg.models.layers.front_ends import DepthwiseFrontEnd
@@ -65,7 +57,7 @@ class ATCNetSettings(Settings):
 class WindowBranch(nnx.Module):
     def __init__(self, width: int, settings: ATCNetSettings, init: Initialiser) -> None:
         self.rate = settings.dropout
-        self.norm = LayerNorm(width, epsilon=1e-6)
+        self.norm = basic.LayerNorm(width, epsilon=1e-6)
         size = settings.head_size
         self.attention = Attention(width, settings.heads, size, size, settings.attention_dropout, init)
         self.tcn = TCN(
@@ -84,13 +76,13 @@ class ATCNet(Network):
     Settings = ATCNetSettings
 
     def __init__(self, spec: InputSpec, settings: ATCNetSettings, rngs: nnx.Rngs) -> None:
-        require_samples("atcnet", spec, settings.pool * settings.second_pool * settings.windows)
+        basic.require_samples("atcnet", spec, settings.pool * settings.second_pool * settings.windows)
         init = Initialiser(rngs.params())
         self.settings = settings
         width, length = settings.filters * settings.depth, settings.second_kernel
         self.front = DepthwiseFrontEnd(spec.channels, settings.filters, settings.kernel, settings.depth, init)
         self.kernel = init.glorot((width, width, length), width * length, width * length)
-        self.norm = BatchNorm(width, KERAS_EPSILON)
+        self.norm = basic.BatchNorm(width, basic.KERAS_EPSILON)
         self.branches = nnx.vmap(lambda key: WindowBranch(width, settings, Initialiser(key)))(
             jax.random.split(rngs.params(), settings.windows)
         )
@@ -122,7 +114,7 @@ class ATCNet(Network):
 
     def constrain(self) -> None:
         for kernel, axes in self._convolutions():
-            limit_norm(kernel, self.settings.max_norm, axes)
+            basic.limit_norm(kernel, self.settings.max_norm, axes)
 
     def _convolutions(self) -> list[tuple[nnx.Param, tuple[int, ...]]]:
         """Each kernel, with the axes that its max-norm spans."""

@@ -15,7 +15,6 @@ from jaxeeg.models.layers.matmul import product
 from jaxeeg.models.layers.random import Initialiser, dropout
 from jaxeeg.settings import Settings
 
-SFREQ = 200.0
 FRAME = 200
 HOP = 100
 BINS = FRAME // 2 + 1
@@ -58,8 +57,7 @@ class LinearAttentionBlock(nnx.Module):
 
 class BIOT(EluHeadNetwork):
     Settings = BIOTSettings
-    scaling = "percentile"
-    sfreq = SFREQ
+    sfreq = 200.0
 
     def __init__(self, spec: InputSpec, settings: BIOTSettings, rngs: nnx.Rngs) -> None:
         require_samples("biot", spec, FRAME)

@@ -63,10 +63,8 @@ class Pipeline:
         weights.update(mean=vectors.mean(0).filled(0), deviation=np.where(deviation > 1e-12, deviation, 1))
         regression = LogisticRegression(C=self.settings.c, max_iter=2000, class_weight="balanced" if balanced else None)
         regression.fit(self.features(weights, described), labels)
-        kernel, bias = (
-            np.zeros((vectors.shape[1], classes)),
-            np.full(classes, -1e30),
-        )  # an unseen class is never predicted
+        kernel = np.zeros((vectors.shape[1], classes))
+        bias = np.full(classes, -1e30)  # an unseen class is never predicted
         bias[regression.classes_] = 0
         fitted = regression.classes_[-len(regression.coef_) :]  # of two classes, only the second has coefficients
         kernel[:, fitted], bias[fitted] = regression.coef_.T, regression.intercept_

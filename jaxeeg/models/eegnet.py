@@ -8,17 +8,9 @@ import jax.numpy as jnp
 from flax import nnx
 from pydantic import PositiveFloat, PositiveInt
 
-from jaxeeg.models.contract import Inputs, InputSpec, Mode, Network
-from jaxeeg.models.layers.basic import (
-    KERAS_EPSILON,
-    BatchNorm,
-    Dense,
-    DropoutRate,
-    elu,
-    flatten,
-    limit_norm,
-    require_samples,
-)
+from jaxeeg.models.contract import Inputs, InputSpec, Mode
+from jaxeeg.models.layers import basic
+from jaxeeg.models.layers.basic import Dense, DropoutRate
 from jaxeeg.models.layers.convolution import TCN, ShortConv
 from jaxeeg.models.layers.front_ends import DepthwiseFrontEnd
 from jaxeeg.models.layers.long_filters import average_steps, depthwise_filter
@@ -73,14 +65,13 @@ class TCNetFusionSettings(EEGTCNetSettings):
     """Dropout after each pool."""
 
 
-class _EEGNetFamily(Network):
+class _EEGNetFamily(basic.DenseHeadNetwork):
     """The trunk, CASE and weight limits that the three networks share."""
 
     takes_case = True
-    head: Dense
 
     def __init__(self, name: str, spec: InputSpec, settings: EEGNetSettings, init: Initialiser, rngs: nnx.Rngs) -> None:
-        require_samples(name, spec, settings.pool * settings.separable_pool)
+        basic.require_samples(name, spec, settings.pool * settings.separable_pool)
         self.settings = settings
         self.maps = maps = settings.filters * settings.depth
         self.steps = spec.samples // settings.pool // settings.separable_pool
@@ -88,26 +79,23 @@ class _EEGNetFamily(Network):
         self.front = DepthwiseFrontEnd(spec.channels, settings.filters, settings.kernel, settings.depth, init)
         self.depthwise = init.glorot((maps, length), length * maps, length)
         self.pointwise = ShortConv(maps, maps, 1, init, bias=False, gain=math.sqrt(3))
-        self.norm = BatchNorm(maps, KERAS_EPSILON)
+        self.norm = basic.BatchNorm(maps, basic.KERAS_EPSILON)
         self.case = spec.electrode_prior(settings.filters, rngs)
 
     def trunk(self, inputs: Inputs, mode: Mode) -> jax.Array:
         """(maps, batch, steps)."""
         settings = self.settings
         maps = self.front(inputs.signal, mode, self.case)
-        maps = dropout(average_steps(elu(maps), settings.pool).mT, settings.dropout, mode).mT
+        maps = dropout(average_steps(basic.elu(maps), settings.pool).mT, settings.dropout, mode).mT
         maps = self.norm(self.pointwise(depthwise_filter(maps, self.depthwise[...], mode.dtype), mode), mode)
-        return dropout(average_steps(elu(maps), settings.separable_pool).mT, settings.dropout, mode)
-
-    def classify(self, features: jax.Array, mode: Mode) -> jax.Array:
-        return self.head(features, mode)
+        return dropout(average_steps(basic.elu(maps), settings.separable_pool).mT, settings.dropout, mode)
 
     def constrain(self) -> None:
         if self.settings.spatial_limit == "norm":
-            limit_norm(self.front.spatial, 1.0, axis=-1)
+            basic.limit_norm(self.front.spatial, 1.0, axis=-1)
         else:
             self.front.spatial[...] = jnp.clip(self.front.spatial[...], -1, 1)
-        limit_norm(self.head.kernel, self.settings.head_max_norm, axis=0)
+        basic.limit_norm(self.head.kernel, self.settings.head_max_norm, axis=0)
 
 
 class EEGNet(_EEGNetFamily):
@@ -121,7 +109,7 @@ class EEGNet(_EEGNetFamily):
         self.head = Dense(self.maps * self.steps, spec.outputs, init, glorot=True)
 
     def features(self, inputs: Inputs, mode: Mode) -> jax.Array:
-        return flatten(self.trunk(inputs, mode))
+        return basic.flatten(self.trunk(inputs, mode))
 
 
 class EEGTCNet(_EEGNetFamily):
@@ -152,7 +140,7 @@ class TCNetFusion(_EEGNetFamily):
 
     def features(self, inputs: Inputs, mode: Mode) -> jax.Array:
         maps = self.trunk(inputs, mode)
-        return flatten(jnp.concatenate([maps, self.tcn(maps, mode), maps]))
+        return basic.flatten(jnp.concatenate([maps, self.tcn(maps, mode), maps]))
 
 
 def _tcn(inputs: int, settings: EEGTCNetSettings, init: Initialiser) -> TCN:

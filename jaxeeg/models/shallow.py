@@ -5,9 +5,9 @@ import jax.numpy as jnp
 from flax import nnx
 from pydantic import PositiveInt
 
-from jaxeeg.models.contract import Inputs, InputSpec, Mode, Network
+from jaxeeg.models.contract import Inputs, InputSpec, Mode
 from jaxeeg.models.layers.attention import TransformerBlock
-from jaxeeg.models.layers.basic import Dense, DropoutRate, elu, flatten, require_samples
+from jaxeeg.models.layers.basic import Dense, DenseHeadNetwork, DropoutRate, elu, flatten, require_samples
 from jaxeeg.models.layers.filters import pooled_steps
 from jaxeeg.models.layers.front_ends import DenseFrontEnd
 from jaxeeg.models.layers.long_filters import average_steps
@@ -47,7 +47,7 @@ class ConformerSettings(ShallowSettings):
     """Dropout after each of those layers."""
 
 
-class ShallowConvNet(Network):
+class ShallowConvNet(DenseHeadNetwork):
     """Schirrmeister et al. 2017: a linear classifier of log band power."""
 
     Settings = ShallowSettings
@@ -62,11 +62,8 @@ class ShallowConvNet(Network):
     def features(self, inputs: Inputs, mode: Mode) -> jax.Array:
         return flatten(log_power(self.front(inputs.signal, mode), self.settings, mode))
 
-    def classify(self, features: jax.Array, mode: Mode) -> jax.Array:
-        return self.head(features, mode)
 
-
-class Conformer(Network):
+class Conformer(DenseHeadNetwork):
     """Song et al. 2023: a transformer over pooled steps."""
 
     Settings = ConformerSettings
@@ -95,9 +92,6 @@ class Conformer(Network):
         for layer, rate in zip(self.dense, settings.dense_dropout, strict=True):
             hidden = dropout(elu(layer(hidden, mode)), rate, mode)
         return hidden
-
-    def classify(self, features: jax.Array, mode: Mode) -> jax.Array:
-        return self.head(features, mode)
 
 
 def power_steps(name: str, spec: InputSpec, settings: ShallowSettings) -> int:

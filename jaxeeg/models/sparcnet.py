@@ -59,7 +59,6 @@ class DenseBlock(nnx.Module):
 
 class SPaRCNet(EluHeadNetwork):
     Settings = SPaRCNetSettings
-    scaling = "percentile"
 
     def __init__(self, spec: InputSpec, settings: SPaRCNetSettings, rngs: nnx.Rngs) -> None:
         require_samples("sparcnet", spec, 2 * STEM_STRIDE)

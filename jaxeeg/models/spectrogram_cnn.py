@@ -105,7 +105,6 @@ class ContraWR(EluHeadNetwork):
     """The CNN alone (Yang et al. 2021), trained with labels."""
 
     Settings = ContraWRSettings
-    scaling = "percentile"
 
     def __init__(self, spec: InputSpec, settings: ContraWRSettings, rngs: nnx.Rngs) -> None:
         require_samples("contrawr", spec, _least_samples(settings))
@@ -121,7 +120,6 @@ class CNNTransformer(EluHeadNetwork):
     """Peh et al. 2022: a transformer over the CNN's embeddings of consecutive pieces."""
 
     Settings = CNNTransformerSettings
-    scaling = "percentile"
 
     def __init__(self, spec: InputSpec, settings: CNNTransformerSettings, rngs: nnx.Rngs) -> None:
         require_samples("cnn-transformer", spec, settings.pieces * _least_samples(settings))
@@ -151,7 +149,6 @@ class FFCL(EluHeadNetwork):
     """Li et al. 2022: the CNN beside an LSTM over decimated channels."""
 
     Settings = FFCLSettings
-    scaling = "percentile"
 
     def __init__(self, spec: InputSpec, settings: FFCLSettings, rngs: nnx.Rngs) -> None:
         require_samples("ffcl", spec, max(_least_samples(settings), settings.decimation))

@@ -49,26 +49,24 @@ class ChannelProjection(nnx.Module):
 
 class STTransformer(EluHeadNetwork):
     Settings = STTransformerSettings
-    scaling = "percentile"
 
     def __init__(self, spec: InputSpec, settings: STTransformerSettings, rngs: nnx.Rngs) -> None:
         require_samples("st-transformer", spec, (KERNEL - 1) * STRIDE + KERNEL)
         init = Initialiser(rngs.params())
         self.settings = settings
+        width = settings.width
         self.time_norm = LayerNorm(spec.samples)
         self.channel_query = ChannelProjection(spec.channels, init)
         self.channel_key = ChannelProjection(spec.channels, init)
         self.channel_output = ChannelProjection(spec.channels, init)
         self.first = ShortConv(spec.channels, settings.maps, KERNEL, init, stride=STRIDE)
         self.norm = BatchNorm(settings.maps)
-        self.second = ShortConv(settings.maps, settings.width, KERNEL, init, stride=STRIDE)
+        self.second = ShortConv(settings.maps, width, KERNEL, init, stride=STRIDE)
         self.blocks = nnx.List(
-            TransformerBlock(
-                settings.width, settings.heads, settings.feed_forward, settings.dropout, init, pre_norm=True
-            )
+            TransformerBlock(width, settings.heads, settings.feed_forward, settings.dropout, init, pre_norm=True)
             for _ in range(settings.depth)
         )
-        self.head = Dense(settings.width, spec.outputs, init)
+        self.head = Dense(width, spec.outputs, init)
 
     def features(self, inputs: Inputs, mode: Mode) -> jax.Array:
         hidden = self.time_norm(inputs.signal)

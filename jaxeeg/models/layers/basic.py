@@ -148,10 +148,19 @@ class BatchNorm(nnx.Module):
         self.variance[...] = (1 - share) * self.variance[...] + share * jax.lax.stop_gradient(variance)
 
 
-class EluHeadNetwork(Network):
-    """A network that ends as BIOT and its baselines do, in ELU and one linear layer."""
+class DenseHeadNetwork(Network):
+    """A network that ends in one linear layer."""
 
     head: Dense
+
+    def classify(self, features: jax.Array, mode: Mode) -> jax.Array:
+        return self.head(features, mode)
+
+
+class EluHeadNetwork(DenseHeadNetwork):
+    """A network that begins and ends as BIOT and its baselines do: scaled by percentile, with ELU before the head."""
+
+    scaling = "percentile"
 
     def classify(self, features: jax.Array, mode: Mode) -> jax.Array:
         return self.head(elu(features), mode)
