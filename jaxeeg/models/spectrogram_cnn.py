@@ -62,14 +62,8 @@ class NormalisedConv(nnx.Module):
         self.norm = BatchNorm(outputs, axis=-1)
 
     def __call__(self, image: jax.Array, mode: Mode) -> jax.Array:
-        filtered = convolution(
-            image,
-            self.kernel[...],
-            mode.dtype,
-            window_strides=(self.stride, self.stride),
-            padding=[(1, 1), (1, 1)],
-            dimension_numbers=("NHWC", "HWIO", "NHWC"),
-        )
+        layout = "NHWC", "HWIO", "NHWC"
+        filtered = convolution(image, self.kernel[...], mode.dtype, layout, self.stride, padding=[(1, 1), (1, 1)])
         return self.norm(filtered + self.bias[...], mode)
 
 

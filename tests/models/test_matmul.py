@@ -71,7 +71,11 @@ def test_operands_are_rounded_and_the_sum_is_not(has_instructions, monkeypatch):
     [
         (lambda *operands: product("bi,io->bo", *operands, jnp.bfloat16), (257, 2), (2, 3)),
         (lambda *operands: product("bi,bio->bo", *operands, jnp.bfloat16), (257, 2), (1, 2, 3)),
-        (lambda *pair: convolution(*pair, jnp.bfloat16, window_strides=(1,), padding="VALID"), (257, 2, 4), (3, 2, 4)),
+        (
+            lambda *pair: convolution(*pair, jnp.bfloat16, ("NCH", "OIH", "NCH"), 1, padding="VALID"),
+            (257, 2, 4),
+            (3, 2, 4),
+        ),
     ],
 )
 def test_on_accelerators_a_weights_gradient_is_summed_in_float32(multiply, signal, kernel):

@@ -50,15 +50,8 @@ class ShortConv(nnx.Module):
             return pad_time(values, *self.padding)[..., tap * self.dilation :][..., :steps]
 
         if not (on_cpu() or self.stacked):
-            outputs = convolution(
-                maps,
-                kernel,
-                mode.dtype,
-                window_strides=(self.stride,),
-                padding=[self.padding],
-                rhs_dilation=(self.dilation,),
-                dimension_numbers=("CNH", "OHI", "CNH"),
-            )
+            spacing = {"padding": [self.padding], "rhs_dilation": (self.dilation,)}
+            outputs = convolution(maps, kernel, mode.dtype, ("CNH", "OHI", "CNH"), self.stride, **spacing)
         elif self.stride > 1:
             pieces = frames(maps, steps, length, self.stride, self.padding[0])
             outputs = product("oki,ibtk->obt", kernel, pieces, mode.dtype)
@@ -100,15 +93,7 @@ class TCN(nnx.Module):
     """(inputs, batch, time) -> (filters, batch, time), through causal blocks whose dilation doubles."""
 
     def __init__(
-        self,
-        inputs: int,
-        filters: int,
-        length: int,
-        depth: int,
-        rate: float,
-        init: Initialiser,
-        *,
-        stacked: bool = False,
+        self, inputs: int, filters: int, length: int, depth: int, rate: float, init: Initialiser, stacked: bool = False
     ) -> None:
         self.blocks = nnx.List(
             CausalBlock(filters if level else inputs, filters, length, 2**level, rate, init, stacked)

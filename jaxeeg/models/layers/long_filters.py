@@ -10,16 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxeeg.models.layers.filters import (
-    EXACT,
-    Padding,
-    fourier_bases,
-    frames,
-    pad_time,
-    pooled_steps,
-    same_padding,
-    toeplitz,
-)
+from jaxeeg.models.layers import filters
+from jaxeeg.models.layers.filters import EXACT, Padding, frames, pad_time, same_padding, toeplitz
 from jaxeeg.models.layers.matmul import convolution
 from jaxeeg.models.layers.wide_matmul import mix_rows, row_products
 from jaxeeg.models.platform import on_cpu
@@ -112,15 +104,8 @@ def mixing_filter(signal: jax.Array, kernel: jax.Array, padding: Padding, dtype:
 
 def native_filter(signal: jax.Array, kernel: jax.Array, padding: Padding, dtype: jax.typing.DTypeLike) -> jax.Array:
     """The filters as accelerators run them. A kernel with fewer inputs than the signal takes them in groups."""
-    return convolution(
-        signal,
-        kernel,
-        dtype,
-        window_strides=(1,),
-        padding=[padding],
-        dimension_numbers=("CHN", "OIH", "CHN"),
-        feature_group_count=len(signal) // kernel.shape[1],
-    )
+    layout, groups = ("CHN", "OIH", "CHN"), len(signal) // kernel.shape[1]
+    return convolution(signal, kernel, dtype, layout, stride=1, padding=[padding], feature_group_count=groups)
 
 
 def _mix_spectra(signal: jax.Array, kernel: jax.Array, padding: Padding, dtype: jax.typing.DTypeLike) -> jax.Array:
@@ -129,7 +114,7 @@ def _mix_spectra(signal: jax.Array, kernel: jax.Array, padding: Padding, dtype: 
     steps = signal.shape[1] + sum(padding) - length + 1
     hop = _block_size(steps, max(40, length))
     width = hop + length - 1
-    analysis, synthesis = fourier_bases(width, hop)
+    analysis, synthesis = filters.fourier_bases(width, hop)
     pieces = _frame_rows(signal, -(-steps // hop), width, hop, padding[0], axis=0)
     bins, columns = len(analysis), pieces.shape[2:]
     spectra = mix_rows(analysis.reshape(1, -1, width), pieces[None], dtype)
@@ -144,7 +129,7 @@ def _mix_spectra(signal: jax.Array, kernel: jax.Array, padding: Padding, dtype: 
 def average_steps(maps: jax.Array, size: int, stride: int | None = None) -> jax.Array:
     """(features, time, batch) -> (features, steps, batch), dropping the remainder."""
     stride = stride or size
-    steps = pooled_steps(maps.shape[1], size, stride)
+    steps = filters.pooled_steps(maps.shape[1], size, stride)
     if stride == size:
         return maps[:, : steps * size].reshape(len(maps), steps, size, maps.shape[2]).mean(2)
     # Overlapping windows share the means of short runs.

@@ -34,8 +34,11 @@ def product(
     return jnp.einsum(subscripts, _with_bfloat16_digits(left), _with_bfloat16_digits(right))
 
 
-def convolution(signal: jax.Array, kernel: jax.Array, dtype: jax.typing.DTypeLike, **options: Any) -> jax.Array:
+def convolution(
+    signal: jax.Array, kernel: jax.Array, dtype: jax.typing.DTypeLike, layout: Axes, stride: int, **options: Any
+) -> jax.Array:
     """`jax.lax.conv_general_dilated` with operands in `dtype` and a float32 result."""
+    options.update(dimension_numbers=layout, window_strides=(stride,) * (signal.ndim - 2))
     convolve: Callable[..., jax.Array] = functools.partial(jax.lax.conv_general_dilated, **options)
     if dtype == jnp.float32:
         return convolve(signal, kernel)
