@@ -1,6 +1,5 @@
 """Dense layers, normalisations, activations and weight limits."""
 
-import functools
 from typing import Annotated
 
 import jax
@@ -87,12 +86,6 @@ class LayerNorm(nnx.Module):
         return _layer_norm(self.epsilon, values, self.scale[...], self.bias[...])
 
 
-@functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
-def _layer_norm(epsilon: float, values: jax.Array, scale: jax.Array, bias: jax.Array) -> jax.Array:
-    """The written-out gradient takes fewer passes over the values than the automatic one."""
-    return _layer_norm_forward(epsilon, values, scale, bias)[0]
-
-
 def _layer_norm_forward(
     epsilon: float, values: jax.Array, scale: jax.Array, bias: jax.Array
 ) -> tuple[jax.Array, tuple[jax.Array, ...]]:
@@ -109,6 +102,8 @@ def _layer_norm_backward(epsilon: float, kept: tuple[jax.Array, ...], cotangent:
     return gain * (scaled - along), (cotangent * normalised).sum(rows), cotangent.sum(rows)
 
 
+# The written-out gradient takes fewer passes over the values than the automatic one.
+_layer_norm = jax.custom_vjp(lambda *arguments: _layer_norm_forward(*arguments)[0], nondiff_argnums=(0,))
 _layer_norm.defvjp(_layer_norm_forward, _layer_norm_backward)
 
 

@@ -23,13 +23,6 @@ def cpu_multiplies_bfloat16() -> bool:
     return False
 
 
-@functools.partial(jax.custom_vjp, nondiff_argnums=(0, 1))
-def cpu_product(axes: Axes, dtype: jnp.dtype, left: jax.Array, right: jax.Array) -> jax.Array:
-    """XLA's fast kernels take no transposed left operand, and use bfloat16 instructions only for two bfloat16 operands
-    and a float32 result. Automatic differentiation gives them neither."""
-    return _forward(axes, dtype, left, right)[0]
-
-
 def _forward(axes: Axes, dtype: jnp.dtype, left: jax.Array, right: jax.Array) -> tuple[jax.Array, Pair]:
     operands = _rounded(left, dtype), _rounded(right, dtype)
     return _multiplied(axes, *operands), operands
@@ -40,6 +33,9 @@ def _backward(axes: Axes, dtype: jnp.dtype, operands: Pair, cotangent: jax.Array
     return _multiplied((result, second, first), cotangent, right), _multiplied((first, result, second), left, cotangent)
 
 
+# XLA's fast kernels take no transposed left operand, and use bfloat16 instructions only for two bfloat16 operands and a
+# float32 result. Automatic differentiation gives them neither.
+cpu_product = jax.custom_vjp(lambda *arguments: _forward(*arguments)[0], nondiff_argnums=(0, 1))
 cpu_product.defvjp(_forward, _backward)
 
 

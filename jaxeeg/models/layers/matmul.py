@@ -45,11 +45,6 @@ def convolution(
     return _narrow_convolution(convolve, jnp.dtype(dtype), signal, kernel)
 
 
-@functools.partial(jax.custom_vjp, nondiff_argnums=(0, 1))
-def _narrow_product(axes: Axes, dtype: jnp.dtype, left: jax.Array, right: jax.Array) -> jax.Array:
-    return _narrow_forward(axes, dtype, left, right)[0]
-
-
 def _narrow_forward(axes: Axes, dtype: jnp.dtype, left: jax.Array, right: jax.Array) -> tuple[jax.Array, Pair]:
     operands = left.astype(dtype), right.astype(dtype)
     return jnp.einsum("{},{}->{}".format(*axes), *operands).astype(jnp.float32), operands
@@ -63,12 +58,8 @@ def _narrow_backward(axes: Axes, dtype: jnp.dtype, operands: Pair, cotangent: ja
     )
 
 
+_narrow_product = jax.custom_vjp(lambda *arguments: _narrow_forward(*arguments)[0], nondiff_argnums=(0, 1))
 _narrow_product.defvjp(_narrow_forward, _narrow_backward)
-
-
-@functools.partial(jax.custom_vjp, nondiff_argnums=(0, 1))
-def _narrow_convolution(convolve: Callable[..., Any], dtype: jnp.dtype, signal: jax.Array, kernel: jax.Array) -> Any:
-    return _convolved(convolve, dtype, signal, kernel)[0]
 
 
 def _convolved(
@@ -87,6 +78,7 @@ def _convolved_backward(convolve: Callable[..., Any], dtype: jnp.dtype, operands
     return of_signal.astype(jnp.float32), of_kernel
 
 
+_narrow_convolution = jax.custom_vjp(lambda *arguments: _convolved(*arguments)[0], nondiff_argnums=(0, 1))
 _narrow_convolution.defvjp(_convolved, _convolved_backward)
 
 
