@@ -20,11 +20,11 @@ from jaxeeg.models.pretrained.biot import biot_projection
 from jaxeeg.models.scaling import scaled
 from jaxeeg.models.tsp import descriptors
 from jaxeeg.models.tsp.descriptors import Channels
+from jaxeeg.models.tsp.encoder import frame_magnitudes
 from jaxeeg.models.tsp.network import TSP
 from jaxeeg.models.tsp.pretrainer import Pretrainer
 from jaxeeg.models.tsp.settings import SAMPLES, SFREQ, TSPSettings
 from jaxeeg.models.tsp.sites import by_site, site_shares
-from jaxeeg.models.tsp.spectrogram import frame_magnitudes
 from jaxeeg.objectives.contract import Metrics, Objective, spread
 from jaxeeg.objectives.tsp_losses import (
     Mask,

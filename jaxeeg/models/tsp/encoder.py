@@ -13,8 +13,7 @@ from jaxeeg.models.layers.filters import pad_time
 from jaxeeg.models.layers.random import Initialiser
 from jaxeeg.models.tsp.descriptors import Channels, Descriptors, describe
 from jaxeeg.models.tsp.dynamic_cnn import DynamicCNN
-from jaxeeg.models.tsp.settings import FRAME, FRAMES, HOP, SAMPLES, TSPSettings
-from jaxeeg.models.tsp.spectrogram import frame_magnitudes
+from jaxeeg.models.tsp.settings import BINS, FRAME, FRAMES, HOP, SAMPLES, TSPSettings
 from jaxeeg.models.tsp.transformer import Transformer
 
 _WAVES = 24
@@ -33,6 +32,20 @@ def _wave_vectors() -> np.ndarray:
 def whole_frames(samples: int) -> int:
     """How many frames of the spectrogram fit into so many samples; at least one."""
     return max((samples - FRAME) // HOP + 1, 1)
+
+
+def frame_magnitudes(signal: jax.Array) -> jax.Array:
+    """(..., SAMPLES) -> (..., FRAMES, BINS): BIOT's rectangular frames, for the paper's tokeniser and its targets.
+
+    A frame is two hops, so each hop is transformed once, as a matrix product, and neighbours are added. The second
+    lies half a frame later, which turns the sign of the odd bins.
+    """
+    angles = 2 * np.pi / FRAME * np.outer(np.arange(HOP), np.arange(BINS))
+    basis = np.concatenate([np.cos(angles), np.sin(angles)], axis=1).astype(np.float32)
+    turn = np.tile((-1.0) ** np.arange(BINS), 2).astype(np.float32)
+    hops = jnp.matmul(signal.reshape(*signal.shape[:-1], FRAMES + 1, HOP), basis, precision=jax.lax.Precision.HIGHEST)
+    parts = hops[..., :-1, :] + turn * hops[..., 1:, :]
+    return jnp.sqrt(parts[..., :BINS] ** 2 + parts[..., BINS:] ** 2)
 
 
 class ChannelCode(nnx.Module):

@@ -62,17 +62,11 @@ class TSP(Encoder):
         shares, parts = site_shares(inputs.positions), []
         for length in dict.fromkeys(lengths):
             first, count = lengths.index(length), lengths.count(length)
-            signal = inputs.signal[..., first * SAMPLES :][..., : count * length].reshape(
-                batch, channels, count, length
-            )
-            described = self.encoder.describe(
-                Channels(
-                    signal.swapaxes(1, 2).reshape(-1, channels, length),
-                    scales[..., first : first + count].swapaxes(1, 2).reshape(-1, channels),
-                    jnp.repeat(inputs.present, count, axis=0),
-                    shares,
-                )
-            )
+            signal = inputs.signal[..., first * SAMPLES :][..., : count * length]
+            signal = signal.reshape(batch, channels, count, length).swapaxes(1, 2).reshape(-1, channels, length)
+            own_scales = scales[..., first : first + count].swapaxes(1, 2).reshape(-1, channels)
+            present = jnp.repeat(inputs.present, count, axis=0)
+            described = self.encoder.describe(Channels(signal, own_scales, present, shares))
             parts.append(described.reshape(batch, count, *described.shape[1:]).swapaxes(1, 2))
         return jnp.concatenate(parts, axis=2)
 
