@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import jax
 
 from jaxeeg.batch import Batch
+from jaxeeg.training.logs import Line
 from jaxeeg.training.step import Measures
 from jaxeeg.training.steps_ahead import Status
 
-Line = dict[str, Any]
 _BACKLOG = 1024  # lines that a slow folder may fall behind, before training waits for it
 
 

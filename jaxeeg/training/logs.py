@@ -92,12 +92,8 @@ class _LogInParts(StepLog):
         files.write_text(files.log_parts(self._path) / f"{name}.jsonl", _text(lines))
         self._lines, self._flushed_at = [], time.monotonic()
         if self._board_writer is not None:
-            with (
-                files.staged(self._path.parent / "tensorboard") as folder,
-                contextlib.closing(
-                    self._board_writer(str(folder), filename_suffix=f".{self._path.stem}.{name}")
-                ) as board,
-            ):
+            staged, suffix = files.staged(self._path.parent / "tensorboard"), f".{self._path.stem}.{name}"
+            with staged as folder, contextlib.closing(self._board_writer(str(folder), filename_suffix=suffix)) as board:
                 _draw(board, self._path.stem, lines)
 
     def finish(self) -> None:

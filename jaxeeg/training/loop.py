@@ -18,8 +18,8 @@ from jaxeeg.progress import Advance, log, progress
 from jaxeeg.system import buckets, files
 from jaxeeg.training.checkpoints import Checkpoints
 from jaxeeg.training.devices import hosts
-from jaxeeg.training.journal import Journal, Line, Span
-from jaxeeg.training.logs import open_log
+from jaxeeg.training.journal import Journal, Span
+from jaxeeg.training.logs import Line, open_log
 from jaxeeg.training.optimizer import Hyperparams
 from jaxeeg.training.settings import CheckpointSettings, RuntimeSettings
 from jaxeeg.training.step import TrainState, TrainStep
@@ -156,11 +156,6 @@ def _not_finite(step: int, task: TrainingTask) -> RunError:
     )
 
 
-def _summary(line: dict[str, Any]) -> str:
-    losses = [f"{name.removeprefix('loss_')} {value:.3f}" for name, value in line.items() if name.startswith("loss")]
-    return "  ".join([*losses, f"{line['windows_per_second']:,.0f} windows/s"])
-
-
 class _Recorder:
     """Everything that the loop writes, and reads back on resume."""
 
@@ -210,7 +205,8 @@ class _Recorder:
             **self._task.notes(span.steps, span.seconds),
         }
         self.metrics.write([line])
-        advance(span.steps.stop, _summary(line))
+        losses = [f"{key.removeprefix('loss_')} {value:.3f}" for key, value in line.items() if key.startswith("loss")]
+        advance(span.steps.stop, "  ".join([*losses, f"{line['windows_per_second']:,.0f} windows/s"]))
 
     def flush(self) -> None:
         self.metrics.flush()

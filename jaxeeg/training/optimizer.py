@@ -21,10 +21,6 @@ class AdamW(NamedTuple):
     beta2: float
     clip_norm: float | None
 
-    @classmethod
-    def of(cls, settings: OptimizerSettings) -> "AdamW":
-        return cls(settings.beta1, settings.beta2, settings.clip_norm)
-
     def init(self, parameters: Weights) -> dict[str, Any]:
         return optax.scale_by_adam(self.beta1, self.beta2).init(parameters)._asdict()
 

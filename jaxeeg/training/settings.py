@@ -1,4 +1,4 @@
-"""The settings that every stage which trains has in common."""
+"""The settings that every job which trains has in common."""
 
 from typing import Literal
 

@@ -65,7 +65,8 @@ class Compiled:
         return self.executable(*arguments).run(*arguments)
 
     def executable(self, *arguments: Any) -> Executable:
-        if (shape := _shape_of(arguments[-1])) not in self.executables:
+        shape = tuple((leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(arguments[-1]))
+        if shape not in self.executables:
             traced = self.jitted.trace(*arguments)
             flops = product_flops(traced.jaxpr)
             try:
@@ -123,7 +124,8 @@ class TrainStep:
         mesh: DeviceMesh | None = None,
     ) -> "TrainStep":
         mesh, optimizer = mesh or devices(loop.runtime.fsdp), loop.optimizer
-        return cls(model, objective, AdamW.of(optimizer), mesh, loop.precision, optimizer.accumulation, trained)
+        adamw = AdamW(optimizer.beta1, optimizer.beta2, optimizer.clip_norm)
+        return cls(model, objective, adamw, mesh, loop.precision, optimizer.accumulation, trained)
 
     def initial_state(self, seed: int, given: Weights | None = None) -> TrainState:
         """A new state, born sharded, with the `given` host arrays in place of the initial weights of their names."""
@@ -165,23 +167,18 @@ class TrainStep:
         if self.accumulation == 1:
             return self._gradients(weights, batch, key)
         # Micro-batch m takes every `accumulation`-th row from m, which each device already holds its share of.
-        split = jax.tree.map(
-            lambda rows: rows.reshape(-1, self.accumulation, *rows.shape[1:]).swapaxes(0, 1), batch.rows
-        )
+        count = self.accumulation
+        split = jax.tree.map(lambda rows: rows.reshape(-1, count, *rows.shape[1:]).swapaxes(0, 1), batch.rows)
 
-        def add(
-            carry: tuple[Weights, Weights], micro: tuple[Any, jax.Array]
-        ) -> tuple[tuple[Weights, Weights], Measures]:
+        def add(carry: tuple[Weights, Weights], micro: tuple[Any, jax.Array]) -> tuple[Any, Measures]:
             (total, statistics), (rows, key) = carry, micro
             gradients, statistics, measures = self._gradients({**weights, **statistics}, batch._replace(rows=rows), key)
-            return (
-                jax.tree.map(lambda old, new: old + new / self.accumulation, total, gradients),
-                statistics,
-            ), measures
+            total = jax.tree.map(lambda old, new: old + new / count, total, gradients)
+            return (total, statistics), measures
 
         zeros = jax.tree.map(jnp.zeros_like, self._parameters(weights))
         start = zeros, {name: weights[name] for name in self.model_def.statistics}
-        (gradients, statistics), measures = jax.lax.scan(add, start, (split, jax.random.split(key, self.accumulation)))
+        (gradients, statistics), measures = jax.lax.scan(add, start, (split, jax.random.split(key, count)))
         return gradients, statistics, jax.tree.map(jnp.mean, measures)
 
     def _gradients(self, weights: Weights, batch: Batch, key: jax.Array) -> tuple[Weights, Weights, Measures]:
@@ -209,12 +206,8 @@ def _functions(train_step: TrainStep) -> _Functions:
     step = Compiled(
         train_step._step,
         devices,
-        in_shardings=(layout, devices.replicated, devices.batch_layout()),
+        in_shardings=(layout, devices.replicated, devices.batch_layout),
         out_shardings=(layout, devices.replicated),
         donate_argnums=0,
     )
     return _Functions(abstract, jax.jit(train_step._initialise, out_shardings=layout), step)
-
-
-def _shape_of(batch: Batch) -> Hashable:
-    return tuple((leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(batch))

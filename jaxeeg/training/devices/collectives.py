@@ -1,6 +1,5 @@
 """What the devices send each other in a step, read from the text of the compiled program."""
 
-import collections
 import math
 import re
 from collections.abc import Iterator, Sequence
@@ -49,10 +48,7 @@ def transfers(program: str) -> list[Transfer]:
 
 
 def bytes_by_kind(found: Sequence[Transfer]) -> dict[str, int]:
-    totals = collections.Counter(dict.fromkeys(KINDS, 0))
-    for transfer in found:
-        totals[transfer.kind] += transfer.bytes * transfer.times
-    return dict(totals)
+    return {kind: sum(sent.bytes * sent.times for sent in found if sent.kind == kind) for kind in KINDS}
 
 
 def _arrays(result: str) -> Iterator[tuple[str, tuple[int, ...], int]]:

@@ -31,6 +31,7 @@ class DeviceMesh:
         self.mesh = Mesh(np.reshape(ordered, (-1, fsdp)), _AXES, axis_types=(AxisType.Auto,) * 2)
         self.replicated = NamedSharding(self.mesh, PartitionSpec())
         self.by_row = NamedSharding(self.mesh, PartitionSpec(_AXES))
+        self.batch_layout = Batch(self.by_row, self.replicated)  # type: ignore[arg-type]
         self._fsdp = fsdp
 
     def check_batch_size(self, batch_size: int, accumulation: int = 1) -> None:
@@ -51,10 +52,7 @@ class DeviceMesh:
 
     def abstract(self, batch: Batch) -> Batch:
         """The global batch's shapes and layout, given a host batch with all the rows."""
-        return Batch(*(self.shaped(part, layout) for part, layout in zip(batch, self.batch_layout(), strict=True)))
-
-    def batch_layout(self) -> Any:
-        return Batch(self.by_row, self.replicated)  # type: ignore[arg-type]
+        return Batch(self.shaped(batch.rows, self.by_row), self.shaped(batch.shared, self.replicated))
 
     def shaped(self, tree: Any, layout: NamedSharding | None = None) -> Any:
         """The shapes of a tree of arrays, each with `layout`, or else with the layout of a weight."""
