@@ -10,6 +10,7 @@ from jaxeeg.models.layers.matmul import convolution, product
 from jaxeeg.models.platform import Platform, tracing_for
 from tests.models.support import quick_jit
 
+LAYOUT = "NCH", "OIH", "NCH"
 CASES = [
     ("...i,io->...o", (6, 5, 24), (24, 16)),
     ("...i,io->...o", (24,), (24, 16)),
@@ -71,11 +72,7 @@ def test_operands_are_rounded_and_the_sum_is_not(has_instructions, monkeypatch):
     [
         (lambda *operands: product("bi,io->bo", *operands, jnp.bfloat16), (257, 2), (2, 3)),
         (lambda *operands: product("bi,bio->bo", *operands, jnp.bfloat16), (257, 2), (1, 2, 3)),
-        (
-            lambda *pair: convolution(*pair, jnp.bfloat16, ("NCH", "OIH", "NCH"), 1, padding="VALID"),
-            (257, 2, 4),
-            (3, 2, 4),
-        ),
+        (lambda *pair: convolution(*pair, jnp.bfloat16, LAYOUT, 1, padding="VALID"), (257, 2, 4), (3, 2, 4)),
     ],
 )
 def test_on_accelerators_a_weights_gradient_is_summed_in_float32(multiply, signal, kernel):

@@ -1,6 +1,7 @@
 """The TSP encoder: a token for each channel, a code for where it lies, and a transformer over them."""
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -96,12 +97,8 @@ class ChannelEncoder(nnx.Module):
 
     def tokenize(self, described: jax.Array, mode: Mode) -> jax.Array:
         """-> (batch, channels, width)."""
-        structure, weights = nnx.split(self.tokenizer)
-
-        def apply(weights: nnx.State, described: jax.Array) -> jax.Array:
-            return nnx.merge(structure, weights)(described, mode)
-
-        return (jax.checkpoint(apply) if self.rematerialize else apply)(weights, described)
+        apply: Any = type(self.tokenizer).__call__
+        return (nnx.remat(apply, static_argnums=2) if self.rematerialize else apply)(self.tokenizer, described, mode)
 
     def __call__(self, tokens: jax.Array, present: jax.Array, mode: Mode) -> tuple[jax.Array, jax.Array]:
         """Coded tokens, (batch, channels, width) -> the class token, (batch, width), and the channels' embeddings."""
