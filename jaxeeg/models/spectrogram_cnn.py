@@ -62,14 +62,8 @@ class NormalisedConv(nnx.Module):
         self.norm = BatchNorm(outputs, axis=-1)
 
     def __call__(self, image: jax.Array, mode: Mode) -> jax.Array:
-        filtered = convolution(
-            image,
-            self.kernel[...],
-            mode.dtype,
-            window_strides=(self.stride, self.stride),
-            padding=[(1, 1), (1, 1)],
-            dimension_numbers=("NHWC", "HWIO", "NHWC"),
-        )
+        layout = "NHWC", "HWIO", "NHWC"
+        filtered = convolution(image, self.kernel[...], mode.dtype, layout, self.stride, padding=[(1, 1), (1, 1)])
         return self.norm(filtered + self.bias[...], mode)
 
 
@@ -105,7 +99,6 @@ class ContraWR(EluHeadNetwork):
     """The CNN alone (Yang et al. 2021), trained with labels."""
 
     Settings = ContraWRSettings
-    scaling = "percentile"
 
     def __init__(self, spec: InputSpec, settings: ContraWRSettings, rngs: nnx.Rngs) -> None:
         require_samples("contrawr", spec, _least_samples(settings))
@@ -121,7 +114,6 @@ class CNNTransformer(EluHeadNetwork):
     """Peh et al. 2022: a transformer over the CNN's embeddings of consecutive pieces."""
 
     Settings = CNNTransformerSettings
-    scaling = "percentile"
 
     def __init__(self, spec: InputSpec, settings: CNNTransformerSettings, rngs: nnx.Rngs) -> None:
         require_samples("cnn-transformer", spec, settings.pieces * _least_samples(settings))
@@ -151,7 +143,6 @@ class FFCL(EluHeadNetwork):
     """Li et al. 2022: the CNN beside an LSTM over decimated channels."""
 
     Settings = FFCLSettings
-    scaling = "percentile"
 
     def __init__(self, spec: InputSpec, settings: FFCLSettings, rngs: nnx.Rngs) -> None:
         require_samples("ffcl", spec, max(_least_samples(settings), settings.decimation))

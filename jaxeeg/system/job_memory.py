@@ -1,6 +1,7 @@
 """How much memory this process may count on. A scheduler or a container grants less than the machine has."""
 
 import contextlib
+import ctypes
 import os
 import re
 import sys
@@ -9,6 +10,7 @@ from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
 _PROC = Path("/proc/self")
+_MOUNT_TABLE = _PROC / "mountinfo"
 _LIMIT_FILES = {"cgroup": ("memory.limit_in_bytes",), "cgroup2": ("memory.max", "memory.high")}
 _joined_here = 1
 
@@ -50,9 +52,18 @@ def workers_that_fit(most: int, bytes_each: int) -> int:
     return max(min(most, spare_bytes() // bytes_each), 1)
 
 
+def keep_freed_memory() -> None:
+    """Stops glibc from handing freed memory back to the kernel, because faulting its pages in again is slow."""
+    trim_threshold, most_mappings = -1, -4  # from malloc.h
+    if sys.platform == "linux":
+        with contextlib.suppress(AttributeError):  # another C library
+            ctypes.CDLL(None).mallopt(most_mappings, 0)
+            ctypes.CDLL(None).mallopt(trim_threshold, -1)
+
+
 def mounts() -> Iterator[Mount]:
     """Nothing, on systems other than Linux."""
-    for line in _text(_PROC / "mountinfo").splitlines():
+    for line in filter(None, _text(_MOUNT_TABLE).split("\n")):  # `splitlines` would also cut at a form feed in a name
         place, _, system = (part.split(" ") for part in line.partition(" - "))
         root, point = (re.sub(r"\\([0-7]{3})", lambda code: chr(int(code[1], 8)), path) for path in place[3:5])
         yield Mount(place[2], root, Path(point), system[0], system[-1].split(","))

@@ -27,7 +27,6 @@ from jaxeeg.runs import folder as runs
 from jaxeeg.runs.folder import FREE_KEYS
 from jaxeeg.runs.identity import data_identity
 from jaxeeg.settings import NONE
-from jaxeeg.training.devices.mesh import devices
 
 
 @dataclass(frozen=True, eq=False)

@@ -34,17 +34,15 @@ def product(
     return jnp.einsum(subscripts, _with_bfloat16_digits(left), _with_bfloat16_digits(right))
 
 
-def convolution(signal: jax.Array, kernel: jax.Array, dtype: jax.typing.DTypeLike, **options: Any) -> jax.Array:
+def convolution(
+    signal: jax.Array, kernel: jax.Array, dtype: jax.typing.DTypeLike, layout: Axes, stride: int, **options: Any
+) -> jax.Array:
     """`jax.lax.conv_general_dilated` with operands in `dtype` and a float32 result."""
+    options.update(dimension_numbers=layout, window_strides=(stride,) * (signal.ndim - 2))
     convolve: Callable[..., jax.Array] = functools.partial(jax.lax.conv_general_dilated, **options)
     if dtype == jnp.float32:
         return convolve(signal, kernel)
     return _narrow_convolution(convolve, jnp.dtype(dtype), signal, kernel)
-
-
-@functools.partial(jax.custom_vjp, nondiff_argnums=(0, 1))
-def _narrow_product(axes: Axes, dtype: jnp.dtype, left: jax.Array, right: jax.Array) -> jax.Array:
-    return _narrow_forward(axes, dtype, left, right)[0]
 
 
 def _narrow_forward(axes: Axes, dtype: jnp.dtype, left: jax.Array, right: jax.Array) -> tuple[jax.Array, Pair]:
@@ -60,12 +58,8 @@ def _narrow_backward(axes: Axes, dtype: jnp.dtype, operands: Pair, cotangent: ja
     )
 
 
+_narrow_product = jax.custom_vjp(lambda *arguments: _narrow_forward(*arguments)[0], nondiff_argnums=(0, 1))
 _narrow_product.defvjp(_narrow_forward, _narrow_backward)
-
-
-@functools.partial(jax.custom_vjp, nondiff_argnums=(0, 1))
-def _narrow_convolution(convolve: Callable[..., Any], dtype: jnp.dtype, signal: jax.Array, kernel: jax.Array) -> Any:
-    return _convolved(convolve, dtype, signal, kernel)[0]
 
 
 def _convolved(
@@ -84,6 +78,7 @@ def _convolved_backward(convolve: Callable[..., Any], dtype: jnp.dtype, operands
     return of_signal.astype(jnp.float32), of_kernel
 
 
+_narrow_convolution = jax.custom_vjp(lambda *arguments: _convolved(*arguments)[0], nondiff_argnums=(0, 1))
 _narrow_convolution.defvjp(_convolved, _convolved_backward)
 
 
