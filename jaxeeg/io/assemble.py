@@ -4,6 +4,7 @@ import bisect
 import dataclasses
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from fractions import Fraction
 
 import numpy as np
 
@@ -14,15 +15,15 @@ from jaxeeg.io.channels.choice import candidate_rows, choose, spelled
 from jaxeeg.io.channels.montages import Point, is_numbered_cap
 from jaxeeg.io.channels.names import bare_label, canonical_names, is_trigger
 from jaxeeg.io.channels.triggers import with_trigger_events
-from jaxeeg.io.corrections import at_rate, warned
 from jaxeeg.io.options import ReadOptions
 from jaxeeg.io.quiet import blaming
-from jaxeeg.io.raw_file import RawFile
+from jaxeeg.io.raw_file import RawFile, RowReader, at_rate, warned
 from jaxeeg.io.recording import Event, Mark, Recording
-from jaxeeg.io.upsample import upsampled
 
 _PROBES = 5
 _PROBE_SECONDS = 2.0
+_REACH = 16  # input samples on each side of an output sample
+_TAPS = np.arange(1 - _REACH, _REACH + 1)
 
 
 def assemble(
@@ -103,16 +104,13 @@ def _with_names(file: RawFile, given: Sequence[str] | None) -> RawFile:
             f"({listed(given)}). Give one name for each, in stored order."
         )
     names = dict(zip(rows, given, strict=True))
+    relabelled = [(file.labels[row], name) for row, name in names.items()]
     renamed = dataclasses.replace(
         file,
         labels=tuple(names.get(row, label) for row, label in enumerate(file.labels)),
-        positions={name: file.positions[file.labels[row]] for row, name in names.items() if _placed(file, row)},
+        positions={name: file.positions[label] for label, name in relabelled if label in file.positions},
     )
     return with_trigger_events(renamed, [row for row in candidates if is_trigger(names[row])])
-
-
-def _placed(file: RawFile, row: int) -> bool:
-    return file.labels[row] in file.positions
 
 
 def _scales(file: RawFile, rows: Sequence[int], given: str | None, warnings: list[str]) -> np.ndarray:
@@ -182,7 +180,7 @@ def _sample_reader(
         members = [rows[place] for place in places]
         read = file.read_rows
         if rate < sfreq:
-            read = upsampled(read, rate / sfreq, file.samples_of(members[0]), gaps)
+            read = _upsampled(read, rate / sfreq, file.samples_of(members[0]), gaps)
         groups.append((read, members, places))
     gap_stops = [stop for _, stop in gaps]
     rescale = bool((scales != 1).any())
@@ -209,6 +207,35 @@ def _sample_reader(
         return signal
 
     return read_samples
+
+
+def _upsampled(read_rows: RowReader, ratio: float, n_slow: int, gaps: Sequence[tuple[int, int]]) -> RowReader:
+    """A reader at 1 / `ratio` times the rate, with the same values however it is sliced.
+
+    `gaps` count fast samples, and nothing is interpolated across them.
+    """
+    step = Fraction(ratio).limit_denominator(100_000)
+    distances = _TAPS - np.arange(step.denominator)[:, None] / step.denominator  # (phases, taps)
+    weights = np.sinc(distances) * np.i0(8 * np.sqrt(1 - (distances / _REACH) ** 2))
+    weights /= weights.sum(axis=1, keepdims=True)  # so that an offset passes without ripple
+    resumes = np.array([0, *(stop for _, stop in gaps)])
+    firsts = np.minimum(np.round(resumes * ratio).astype(int), n_slow - 1)
+    lasts = np.maximum(np.array([*(round(start * ratio) for start, _ in gaps), n_slow]) - 1, firsts)
+
+    def read(rows: Sequence[int], start: int, stop: int) -> np.ndarray:
+        wanted = np.arange(start, stop)
+        before, phase = np.divmod(wanted * step.numerator, step.denominator)
+        stretch = np.searchsorted(resumes, wanted, side="right") - 1
+        first, last = firsts[stretch], lasts[stretch]
+        low = int(np.clip(before[0] - _REACH, first[0], last[0]))
+        high = int(np.clip(before[-1] + _REACH, first[-1], last[-1])) + 1
+        slow = read_rows(rows, low, high)
+        fast = np.zeros((len(rows), stop - start))
+        for column, tap in enumerate(_TAPS):
+            fast += slow[:, np.clip(before + tap, first, last) - low] * weights[phase, column]
+        return fast
+
+    return read
 
 
 def _amplitude_warnings(

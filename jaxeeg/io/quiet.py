@@ -1,14 +1,16 @@
 """Keeps other libraries' warnings, log lines and exceptions away from the user's terminal."""
 
 import contextlib
+import importlib
 import io
 import logging
 import threading
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
+from types import ModuleType
 
-from jaxeeg.errors import InputError
+from jaxeeg.errors import InputError, install_the_extra
 
 _LOCK = threading.RLock()  # warning filters and log levels belong to the whole process
 
@@ -48,3 +50,11 @@ def blaming(path: Path, kind: str) -> Iterator[None]:
             f"{path} cannot be read as {kind} ({cause}). It may be truncated, damaged or in another format: "
             "copy or export it again."
         ) from error
+
+
+def import_extra(path: Path, package: str, extra: str) -> ModuleType:
+    """The package that a format needs, and that an extra of jaxeeg installs."""
+    try:
+        return importlib.import_module(package)
+    except ImportError as error:
+        raise InputError(f"{path} needs the package {package}. {install_the_extra(extra)}.") from error

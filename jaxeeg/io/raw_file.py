@@ -1,4 +1,4 @@
-"""What a file holds, before channels are chosen and units are settled."""
+"""What a file holds, before channels are chosen and units are settled, and small corrections to it."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -116,4 +116,27 @@ def from_reader(
         n_samples=n_samples,
         read_rows=read_rows,
         gaps=tuple(gaps),
+    )
+
+
+def warned(file: RawFile, *warnings: str) -> RawFile:
+    return replace(file, warnings=(*file.warnings, *warnings))
+
+
+def with_added_events(file: RawFile, events: Iterable[Event]) -> RawFile:
+    return replace(file, events=(*file.events, *events))
+
+
+def at_rate(file: RawFile, sfreq: float) -> RawFile:
+    return replace(file, rates=(sfreq,) * len(file.rates))
+
+
+def with_only(file: RawFile, names: Mapping[str, str]) -> RawFile:
+    """Renames these labels, and makes every other row something other than EEG."""
+    return replace(
+        file,
+        labels=tuple(names.get(label, label) for label in file.labels),
+        kinds=tuple("eeg" if label in names else "misc" for label in file.labels),
+        bad=tuple(names[label] for label in file.bad if label in names),
+        positions={},
     )

@@ -9,9 +9,8 @@ from jaxeeg.io.corpora.arrays import joined, not_the_corpus, with_rows
 from jaxeeg.io.corpora.labelling import given_split
 from jaxeeg.io.corpora.montages import NEUROSCAN_62
 from jaxeeg.io.corpora.task import Task
-from jaxeeg.io.corrections import warned, with_added_events
 from jaxeeg.io.formats.arrays import mat
-from jaxeeg.io.raw_file import RawFile, from_array
+from jaxeeg.io.raw_file import RawFile, from_array, warned, with_added_events
 from jaxeeg.io.recording import Entry, Event, Trial
 
 SFREQ = 200.0

@@ -8,9 +8,8 @@ import numpy as np
 
 from jaxeeg.errors import InputError
 from jaxeeg.io import limits
-from jaxeeg.io.corrections import warned
 from jaxeeg.io.formats.lazy import recently_loaded
-from jaxeeg.io.raw_file import RawFile, RowReader
+from jaxeeg.io.raw_file import RawFile, RowReader, warned
 from jaxeeg.io.tables.text import line_blocks
 
 

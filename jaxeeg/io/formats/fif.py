@@ -6,13 +6,12 @@ from pathlib import Path
 
 from jaxeeg.errors import InputError
 from jaxeeg.io import limits
-from jaxeeg.io.corrections import with_added_events
 from jaxeeg.io.formats.mne_objects import raw_file_of_epochs
 from jaxeeg.io.formats.mne_reader import open_raw
 from jaxeeg.io.formats.names import fif_parts
 from jaxeeg.io.options import ReadOptions
 from jaxeeg.io.quiet import quietly
-from jaxeeg.io.raw_file import RawFile
+from jaxeeg.io.raw_file import RawFile, with_added_events
 from jaxeeg.io.recording import Event
 
 _FIF_NAME = re.compile(r"(.*?)([-_](raw|eeg))?\.fif(\.gz)?", re.IGNORECASE)

@@ -7,11 +7,10 @@ from typing import Any
 
 from jaxeeg.errors import InputError
 from jaxeeg.io import limits
-from jaxeeg.io.corrections import warned
 from jaxeeg.io.formats.lazy import recently_loaded
 from jaxeeg.io.formats.mne_objects import raw_file_of_raw
 from jaxeeg.io.quiet import quietly
-from jaxeeg.io.raw_file import RawFile
+from jaxeeg.io.raw_file import RawFile, warned
 
 _CUT_SHORT = re.compile(r"invalid tag with only|split raw file detected but|likely truncated", re.IGNORECASE)
 _WORTH_PASSING_ON = re.compile(

@@ -13,10 +13,10 @@ import pydantic
 from jaxeeg.errors import InputError, listed
 from jaxeeg.io.assemble import assemble
 from jaxeeg.io.corpora import corpus_named
-from jaxeeg.io.corrections import with_only
 from jaxeeg.io.folders import UNLISTABLE, Folders, absolute, stem_of
 from jaxeeg.io.formats import is_recording_folder, mne_objects, open_file
 from jaxeeg.io.options import ReadOptions
+from jaxeeg.io.raw_file import with_only
 from jaxeeg.io.recording import Entry, Recording
 from jaxeeg.io.sources import manifest
 from jaxeeg.io.sources.entries import Found, identify

@@ -10,9 +10,8 @@ from typing import Any
 from jaxeeg.errors import InputError, listed
 from jaxeeg.io.channels.names import is_trigger
 from jaxeeg.io.channels.triggers import TRIGGER_KINDS, with_trigger_events
-from jaxeeg.io.corrections import at_rate, warned
 from jaxeeg.io.marks import label_key
-from jaxeeg.io.raw_file import RawFile
+from jaxeeg.io.raw_file import RawFile, at_rate, warned
 from jaxeeg.io.recording import Entry
 from jaxeeg.io.sources import bids
 from jaxeeg.io.tables.rows import read_rows

@@ -13,12 +13,11 @@ from jaxeeg.io.corpora.labelling import event_task
 from jaxeeg.io.corpora.montages import names
 from jaxeeg.io.corpora.peek import header_holds, mat_holds
 from jaxeeg.io.corpora.task import MOTOR_BANDS, Task
-from jaxeeg.io.corrections import warned
 from jaxeeg.io.folders import Folders
 from jaxeeg.io.formats import open_file
 from jaxeeg.io.formats.arrays import mat
 from jaxeeg.io.options import ReadOptions
-from jaxeeg.io.raw_file import RawFile, from_array
+from jaxeeg.io.raw_file import RawFile, from_array, warned
 from jaxeeg.io.recording import Entry, Event
 
 NAME = "bci-iv-2a"

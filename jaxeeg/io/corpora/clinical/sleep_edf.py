@@ -6,9 +6,8 @@ from pathlib import Path
 from jaxeeg.io.corpora.contract import Corpus, Facts, Release, ending
 from jaxeeg.io.corpora.labelling import given_split
 from jaxeeg.io.corpora.task import Task
-from jaxeeg.io.corrections import warned
 from jaxeeg.io.folders import Folders
-from jaxeeg.io.raw_file import RawFile
+from jaxeeg.io.raw_file import RawFile, warned
 from jaxeeg.io.recording import Entry, Event, Trial
 from jaxeeg.io.sources.events.event_files import is_event_file
 

@@ -3,9 +3,8 @@
 from jaxeeg.io.corpora.contract import Corpus, Release, ending
 from jaxeeg.io.corpora.labelling import recording_task
 from jaxeeg.io.corpora.montages import names
-from jaxeeg.io.corrections import at_rate
 from jaxeeg.io.formats.names import suffix_of
-from jaxeeg.io.raw_file import RawFile
+from jaxeeg.io.raw_file import RawFile, at_rate
 from jaxeeg.io.recording import Entry
 
 CHANNELS = names("Fp1 Fp2 F7 F3 Fz F4 F8 FC3 FCz FC4 T7 C3 Cz C4 T8 CP3 CPz CP4 P7 P3 Pz P4 P8 O1 Oz O2")

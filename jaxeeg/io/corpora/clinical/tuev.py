@@ -9,9 +9,8 @@ from jaxeeg.io.corpora.contract import Corpus, Facts, Release, ending, within
 from jaxeeg.io.corpora.labelling import given_split
 from jaxeeg.io.corpora.montages import TEN_TWENTY, names
 from jaxeeg.io.corpora.task import Task
-from jaxeeg.io.corrections import warned, with_added_events
 from jaxeeg.io.folders import Folders
-from jaxeeg.io.raw_file import RawFile
+from jaxeeg.io.raw_file import RawFile, warned, with_added_events
 from jaxeeg.io.recording import Entry, Event, Trial
 from jaxeeg.io.tables.text import read_text
 

@@ -5,8 +5,7 @@ from collections.abc import Sequence
 from jaxeeg.io.corpora.clips import emotion_task, numbers, open_clips
 from jaxeeg.io.corpora.contract import Corpus, Release, ending, within
 from jaxeeg.io.corpora.peek import mat_holds
-from jaxeeg.io.corrections import warned
-from jaxeeg.io.raw_file import RawFile
+from jaxeeg.io.raw_file import RawFile, warned
 from jaxeeg.io.recording import Entry
 
 LABELS = {

@@ -13,7 +13,6 @@ from jaxeeg.errors import InputError, listed
 from jaxeeg.io import limits
 from jaxeeg.io.channels.names import canonical_name
 from jaxeeg.io.channels.triggers import with_trigger_events
-from jaxeeg.io.corrections import at_rate, warned
 from jaxeeg.io.formats.arrays.axes import CHANNELS, SAMPLES, TRIALS, Clue, Order, order_of, stated_order
 from jaxeeg.io.formats.arrays.mat import is_object, scalar
 from jaxeeg.io.formats.arrays.trials import (
@@ -28,7 +27,7 @@ from jaxeeg.io.formats.arrays.trials import (
 )
 from jaxeeg.io.formats.lazy import recently_loaded
 from jaxeeg.io.options import ReadOptions
-from jaxeeg.io.raw_file import RawFile, from_reader
+from jaxeeg.io.raw_file import RawFile, at_rate, from_reader, warned
 
 _SIGNAL = re.compile(r"(raw|eeg)?(data|eeg|signals?)|x|raw")
 _RATE = re.compile(r"sfreq|fs|srate|sr|fsample|sampl(e|ing)(rate|freq(uency)?)(hz)?|rate")

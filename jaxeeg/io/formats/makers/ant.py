@@ -11,10 +11,10 @@ import numpy as np
 from jaxeeg.io import limits
 from jaxeeg.io.channels.triggers import with_trigger_events
 from jaxeeg.io.folders import head_of
-from jaxeeg.io.formats.extras import import_extra
 from jaxeeg.io.formats.siblings import siblings
 from jaxeeg.io.marks import annotated
 from jaxeeg.io.options import ReadOptions
+from jaxeeg.io.quiet import import_extra
 from jaxeeg.io.raw_file import Note, RawFile
 from jaxeeg.io.tables.text import read_text
 

@@ -9,13 +9,12 @@ import numpy as np
 from jaxeeg.errors import InputError
 from jaxeeg.io import limits
 from jaxeeg.io.channels.triggers import with_trigger_events
-from jaxeeg.io.corrections import warned
 from jaxeeg.io.formats.bare_samples import checked_length, scaled, text_reader, whole_frames
 from jaxeeg.io.formats.lazy import binary_reader
 from jaxeeg.io.formats.siblings import named_file
 from jaxeeg.io.marks import annotated
 from jaxeeg.io.options import ReadOptions
-from jaxeeg.io.raw_file import Note, RawFile, RowReader, lasting
+from jaxeeg.io.raw_file import Note, RawFile, RowReader, lasting, warned
 from jaxeeg.io.tables.text import read_text
 
 _TYPES = {"INT_16": "i2", "UINT_16": "u2", "INT_32": "i4", "IEEE_FLOAT_32": "f4"}

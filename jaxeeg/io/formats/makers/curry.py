@@ -11,13 +11,12 @@ import numpy as np
 from jaxeeg.errors import InputError
 from jaxeeg.io import limits
 from jaxeeg.io.channels.triggers import with_trigger_events
-from jaxeeg.io.corrections import warned
 from jaxeeg.io.formats.bare_samples import checked_length, text_reader, whole_frames
 from jaxeeg.io.formats.lazy import binary_reader
 from jaxeeg.io.formats.siblings import siblings
 from jaxeeg.io.marks import annotated
 from jaxeeg.io.options import ReadOptions
-from jaxeeg.io.raw_file import Note, RawFile, RowReader
+from jaxeeg.io.raw_file import Note, RawFile, RowReader, warned
 from jaxeeg.io.tables.text import read_text
 
 _BLOCK = re.compile(r"^(\w+) START(_LIST|)\b[^\n]*\n(.*?)^\1 END\2\b", re.MULTILINE | re.DOTALL)

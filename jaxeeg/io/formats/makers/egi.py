@@ -9,13 +9,12 @@ import numpy as np
 
 from jaxeeg.errors import InputError
 from jaxeeg.io import limits
-from jaxeeg.io.corrections import warned
 from jaxeeg.io.formats.lazy import read_frames
 from jaxeeg.io.formats.mne_reader import open_raw
 from jaxeeg.io.marks import annotated
 from jaxeeg.io.options import ReadOptions
 from jaxeeg.io.quiet import quietly
-from jaxeeg.io.raw_file import Note, RawFile, lasting, row_chunks
+from jaxeeg.io.raw_file import Note, RawFile, lasting, row_chunks, warned
 from jaxeeg.io.tables.text import decode
 
 _HEADER = struct.Struct(">i16xHH2xhh")  # version, rate, channels, bits, range in microvolts

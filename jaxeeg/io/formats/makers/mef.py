@@ -13,11 +13,10 @@ import numpy as np
 from jaxeeg.errors import InputError
 from jaxeeg.io import limits
 from jaxeeg.io.channels.triggers import with_trigger_events
-from jaxeeg.io.formats.extras import import_extra
 from jaxeeg.io.formats.lazy import end_of, gaps_between, read_stretches, recently_loaded, stretches_on_clock
 from jaxeeg.io.marks import annotated
 from jaxeeg.io.options import ReadOptions
-from jaxeeg.io.quiet import quietly
+from jaxeeg.io.quiet import import_extra, quietly
 from jaxeeg.io.raw_file import Note, RawFile
 from jaxeeg.io.tables.text import decode
 

@@ -9,14 +9,13 @@ import numpy as np
 from jaxeeg.errors import InputError
 from jaxeeg.io import limits
 from jaxeeg.io.channels.names import canonical_name
-from jaxeeg.io.corrections import warned
 from jaxeeg.io.folders import head_of
 from jaxeeg.io.formats.bare_samples import whole_frames
 from jaxeeg.io.formats.mne_reader import open_raw
 from jaxeeg.io.formats.names import NIHON_KOHDEN
 from jaxeeg.io.formats.siblings import siblings
 from jaxeeg.io.options import ReadOptions
-from jaxeeg.io.raw_file import RawFile
+from jaxeeg.io.raw_file import RawFile, warned
 from jaxeeg.io.tables.text import read_text
 
 

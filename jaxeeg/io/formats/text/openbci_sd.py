@@ -7,14 +7,13 @@ from pathlib import Path
 import numpy as np
 
 from jaxeeg.errors import InputError
-from jaxeeg.io.corrections import warned
 from jaxeeg.io.folders import head_of
 from jaxeeg.io.formats.lazy import from_stretches
 from jaxeeg.io.formats.text.clock import paused
 from jaxeeg.io.formats.text.devices import exg_labels
 from jaxeeg.io.formats.text.spool import Spool
 from jaxeeg.io.options import ReadOptions
-from jaxeeg.io.raw_file import RawFile
+from jaxeeg.io.raw_file import RawFile, warned
 
 # A counter, 8 or 16 channels of 24 bits, and on some lines the accelerometer or another input.
 _SAMPLE = re.compile(rb"^[0-9A-F]{2}((?:,[0-9A-F]{6}){16}|(?:,[0-9A-F]{6}){8})(?:,[0-9A-F]{4})*,?\r?$", re.MULTILINE)

@@ -12,7 +12,6 @@ from jaxeeg.errors import InputError, listed
 from jaxeeg.io import limits
 from jaxeeg.io.channels.names import canonical_name, is_not_eeg
 from jaxeeg.io.channels.triggers import with_trigger_events
-from jaxeeg.io.corrections import warned
 from jaxeeg.io.formats.lazy import from_stretches
 from jaxeeg.io.formats.text.cells import parse_block, parse_numbers
 from jaxeeg.io.formats.text.clock import Clock, assumed_rate, paused, read_clock
@@ -24,7 +23,7 @@ from jaxeeg.io.formats.text.repairs import find_repair, without_summaries
 from jaxeeg.io.formats.text.spool import Spool
 from jaxeeg.io.marks import annotated
 from jaxeeg.io.options import ReadOptions
-from jaxeeg.io.raw_file import RawFile, RowReader
+from jaxeeg.io.raw_file import RawFile, RowReader, warned
 from jaxeeg.io.tables.cells import split_lines
 from jaxeeg.io.tables.text import line_blocks
 

@@ -10,11 +10,10 @@ from pathlib import Path
 from typing import TypeVar
 
 from jaxeeg.errors import InputError, listed
-from jaxeeg.io.corrections import warned
 from jaxeeg.io.marks import annotated
 from jaxeeg.io.options import ReadOptions
 from jaxeeg.io.quiet import blaming
-from jaxeeg.io.raw_file import Note, RawFile
+from jaxeeg.io.raw_file import Note, RawFile, warned
 from jaxeeg.io.recording import Entry, Event
 from jaxeeg.io.sources import bids
 from jaxeeg.io.sources.events import clinical, hypnograms
