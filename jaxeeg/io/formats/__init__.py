@@ -7,26 +7,15 @@ from typing import NamedTuple
 from jaxeeg.errors import InputError
 from jaxeeg.io.assemble import assemble
 from jaxeeg.io.folders import head_of
-from jaxeeg.io.formats.arrays.matlab_structs import open_mat
+from jaxeeg.io.formats.arrays.matlab_structs import eeglab_companions, open_mat
 from jaxeeg.io.formats.arrays.numpy_files import open_npy, open_npz
 from jaxeeg.io.formats.edf import open_edf
 from jaxeeg.io.formats.fif import fif_companions, open_fif
 from jaxeeg.io.formats.gdf import open_gdf
-from jaxeeg.io.formats.makers.ant import is_ant, open_ant
-from jaxeeg.io.formats.makers.bci2000 import is_bci2000, open_bci2000
+from jaxeeg.io.formats.makers import ant, bci2000, brainvision, curry, egi, mef, mne_makers, nedf, neuralynx, persyst
 from jaxeeg.io.formats.makers.blackrock import open_nsx
-from jaxeeg.io.formats.makers.brainvision import brainvision_companions, open_brainvision
-from jaxeeg.io.formats.makers.curry import curry_companions, is_curry, open_curry
-from jaxeeg.io.formats.makers.egi import open_mff, open_simple_binary
-from jaxeeg.io.formats.makers.mef import open_mef
-from jaxeeg.io.formats.makers.meg import bti_companions, is_bti, open_bti, open_ctf, open_kit
-from jaxeeg.io.formats.makers.mne_makers import open_eximia, open_nicolet, open_nihon
-from jaxeeg.io.formats.makers.nedf import open_nedf
-from jaxeeg.io.formats.makers.neuralynx import is_first_channel, neuralynx_companions, open_neuralynx
 from jaxeeg.io.formats.makers.neuroscan import open_cnt
-from jaxeeg.io.formats.makers.persyst import is_persyst, open_persyst, persyst_companions
-from jaxeeg.io.formats.names import TEXT_SUFFIXES, is_accessory, suffix_of
-from jaxeeg.io.formats.siblings import eeglab_companions, files_within, siblings
+from jaxeeg.io.formats.names import TEXT_SUFFIXES, files_within, is_accessory, siblings, suffix_of
 from jaxeeg.io.formats.text.reader import open_text
 from jaxeeg.io.formats.xdf.reader import open_xdf
 from jaxeeg.io.options import ReadOptions
@@ -59,26 +48,34 @@ _FORMATS = (
     _Format("EDF", ".rec", open_edf, fits=lambda path: head_of(path, 8) in (b"0       ", b"\xffBIOSEMI")),
     _Format("GDF", ".gdf", open_gdf),
     _Format("FIF", ".fif", open_fif, fif_companions),
-    _Format("BrainVision", ".vhdr .ahdr", open_brainvision, brainvision_companions),
+    _Format("BrainVision", ".vhdr .ahdr", brainvision.open_brainvision, brainvision.brainvision_companions),
     _Format("EEGLAB", ".set", open_mat, eeglab_companions),
     _Format("XDF", ".xdf .xdfz", open_xdf),
-    _Format("BCI2000", ".dat", open_bci2000, fits=lambda path: is_bci2000(head_of(path, 16))),
-    _Format("Curry", ".dat", open_curry, curry_companions, is_curry),
-    _Format("Curry", ".cdt", open_curry, curry_companions),
-    _Format("ANT Neuro", ".cnt", open_ant, _ending_in(".evt .seg .trg"), is_ant),
+    _Format("BCI2000", ".dat", bci2000.open_bci2000, fits=bci2000.is_bci2000),
+    _Format("Curry", ".dat", curry.open_curry, curry.curry_companions, curry.is_curry),
+    _Format("Curry", ".cdt", curry.open_curry, curry.curry_companions),
+    _Format("ANT Neuro", ".cnt", ant.open_ant, _ending_in(".evt .seg .trg"), ant.is_ant),
     _Format("Neuroscan", ".cnt", open_cnt),
-    _Format("Nihon Kohden", ".eeg", open_nihon, _ending_in(".21e .pnt .log .11d .cmt .cn2 .cn3 .bft")),
-    _Format("EGI simple binary", ".raw", open_simple_binary),
-    _Format("EGI MFF", ".mff", open_mff, files_within),
-    _Format("Nicolet", ".data", open_nicolet, _ending_in(".head"), lambda path: bool(siblings(path, ".head"))),
-    _Format("Persyst", ".lay", open_persyst, persyst_companions, is_found=is_persyst),
-    _Format("NEDF", ".nedf", open_nedf),
-    _Format("eXimia", ".nxe", open_eximia),
+    _Format("Nihon Kohden", ".eeg", mne_makers.open_nihon, _ending_in(".21e .pnt .log .11d .cmt .cn2 .cn3 .bft")),
+    _Format("EGI simple binary", ".raw", egi.open_simple_binary),
+    _Format("EGI MFF", ".mff", egi.open_mff, files_within),
+    _Format(
+        "Nicolet", ".data", mne_makers.open_nicolet, _ending_in(".head"), lambda path: bool(siblings(path, ".head"))
+    ),
+    _Format("Persyst", ".lay", persyst.open_persyst, persyst.persyst_companions, is_found=persyst.is_persyst),
+    _Format("NEDF", ".nedf", nedf.open_nedf),
+    _Format("eXimia", ".nxe", mne_makers.open_eximia),
     _Format("Blackrock NSx", ".ns1 .ns2 .ns3 .ns4 .ns5 .ns6", open_nsx),
-    _Format("Neuralynx", ".ncs", open_neuralynx, neuralynx_companions, is_found=is_first_channel),
-    _Format("MEF", ".mefd", open_mef, files_within),
-    _Format("CTF", ".ds", open_ctf, files_within),
-    _Format("KIT", ".con .sqd", open_kit),
+    _Format(
+        "Neuralynx",
+        ".ncs",
+        neuralynx.open_neuralynx,
+        neuralynx.neuralynx_companions,
+        is_found=neuralynx.is_first_channel,
+    ),
+    _Format("MEF", ".mefd", mef.open_mef, files_within),
+    _Format("CTF", ".ds", mne_makers.open_ctf, files_within),
+    _Format("KIT", ".con .sqd", mne_makers.open_kit),
     _Format("a MATLAB file", ".mat", open_mat),
     _Format("NPY", ".npy", open_npy),
     _Format("NPZ", ".npz", open_npz),
@@ -86,7 +83,7 @@ _FORMATS = (
     _Format(_TABLE, " ".join(TEXT_SUFFIXES), open_text),
     _Format(_TABLE, ".asc", open_text, is_found=lambda path: False),  # as often an eye tracker's, or electrodes
 )
-_BTI = _Format("4D Neuroimaging", "", open_bti, bti_companions)
+_BTI = _Format("4D Neuroimaging", "", mne_makers.open_bti, mne_makers.bti_companions)
 _BY_SUFFIX = {
     suffix: [each for each in _FORMATS if suffix in each.suffixes.split()]
     for known in _FORMATS
@@ -147,7 +144,7 @@ def companions(path: Path) -> tuple[Path, ...]:
 
 def _format_of(path: Path) -> _Format | None:
     fitting = (each for each in _BY_SUFFIX.get(suffix_of(path), ()) if each.fits(path))
-    return next(fitting, _BTI if is_bti(path) else None)
+    return next(fitting, _BTI if mne_makers.is_bti(path) else None)
 
 
 def _check_present(path: Path, *, may_be_folder: bool) -> None:

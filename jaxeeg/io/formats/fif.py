@@ -6,8 +6,7 @@ from pathlib import Path
 
 from jaxeeg.errors import InputError
 from jaxeeg.io import limits
-from jaxeeg.io.formats.mne_objects import raw_file_of_epochs
-from jaxeeg.io.formats.mne_reader import open_raw
+from jaxeeg.io.formats.mne_objects import open_raw, raw_file_of_epochs
 from jaxeeg.io.formats.names import fif_parts
 from jaxeeg.io.options import ReadOptions
 from jaxeeg.io.quiet import quietly

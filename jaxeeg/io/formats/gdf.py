@@ -3,22 +3,24 @@
 MNE's reader is not used, because it refuses what BioSig writes: tagged headers, 24 bits, and mixed types.
 """
 
+import bisect
+import dataclasses
 import re
 import struct
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
 from jaxeeg.errors import InputError
 from jaxeeg.io import limits
 from jaxeeg.io.channels.triggers import with_trigger_events
-from jaxeeg.io.formats.gdf_codes import Entry, with_gdf_events
 from jaxeeg.io.formats.lazy import frame_blocks, read_values
+from jaxeeg.io.marks import annotated
 from jaxeeg.io.options import ReadOptions
-from jaxeeg.io.raw_file import RawFile
+from jaxeeg.io.raw_file import Note, RawFile, lasting
 from jaxeeg.io.tables.text import decode_field
 
 _UNITS = {4256: "V", 4274: "mV", 4275: "uV", 4276: "nV"}
@@ -37,6 +39,17 @@ _TYPES = {
     535: "u3",
 }
 _DESCRIPTIONS = 1  # the tag of the texts for the event codes from 1
+# The event codes to which GDF gives a meaning for the signal: artefacts, rejected trials and new segments.
+_ARTEFACTS = range(0x0101, 0x010B)
+_TRIAL_START, _REJECTED_TRIAL, _NEW_SEGMENT = 0x0300, 0x03FF, 0x7FFE
+_END = 0x8000  # added to a code, it ends what that code began
+
+
+class _Entry(NamedTuple):
+    sample: int
+    code: int
+    channel: int  # from 1, or 0 for all
+    length: int  # in samples
 
 
 def open_gdf(path: Path, options: ReadOptions) -> RawFile:
@@ -103,7 +116,7 @@ def open_gdf(path: Path, options: ReadOptions) -> RawFile:
         n_samples=records * max(lengths),
         read_rows=read_rows,
     )
-    return with_trigger_events(with_gdf_events(raw_file, entries, {} if old else _descriptions(tags)))
+    return with_trigger_events(_with_events(raw_file, entries, {} if old else _descriptions(tags)))
 
 
 def _numbered(labels: Sequence[str]) -> tuple[str, ...]:
@@ -133,7 +146,7 @@ def _descriptions(tags: bytes) -> dict[int, str]:
     return {}
 
 
-def _entries(path: Path, file: BinaryIO, start: int, version: float, sfreq: float) -> list[Entry]:
+def _entries(path: Path, file: BinaryIO, start: int, version: float, sfreq: float) -> list[_Entry]:
     """The table of events, which has a rate of its own."""
     file.seek(start)
     head = file.read(8)
@@ -152,4 +165,40 @@ def _entries(path: Path, file: BinaryIO, start: int, version: float, sfreq: floa
     columns[0] -= 1
     if rate > 0 and abs(rate - sfreq) >= 1:  # GDF 1 cuts the rate to a whole number
         columns[[0, 3]] *= sfreq / rate
-    return [Entry(*entry) for entry in np.rint(columns).astype(int).T.tolist()]
+    return [_Entry(*entry) for entry in np.rint(columns).astype(int).T.tolist()]
+
+
+def _with_events(file: RawFile, table: Sequence[_Entry], descriptions: Mapping[int, str]) -> RawFile:
+    """Each entry is a mark, a seam or an event, which is named by its code unless that has a description."""
+    entries, sfreq = sorted(table), file.sfreq
+    trial_edges = [at for at, code, _, _ in entries if code in (_TRIAL_START, _NEW_SEGMENT)]
+    has_trials = any(code == _TRIAL_START for _, code, _, _ in entries)
+    spans: list[list[int]] = []  # start, stop, code, channel
+    begun: dict[tuple[int, int], list[int]] = {}
+    seams, taken = [], set()
+    for at, code, channel, length in entries:
+        if code == _NEW_SEGMENT:
+            seams.append((at, at))
+        elif code in _ARTEFACTS or code == _REJECTED_TRIAL:
+            spans.append([at, at + length, code, channel])
+            if length <= 1:
+                begun[code, channel] = spans[-1]
+            if length <= 1 and code == _REJECTED_TRIAL and has_trials:
+                edge = bisect.bisect_right(trial_edges, at)
+                spans[-1][0] = trial_edges[edge - 1] if edge else at
+                spans[-1][1] = trial_edges[edge] if edge < len(trial_edges) else file.n_samples
+        elif span := begun.pop((code - _END, channel), None):  # with nothing to end, it is one of OpenViBE's labels
+            span[1] = at
+        else:
+            continue
+        taken.add((at, code))
+    marks = [
+        Note(start / sfreq, (stop - start) / sfreq, str(code), (channel - 1,) if channel else ())
+        for start, stop, code, channel in spans
+    ]
+    events = [
+        Note(at / sfreq, lasting(length, sfreq), descriptions.get(code) or str(code))
+        for at, code, _, length in table
+        if (at, code) not in taken
+    ]
+    return annotated(dataclasses.replace(file, marks=(*file.marks, *marks), gaps=(*file.gaps, *seams)), events)

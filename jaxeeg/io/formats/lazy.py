@@ -1,8 +1,11 @@
-"""Ways to read samples on demand, holding neither the signal nor an open file."""
+"""Ways to read samples on demand, holding neither the signal nor its file open."""
 
 import bisect
 import functools
 import itertools
+import tempfile
+import threading
+import weakref
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
@@ -11,10 +14,12 @@ import numpy as np
 
 from jaxeeg.errors import InputError
 from jaxeeg.io.raw_file import RawFile, RowReader, from_reader
+from jaxeeg.system import scratch
 
 T = TypeVar("T")
 
 BLOCK_BYTES = 2**20  # small enough to stay in the processor's cache while it is transposed
+_IN_MEMORY_BYTES = 2**20
 
 
 def read_values(file: Any, offset: int, count: int, dtype: np.dtype) -> np.ndarray:
@@ -127,3 +132,25 @@ def gaps_between(stretches: Sequence[tuple[int, int, int]]) -> tuple[tuple[int, 
 def recently_loaded(load: Callable[[], T]) -> T:
     """What `load` returns. Only the latest results are kept, so that a thousand open recordings cost little."""
     return load()
+
+
+class Spool:
+    """Keeps frames of `width` values, so that a text is parsed only once: in a temporary file once they are many."""
+
+    def __init__(self, width: int) -> None:
+        self.width, self.length = width, 0
+        folder = scratch.disk_folder() if scratch.is_in_memory(Path(tempfile.gettempdir())) else None
+        self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY_BYTES, dir=str(folder) if folder else None)  # noqa: SIM115
+        self._lock = threading.Lock()
+        weakref.finalize(self, self._file.close)
+
+    def append(self, frames: np.ndarray) -> None:
+        """Adds (samples, width)."""
+        with np.errstate(over="ignore"):
+            self._file.write(frames.astype(np.float32, order="C").tobytes())
+        self.length += len(frames)
+
+    def read(self, rows: Sequence[int], start: int, stop: int) -> np.ndarray:
+        """(rows, stop - start) float32."""
+        with self._lock:
+            return read_frames(self._file, 0, np.dtype(np.float32), self.width, rows, start, stop)

@@ -1,28 +1,36 @@
-"""MNE's `Raw` and `Epochs`, and so MOABB's data."""
+"""MNE's `Raw` and `Epochs`: the caller's own, such as MOABB's data, and those that the readers of `mne.io` give."""
 
 import dataclasses
+import re
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from jaxeeg.errors import InputError
+from jaxeeg.io import limits
 from jaxeeg.io.assemble import assemble
 from jaxeeg.io.channels.triggers import with_trigger_events
+from jaxeeg.io.formats.lazy import recently_loaded
 from jaxeeg.io.marks import annotated, is_bad, is_seam, rows_named
 from jaxeeg.io.options import ReadOptions
 from jaxeeg.io.quiet import quietly
-from jaxeeg.io.raw_file import Note, RawFile, from_array
+from jaxeeg.io.raw_file import Note, RawFile, from_array, warned
 from jaxeeg.io.recording import Event, Recording
 from jaxeeg.progress import log
 
 _CHUNK_VALUES = 2**22  # MNE reads float64, and every row of the file
+_CUT_SHORT = re.compile(r"invalid tag with only|split raw file detected but|likely truncated", re.IGNORECASE)
+_WORTH_PASSING_ON = re.compile(
+    r"omitted \d+ annotation|not unique|event table|number of samples|could not parse the xml", re.IGNORECASE
+)
 
 
 def from_raw(raw: Any, options: ReadOptions | None = None) -> Recording:
     """The EEG of a `Raw`, which is read on demand and must not be changed meanwhile."""
     path = Path(next((str(name) for name in raw.filenames if name), "<Raw>"))
-    return assemble(raw_file_of_raw(path, lambda: raw), options or ReadOptions())
+    return assemble(_raw_file_of_raw(path, lambda: raw), options or ReadOptions())
 
 
 def from_epochs(epochs: Any, options: ReadOptions | None = None) -> Recording:
@@ -53,7 +61,32 @@ def epochs_array(epochs: Any) -> tuple[np.ndarray, tuple[str, ...], np.ndarray, 
     return trials, recording.channels, recording.positions, recording.sfreq
 
 
-def raw_file_of_raw(path: Path, get_raw: Callable[[], Any]) -> RawFile:
+def open_raw(path: Path, reader: str, **settings: Any) -> tuple[RawFile, Any]:
+    """What the file holds, and the `Raw` for what that leaves out. The first does not hold on to the second."""
+    absolute = path.absolute()
+
+    def load() -> tuple[Any, list[str]]:
+        import mne
+
+        with quietly() as messages:
+            raw = getattr(mne.io, reader)(absolute, verbose="warning", **settings)
+        return raw, messages
+
+    raw, messages = recently_loaded(load)
+    if cut := next(filter(_CUT_SHORT.search, messages), None):
+        raise InputError(f"{path} is truncated or lacks a part ({cut}). Copy or download it again.")
+    limits.check_channel_count(path, len(raw.ch_names))
+    limits.check_timing(path, raw.info["sfreq"], raw.n_times)
+    raw_file = _raw_file_of_raw(path, lambda: recently_loaded(load)[0])
+    # Fails now, not hours later, if the end is missing.
+    raw_file.read_rows([0], raw_file.n_samples - 1, raw_file.n_samples)
+    if {"mag", "grad"} & set(raw_file.kinds):  # beside MEG, a channel without a type is a coil or an input
+        raw_file = dataclasses.replace(raw_file, kinds=tuple(kind or "misc" for kind in raw_file.kinds))
+    passed_on = [message[:300] for message in messages if _WORTH_PASSING_ON.search(message)]
+    return warned(raw_file, *passed_on), raw
+
+
+def _raw_file_of_raw(path: Path, get_raw: Callable[[], Any]) -> RawFile:
     """Describes a `Raw` without holding on to it."""
     raw = get_raw()
     sfreq, step = float(raw.info["sfreq"]), max(_CHUNK_VALUES // len(raw.ch_names), 1)

@@ -1,10 +1,10 @@
-"""What a file's name says about it."""
+"""What a file's name says about it, and about the files that belong with it."""
 
 import gzip
 import os
 import re
 import zlib
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 
 from jaxeeg.errors import InputError
 from jaxeeg.io import limits
@@ -71,6 +71,22 @@ def beside(path: Path, name: str) -> Path | None:
     if (exact := path.parent / name).is_file():
         return exact
     return next((file for file in sorted(path.parent.iterdir()) if file.name.lower() == name.lower()), None)
+
+
+def siblings(path: Path, *endings: str) -> list[Path]:
+    """The files with the stem of `path` and these endings, in either case. No folder is listed, so it is cheap."""
+    found = ([path.with_name(path.stem + each) for each in (ending, ending.upper())] for ending in endings)
+    return [file for spellings in found if (file := next(filter(Path.is_file, spellings), None))]
+
+
+def named_file(path: Path, entry: str) -> Path | None:
+    """The file that a header names. A renamed set still names its old files, which may belong to another recording."""
+    name = PureWindowsPath(entry)
+    return next(iter(siblings(path, name.suffix)), None) or beside(path, name.name) if name.name else None
+
+
+def files_within(folder: Path) -> list[Path]:
+    return sorted(file for file in folder.rglob("*") if file.is_file())
 
 
 def _is_split(first: Path) -> bool:

@@ -11,16 +11,18 @@ import numpy as np
 from jaxeeg.errors import InputError
 from jaxeeg.io import limits
 from jaxeeg.io.channels.triggers import with_trigger_events
+from jaxeeg.io.folders import names_like
 from jaxeeg.io.formats.arrays.fieldtrip import from_fieldtrip, is_fieldtrip
 from jaxeeg.io.formats.arrays.mat import Struct, column, load_variables, scalar, word
 from jaxeeg.io.formats.arrays.variables import from_variables
 from jaxeeg.io.formats.lazy import binary_reader, recently_loaded
-from jaxeeg.io.formats.names import beside
+from jaxeeg.io.formats.names import beside, named_file, siblings
 from jaxeeg.io.marks import annotated, is_bad
 from jaxeeg.io.options import ReadOptions
 from jaxeeg.io.raw_file import Note, RawFile, RowReader, from_reader
 
 _EEGLAB_FIELDS = {"data", "srate", "nbchan"}
+_EEGLAB_HEADER_BYTES = 2**24  # a larger .set is taken to hold its own samples
 _REJECTIONS = ("rejmanual", "rejthresh", "rejconst", "rejjp", "rejkurt", "rejfreq", "rejglobal")
 
 
@@ -44,6 +46,20 @@ def open_mat(path: Path, options: ReadOptions) -> RawFile:
     if path.suffix.lower() == ".set":
         raise InputError(f"{path} holds no EEGLAB recording with data, srate and nbchan. Save it again from EEGLAB.")
     return from_variables(path, load, options)
+
+
+def eeglab_companions(path: Path) -> list[Path]:
+    """An .fdt with its stem is its own. Only the header, which is slow to load, can claim a .dat or another .fdt."""
+    if own := siblings(path, ".fdt"):
+        return own
+    if path.stat().st_size > _EEGLAB_HEADER_BYTES:
+        return []
+    if not (siblings(path, ".dat") or names_like(path.parent, "*.[fF][dD][tT]")):
+        return []
+    variables = load_variables(path, ["EEG", "data"])
+    struct = variables.get("EEG", variables)
+    entry = struct.get("data") if isinstance(struct, dict) else None
+    return [file] if isinstance(entry, str) and (file := named_file(path, entry)) else []
 
 
 def _structs(variables: Struct, is_recording: Callable[[Struct], bool]) -> list[tuple[str, Struct]]:

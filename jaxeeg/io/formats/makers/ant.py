@@ -11,7 +11,7 @@ import numpy as np
 from jaxeeg.io import limits
 from jaxeeg.io.channels.triggers import with_trigger_events
 from jaxeeg.io.folders import head_of
-from jaxeeg.io.formats.siblings import siblings
+from jaxeeg.io.formats.names import siblings
 from jaxeeg.io.marks import annotated
 from jaxeeg.io.options import ReadOptions
 from jaxeeg.io.quiet import import_extra

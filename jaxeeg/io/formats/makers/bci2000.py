@@ -17,6 +17,7 @@ from jaxeeg.io import limits
 from jaxeeg.io.channels import units
 from jaxeeg.io.channels.names import is_trigger
 from jaxeeg.io.channels.triggers import with_trigger_events
+from jaxeeg.io.folders import head_of
 from jaxeeg.io.formats.lazy import frame_blocks
 from jaxeeg.io.marks import annotated
 from jaxeeg.io.options import ReadOptions
@@ -60,9 +61,8 @@ class _Frames:
                 yield first, block[:, 0]
 
 
-def is_bci2000(head: bytes) -> bool:
-    """Whether a file that starts with these bytes, ten or more, is BCI2000's."""
-    return head.startswith((b"BCI2000V=", b"HeaderLen="))
+def is_bci2000(path: Path) -> bool:
+    return head_of(path, 16).startswith((b"BCI2000V=", b"HeaderLen="))
 
 
 def open_bci2000(path: Path, options: ReadOptions) -> RawFile:

@@ -13,7 +13,7 @@ from jaxeeg.io import limits
 from jaxeeg.io.channels.triggers import with_trigger_events
 from jaxeeg.io.formats.bare_samples import checked_length, text_reader, whole_frames
 from jaxeeg.io.formats.lazy import binary_reader
-from jaxeeg.io.formats.siblings import siblings
+from jaxeeg.io.formats.names import siblings
 from jaxeeg.io.marks import annotated
 from jaxeeg.io.options import ReadOptions
 from jaxeeg.io.raw_file import Note, RawFile, RowReader, warned

@@ -10,7 +10,7 @@ import numpy as np
 from jaxeeg.errors import InputError
 from jaxeeg.io import limits
 from jaxeeg.io.formats.lazy import read_frames
-from jaxeeg.io.formats.mne_reader import open_raw
+from jaxeeg.io.formats.mne_objects import open_raw
 from jaxeeg.io.marks import annotated
 from jaxeeg.io.options import ReadOptions
 from jaxeeg.io.quiet import quietly

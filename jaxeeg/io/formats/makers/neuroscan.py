@@ -1,17 +1,17 @@
 """Neuroscan .cnt, whose header does not tell 16 from 32 bits, and is often wrong about the length."""
 
 import dataclasses
+import itertools
 import struct
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
 from jaxeeg.errors import InputError
 from jaxeeg.io import limits
-from jaxeeg.io.formats.lazy import binary_reader, read_values
-from jaxeeg.io.formats.makers.neuroscan_table import Table, find_table
+from jaxeeg.io.formats.lazy import BLOCK_BYTES, binary_reader, read_values
 from jaxeeg.io.marks import annotated
 from jaxeeg.io.options import ReadOptions
 from jaxeeg.io.raw_file import Note, RawFile, RowReader, from_reader
@@ -27,6 +27,18 @@ _ELECTRODE = np.dtype(
     }
 )
 _DC_RESET, _REJECT, _ACCEPT, _PAUSE = 0xB, 0xC, 0xD, 0xE  # in the upper half of the byte for the keypad
+_TABLE_HEAD = struct.Struct("<Bii")  # kind, bytes of events, and an offset that is always zero
+_EVENT_BYTES = {1: 8, 2: 19, 3: 19}  # by kind
+_FOOTER = b"NSI TFF"
+_GLIMPSE = 32  # events, enough to tell a table from samples
+_WRAP = 2**32  # positions have 32 bits
+
+
+class _Table(NamedTuple):
+    position: int
+    counts_samples: bool  # otherwise an event's place is a byte of the file
+    events: list[tuple[int, int, int, int]]  # stimulus, key, buttons and place
+    is_last: bool  # only the footer follows, if anything
 
 
 def open_cnt(path: Path, options: ReadOptions) -> RawFile:
@@ -40,7 +52,7 @@ def open_cnt(path: Path, options: ReadOptions) -> RawFile:
         start = _SETUP_BYTES + count * _ELECTRODE.itemsize
         limits.check_holds(path, start, held)
         electrodes = read_values(file, _SETUP_BYTES, count, _ELECTRODE)
-        table = find_table(path, file, start, count, table_at, stated_samples)
+        table = _find_table(path, file, start, count, table_at, stated_samples)
         # A recording that was never closed has no table, and its header has no place for one.
         if table is None and (table_at > start or not setup.startswith(b"Version")):
             raise InputError(
@@ -110,7 +122,7 @@ def _sample_width(path: Path, file: BinaryIO, start: int, end: int, count: int, 
     raise InputError(f"{path} does not show whether its samples have 16 or 32 bits. Export it as EDF or BDF.")
 
 
-def _notes(table: Table, start: int, frame_bytes: int, sfreq: float, seconds: float) -> list[Note]:
+def _notes(table: _Table, start: int, frame_bytes: int, sfreq: float, seconds: float) -> list[Note]:
     notes, edges = [], []
     for stimulus, key, buttons, offset in table.events:
         sample = offset if table.counts_samples else (offset - start) // frame_bytes
@@ -131,3 +143,57 @@ def _notes(table: Table, start: int, frame_bytes: int, sfreq: float, seconds: fl
             notes.append(Note(rejected, onset - rejected, "BAD_rejected"))
             rejected = None
     return notes
+
+
+def _find_table(path: Path, file: BinaryIO, start: int, channels: int, stated_at: int, samples: int) -> _Table | None:
+    """The latest events, at the position of the first table after `start`, where the samples begin.
+
+    That table follows the last sample, and so gives the real length. `stated_at` and `samples` are the header's claims.
+    Each edit of the events appends a table, and the header points to the last.
+    """
+    held = path.stat().st_size
+    wrapped = reversed(range(stated_at, held, _WRAP))
+    stated = next(filter(None, (_table_at(path, file, at) for at in wrapped if at > start)), None)
+    end = stated.position if stated else held
+    counted = [start + samples * channels * width for width in (2, 4) if samples]
+    searched = () if stated and end in counted else _possible_heads(file, start, end, 2 * channels)
+    glimpses = (_table_at(path, file, at, _GLIMPSE) for at in itertools.chain(counted, searched) if at < end)
+    found = next((table for table in glimpses if table and _is_convincing(table, start, channels)), None)
+    first = found and _table_at(path, file, found.position)
+    return stated._replace(position=first.position) if stated and first else stated or first
+
+
+def _table_at(path: Path, file: BinaryIO, position: int, most: int = limits.MAX_EVENTS) -> _Table | None:
+    file.seek(position)
+    kind, size, _ = _TABLE_HEAD.unpack(file.read(_TABLE_HEAD.size).ljust(_TABLE_HEAD.size, b"\xff"))
+    width = _EVENT_BYTES.get(kind)
+    if not width or size % width or not 0 <= size <= width * limits.MAX_EVENTS:
+        return None
+    if position + _TABLE_HEAD.size + size > path.stat().st_size:
+        return None
+    events = list(struct.iter_unpack(f"<HBBI{width - 8}x", file.read(min(size, most * width))))
+    if position > _WRAP and kind != 3 and events:
+        places = np.array([event[3] for event in events])
+        places += _WRAP * np.cumsum(np.diff(places, prepend=0) < -_WRAP // 2)
+        events = [(*event[:3], place) for event, place in zip(events, places.tolist(), strict=True)]
+    file.seek(position + _TABLE_HEAD.size + size)
+    return _Table(position, kind == 3, events, file.read(len(_FOOTER)) in (b"", _FOOTER))
+
+
+def _is_convincing(table: _Table, start: int, channels: int) -> bool:
+    """Samples can look like the head of a table, but not like one that ends the file or whose events fit."""
+    if table.is_last or not table.events or table.counts_samples:
+        return table.is_last
+    return all(start <= place <= table.position and (place - start) % (2 * channels) == 0 for *_, place in table.events)
+
+
+def _possible_heads(file: BinaryIO, start: int, end: int, step: int) -> Iterator[int]:
+    """The positions, a whole number of steps after `start`, at which the bytes fit the head of a table."""
+    span = max(BLOCK_BYTES // step, 1) * step
+    for first in range(start + step, end, span):
+        file.seek(first)
+        content = np.frombuffer(file.read(span + _TABLE_HEAD.size - 1), np.uint8)
+        if len(content) >= _TABLE_HEAD.size:
+            heads = np.lib.stride_tricks.sliding_window_view(content, _TABLE_HEAD.size)[::step]
+            fits = np.isin(heads[:, 0], list(_EVENT_BYTES)) & ~heads[:, 5:].any(axis=1)
+            yield from (first + step * np.flatnonzero(fits)).tolist()

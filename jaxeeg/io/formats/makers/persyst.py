@@ -12,7 +12,7 @@ from jaxeeg.io.channels.triggers import with_trigger_events
 from jaxeeg.io.folders import head_of
 from jaxeeg.io.formats.bare_samples import scaled, whole_frames
 from jaxeeg.io.formats.lazy import binary_reader
-from jaxeeg.io.formats.siblings import named_file
+from jaxeeg.io.formats.names import named_file
 from jaxeeg.io.marks import annotated
 from jaxeeg.io.options import ReadOptions
 from jaxeeg.io.raw_file import Note, RawFile, from_reader

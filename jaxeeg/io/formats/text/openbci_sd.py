@@ -8,10 +8,9 @@ import numpy as np
 
 from jaxeeg.errors import InputError
 from jaxeeg.io.folders import head_of
-from jaxeeg.io.formats.lazy import from_stretches
+from jaxeeg.io.formats.lazy import Spool, from_stretches
 from jaxeeg.io.formats.text.clock import paused
 from jaxeeg.io.formats.text.devices import exg_labels
-from jaxeeg.io.formats.text.spool import Spool
 from jaxeeg.io.options import ReadOptions
 from jaxeeg.io.raw_file import RawFile, warned
 

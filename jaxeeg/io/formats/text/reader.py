@@ -12,7 +12,7 @@ from jaxeeg.errors import InputError, listed
 from jaxeeg.io import limits
 from jaxeeg.io.channels.names import canonical_name, is_not_eeg
 from jaxeeg.io.channels.triggers import with_trigger_events
-from jaxeeg.io.formats.lazy import from_stretches
+from jaxeeg.io.formats.lazy import Spool, from_stretches
 from jaxeeg.io.formats.text.cells import parse_block, parse_numbers
 from jaxeeg.io.formats.text.clock import Clock, assumed_rate, paused, read_clock
 from jaxeeg.io.formats.text.columns import counts_evenly, find_roles, is_unix_time
@@ -20,7 +20,6 @@ from jaxeeg.io.formats.text.layout import MISSING, Layout, find_layout, is_comme
 from jaxeeg.io.formats.text.markers import MarkerColumn, listed_notes
 from jaxeeg.io.formats.text.openbci_sd import is_openbci_sd, open_openbci_sd
 from jaxeeg.io.formats.text.repairs import find_repair, without_summaries
-from jaxeeg.io.formats.text.spool import Spool
 from jaxeeg.io.marks import annotated
 from jaxeeg.io.options import ReadOptions
 from jaxeeg.io.raw_file import RawFile, RowReader, warned
