@@ -16,7 +16,7 @@ import jaxeeg
 from jaxeeg.data.preprocessing.filters import Resampler
 from jaxeeg.data.settings import Preprocessing
 from jaxeeg.data.store.reading import open_store
-from jaxeeg.io.corpora.montages import names
+from jaxeeg.io.corpora.contract import names
 
 THIRTY_TWO = names(
     "Cz Fz Fp1 F7 F3 FC1 C3 FC5 FT9 T7 CP5 CP1 P3 P7 PO9 O1 Pz Oz O2 PO10 P8 P4 CP2 CP6 T8 FT10 FC6 C4 FC2 F4 F8 Fp2"

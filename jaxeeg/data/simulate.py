@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxeeg.io.channels.electrodes import positions_of
 from jaxeeg.io.channels.names import canonical_name
-from jaxeeg.io.corpora.montages import names
+from jaxeeg.io.corpora.contract import names
 from jaxeeg.io.recording import Event
 from jaxeeg.system import files
 

@@ -1,4 +1,4 @@
-"""The known corpora. Each module declares one, and `CORPORA` lists them."""
+"""The known corpora. Each module declares one, or a family, and `CORPORA` lists them."""
 
 from pathlib import Path
 from typing import NamedTuple
@@ -7,7 +7,7 @@ from jaxeeg.errors import unknown_name
 from jaxeeg.io.corpora.bci import bci_iv_2a, eegmmidb, muse, ssvep_exoskeleton
 from jaxeeg.io.corpora.clinical import adhd_children, hbn, predct, sleep_edf, tdbrain, tuab, tuev
 from jaxeeg.io.corpora.contract import Corpus, Facts, Release
-from jaxeeg.io.corpora.mental_state import eegmat, emotionhelper, sam40, seed, seed_abroad, seed_iv, seed_v
+from jaxeeg.io.corpora.mental_state import eegmat, emotionhelper, sam40, seed
 from jaxeeg.io.corpora.task import Task
 from jaxeeg.io.folders import Folders
 from jaxeeg.io.formats.names import suffix_of
@@ -21,11 +21,11 @@ CORPORA = {
         sam40.CORPUS,
         ssvep_exoskeleton.CORPUS,
         muse.CORPUS,
-        seed.CORPUS,
-        seed_iv.CORPUS,
-        seed_v.CORPUS,
-        seed_abroad.GERMAN,
-        seed_abroad.FRENCH,
+        seed.SEED,
+        seed.SEED_IV,
+        seed.SEED_V,
+        seed.GERMAN,
+        seed.FRENCH,
         emotionhelper.CORPUS,
         tuab.CORPUS,
         tuev.CORPUS,

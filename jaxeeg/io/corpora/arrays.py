@@ -1,12 +1,13 @@
 """Corpora that ship bare MAT arrays: checking their shapes, and joining clips into one recording."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from jaxeeg.errors import InputError, listed
+from jaxeeg.io.formats.arrays import mat
 
 
 def not_the_corpus(path: Path | str, corpus: str, found: str, expected: str) -> InputError:
@@ -16,8 +17,9 @@ def not_the_corpus(path: Path | str, corpus: str, found: str, expected: str) -> 
     )
 
 
-def only_variable(path: Path, corpus: str, variables: Mapping[str, Any], *expected: str) -> Any:
+def only_variable(path: Path, corpus: str, *expected: str) -> Any:
     """The first of the `expected` variables that the file has, or else the only one, since files get renamed."""
+    variables = mat.load_variables(path)
     for name in expected:
         if name in variables:
             return variables[name]

@@ -1,6 +1,6 @@
-"""The contract for a corpus's labelled tasks."""
+"""A corpus's labelled tasks, and their usual kinds, whose classes are the values of `labels`, in order."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 from jaxeeg.io.recording import Entry, Event, Trial
@@ -21,3 +21,36 @@ class Task:
     channels: tuple[str, ...] | None = None  # channels to keep; a pair such as "Fp1-F7" is derived from its two ends
     split: str | None = None  # the default split, such as "given"; None leaves it to the user's default
     bands: Bands | None = None  # for the `tangent` pipeline
+
+
+def recording_task(
+    name: str,
+    attribute: str,
+    labels: Mapping[str, str],
+    *,
+    window: float,
+    seconds: float | None = None,
+    split: str | None = None,
+) -> Task:
+    """One trial per recording, labelled by one of its attributes. `seconds` keeps only its beginning."""
+
+    def trials(entry: Entry, events: Sequence[Event]) -> list[Trial]:
+        label = labels.get(entry.attributes.get(attribute, "").lower())
+        return [] if label is None else [Trial(0.0, seconds, label, given_split(entry), to_end=seconds is None)]
+
+    return Task(name=name, classes=tuple(labels.values()), window=window, trials=trials, split=split)
+
+
+def event_task(name: str, labels: Mapping[str, str], *, window: float, bands: Bands, split: str | None = None) -> Task:
+    """A trial of one window from each event whose name is in `labels`."""
+
+    def trials(entry: Entry, events: Sequence[Event]) -> list[Trial]:
+        side = given_split(entry)
+        return [Trial(event.onset, window, labels[event.name], side) for event in events if event.name in labels]
+
+    return Task(name=name, classes=tuple(labels.values()), window=window, trials=trials, split=split, bands=bands)
+
+
+def given_split(entry: Entry) -> str | None:
+    """The split that the corpus's layout, or a manifest, gives to a whole recording."""
+    return entry.attributes.get("split")

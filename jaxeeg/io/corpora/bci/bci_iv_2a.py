@@ -8,11 +8,8 @@ import numpy as np
 
 from jaxeeg.errors import InputError
 from jaxeeg.io.corpora.arrays import joined, not_the_corpus, with_rows
-from jaxeeg.io.corpora.contract import Corpus, Facts, Release, ending
-from jaxeeg.io.corpora.labelling import event_task
-from jaxeeg.io.corpora.montages import names
-from jaxeeg.io.corpora.peek import header_holds, mat_holds
-from jaxeeg.io.corpora.task import MOTOR_BANDS, Task
+from jaxeeg.io.corpora.contract import Corpus, Facts, Release, ending, header_holds, mat_holds, names
+from jaxeeg.io.corpora.task import MOTOR_BANDS, Task, event_task
 from jaxeeg.io.folders import Folders
 from jaxeeg.io.formats import open_file
 from jaxeeg.io.formats.arrays import mat

@@ -4,10 +4,8 @@ import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from jaxeeg.io.corpora.contract import Corpus, Facts, Release, ending, within
-from jaxeeg.io.corpora.labelling import given_split, recording_task
-from jaxeeg.io.corpora.peek import described_as
-from jaxeeg.io.corpora.task import MOTOR_BANDS, Task
+from jaxeeg.io.corpora.contract import Corpus, Facts, Release, described_as, ending, within
+from jaxeeg.io.corpora.task import MOTOR_BANDS, Task, given_split, recording_task
 from jaxeeg.io.folders import Folders
 from jaxeeg.io.recording import Entry, Event, Trial
 

@@ -3,8 +3,7 @@
 import dataclasses
 from pathlib import Path
 
-from jaxeeg.io.corpora.contract import Corpus, Facts, Release, ending, within
-from jaxeeg.io.corpora.peek import header_holds
+from jaxeeg.io.corpora.contract import Corpus, Facts, Release, ending, header_holds, within
 from jaxeeg.io.folders import Folders
 from jaxeeg.io.formats import open_file
 from jaxeeg.io.formats.text.clock import DRIFT

@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Iterator, Sequence
 
 from jaxeeg.io.corpora.contract import Corpus, Release, ending
-from jaxeeg.io.corpora.labelling import event_task
+from jaxeeg.io.corpora.task import event_task
 from jaxeeg.io.formats.names import suffix_of
 from jaxeeg.io.raw_file import RawFile
 from jaxeeg.io.recording import Entry, Event

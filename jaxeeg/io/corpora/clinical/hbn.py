@@ -3,8 +3,7 @@
 import dataclasses
 
 from jaxeeg.io.corpora.arrays import not_the_corpus
-from jaxeeg.io.corpora.contract import Corpus, Release, ending
-from jaxeeg.io.corpora.montages import TEN_TWENTY
+from jaxeeg.io.corpora.contract import TEN_TWENTY, Corpus, Release, ending
 from jaxeeg.io.raw_file import RawFile
 from jaxeeg.io.recording import Entry
 

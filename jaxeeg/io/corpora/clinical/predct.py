@@ -2,9 +2,7 @@
 
 from pathlib import Path
 
-from jaxeeg.io.corpora.contract import Corpus, Facts, Release, ending, within
-from jaxeeg.io.corpora.montages import NEUROSCAN_62
-from jaxeeg.io.corpora.peek import described_as
+from jaxeeg.io.corpora.contract import NEUROSCAN_62, Corpus, Facts, Release, described_as, ending, within
 from jaxeeg.io.folders import Folders
 from jaxeeg.io.sources.bids import participant_facts
 

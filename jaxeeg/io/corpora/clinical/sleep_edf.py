@@ -4,8 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from jaxeeg.io.corpora.contract import Corpus, Facts, Release, ending
-from jaxeeg.io.corpora.labelling import given_split
-from jaxeeg.io.corpora.task import Task
+from jaxeeg.io.corpora.task import Task, given_split
 from jaxeeg.io.folders import Folders
 from jaxeeg.io.raw_file import RawFile, warned
 from jaxeeg.io.recording import Entry, Event, Trial

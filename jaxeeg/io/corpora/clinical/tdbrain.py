@@ -1,8 +1,7 @@
 """TDBRAIN (Brainclinics), as BDF, BrainVision or CSV."""
 
-from jaxeeg.io.corpora.contract import Corpus, Release, ending
-from jaxeeg.io.corpora.labelling import recording_task
-from jaxeeg.io.corpora.montages import names
+from jaxeeg.io.corpora.contract import Corpus, Release, ending, names
+from jaxeeg.io.corpora.task import recording_task
 from jaxeeg.io.formats.names import suffix_of
 from jaxeeg.io.raw_file import RawFile, at_rate
 from jaxeeg.io.recording import Entry

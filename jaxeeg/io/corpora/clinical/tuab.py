@@ -2,9 +2,8 @@
 
 from pathlib import Path
 
-from jaxeeg.io.corpora.contract import Corpus, Facts, Release, ending
-from jaxeeg.io.corpora.labelling import recording_task
-from jaxeeg.io.corpora.montages import TEN_TWENTY
+from jaxeeg.io.corpora.contract import TEN_TWENTY, Corpus, Facts, Release, ending
+from jaxeeg.io.corpora.task import recording_task
 from jaxeeg.io.folders import Folders
 
 _FOLDERS = r"(?:(?P<set>train|eval)/)?(?P<diagnosis>normal|abnormal)/(?:0\d_tcp_[^/]+/)?"

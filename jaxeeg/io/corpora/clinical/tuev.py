@@ -5,10 +5,8 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from jaxeeg.errors import InputError
-from jaxeeg.io.corpora.contract import Corpus, Facts, Release, ending, within
-from jaxeeg.io.corpora.labelling import given_split
-from jaxeeg.io.corpora.montages import TEN_TWENTY, names
-from jaxeeg.io.corpora.task import Task
+from jaxeeg.io.corpora.contract import TEN_TWENTY, Corpus, Facts, Release, ending, names, within
+from jaxeeg.io.corpora.task import Task, given_split
 from jaxeeg.io.folders import Folders
 from jaxeeg.io.raw_file import RawFile, warned, with_added_events
 from jaxeeg.io.recording import Entry, Event, Trial

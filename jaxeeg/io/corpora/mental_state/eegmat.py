@@ -1,9 +1,7 @@
 """EEG During Mental Arithmetic Tasks (Zyma et al. 2019), from PhysioNet."""
 
-from jaxeeg.io.corpora.contract import Corpus, Release, ending, within
-from jaxeeg.io.corpora.labelling import recording_task
-from jaxeeg.io.corpora.montages import TEN_TWENTY
-from jaxeeg.io.corpora.peek import header_holds
+from jaxeeg.io.corpora.contract import TEN_TWENTY, Corpus, Release, ending, header_holds, within
+from jaxeeg.io.corpora.task import recording_task
 
 CORPUS = Corpus(
     name="eegmat",

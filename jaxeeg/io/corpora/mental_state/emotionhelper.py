@@ -1,7 +1,6 @@
 """EmotionHelper, a private corpus of 18 channels at 300 Hz, read as exports of a DSI-24 headset."""
 
-from jaxeeg.io.corpora.contract import Corpus, Release, ending, within
-from jaxeeg.io.corpora.montages import TEN_TWENTY
+from jaxeeg.io.corpora.contract import TEN_TWENTY, Corpus, Release, ending, within
 
 _FOLDER = (within("emotion[-_ ]?helper"),)
 _NAME = r"(?P<recording>[^/]+?)(?:_raw)?"

@@ -3,10 +3,8 @@
 from pathlib import Path
 
 from jaxeeg.io.corpora.arrays import only_variable, with_rows
-from jaxeeg.io.corpora.contract import Corpus, Release, ending
-from jaxeeg.io.corpora.labelling import recording_task
-from jaxeeg.io.corpora.montages import names
-from jaxeeg.io.formats.arrays import mat
+from jaxeeg.io.corpora.contract import Corpus, Release, ending, names
+from jaxeeg.io.corpora.task import recording_task
 from jaxeeg.io.options import ReadOptions
 from jaxeeg.io.raw_file import RawFile, from_array
 
@@ -18,7 +16,7 @@ _NAME = rf"(?P<task>{'|'.join(_TASKS)})_sub_(?P<subject>\d+)_trial(?P<trial>\d)\
 
 
 def _open(path: Path, options: ReadOptions) -> RawFile:
-    value = only_variable(path, "sam40", mat.load_variables(path), "Clean_data", "Data")
+    value = only_variable(path, "sam40", "Clean_data", "Data")
     return from_array(path, with_rows(path, "sam40", value, len(CHANNELS)), sfreq=128.0, labels=CHANNELS, unit="uV")
 
 
