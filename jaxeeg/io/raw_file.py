@@ -97,7 +97,7 @@ def from_reader(
     *,
     sfreq: float | None,
     labels: Sequence[str] | None,
-    unit: str | None,
+    unit: str | None = None,
     gaps: Iterable[tuple[int, int]] = (),
 ) -> RawFile:
     """Like `from_array`, for (rows, samples) that are read on demand."""

@@ -38,7 +38,7 @@ def candidate_rows(file: RawFile) -> list[int]:
         if kind.strip().casefold() in _EEG_KINDS and not is_not_eeg(label) and not units.is_other_quantity(unit or "")
     ]
     if any(units.microvolts_per(file.units[row] or "") for row in rows):
-        return [row for row in rows if _may_be_voltage(file.units[row] or "")]
+        return [row for row in rows if units.may_be_voltage(file.units[row] or "")]
     return rows
 
 
@@ -89,10 +89,6 @@ def choose(file: RawFile, montage: str | None, keep: Sequence[str] | None, measu
     return Choice(list(names), list(names.values()), positions, warnings)
 
 
-def _may_be_voltage(unit: str) -> bool:
-    return units.microvolts_per(unit) is not None or units.lost_micro_sign(unit) or units.is_unstated(unit)
-
-
 def _looks_standard(name: str, label: str, standard: str | None) -> bool:
     return standard is None and name.casefold() == label.casefold() and electrode_name(name) is not None
 
@@ -101,7 +97,7 @@ def _unit_warnings(file: RawFile, candidates: list[int]) -> list[str]:
     odd = [
         f"{label} ({unit})"
         for row, (label, unit) in enumerate(zip(file.labels, file.units, strict=True))
-        if row not in candidates and not _may_be_voltage(unit or "") and electrode_name(bare_label(label))
+        if row not in candidates and not units.may_be_voltage(unit or "") and electrode_name(bare_label(label))
     ]
     return [f"Ignored because their unit is no voltage: {listed(odd)}."] if odd else []
 

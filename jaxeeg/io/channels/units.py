@@ -36,13 +36,9 @@ def microvolts_per(unit: str) -> float | None:
     return _MICROVOLTS.get(_folded(unit))
 
 
-def lost_micro_sign(unit: str) -> bool:
-    """Whether this is `.V` or the like: software that writes ASCII leaves that of `µV`."""
-    return _LOST_MICRO_SIGN.fullmatch(unit) is not None
-
-
-def is_unstated(unit: str) -> bool:
-    return _folded(unit) in _UNSTATED
+def may_be_voltage(unit: str) -> bool:
+    """Also true where no unit is stated, and for `.V` or the like: software that writes ASCII leaves that of `µV`."""
+    return _folded(unit) in _MICROVOLTS or _folded(unit) in _UNSTATED or _LOST_MICRO_SIGN.fullmatch(unit) is not None
 
 
 def is_other_quantity(unit: str) -> bool:

@@ -103,7 +103,9 @@ def open_edf(path: Path, options: ReadOptions) -> RawFile:
     if doubtful := [labels[signal] for signal in signals if signal in unscaled and not is_not_eeg(labels[signal])]:
         warnings.append(f"The header gives no usable range for {', '.join(doubtful)}, so their scale is unknown.")
 
-    onsets, events = _read_annotations(records, notes)
+    onsets, events = _annotations(records, notes)
+    origin = 0.0 if np.isnan(onsets[0]) else float(onsets[0])  # the first sample
+    onsets, events = onsets - origin, [event._replace(onset=event.onset - origin) for event in events]
     most = max(records.samples(signal) for signal in signals)
     seconds = _timed_duration(onsets, seconds, most)
     runs = _continuous_runs(path, onsets, seconds, most, header[192:197] in (b"EDF+D", b"BDF+D"), warnings)
@@ -176,9 +178,8 @@ def _header_time(header: bytes) -> datetime | None:
 def _note(event: Event, labels: Sequence[str]) -> Note:
     """EDF+ ties an annotation to a channel as `text@@label`."""
     name, _, label = event.name.partition("@@")
-    return (
-        Note(event.onset, event.duration, name, rows_named(labels, [label])) if label and is_bad(name) else Note(*event)
-    )
+    is_tied = bool(label) and is_bad(name)
+    return Note(event.onset, event.duration, name, rows_named(labels, [label])) if is_tied else Note(*event)
 
 
 def _text(field: bytes) -> str:
@@ -266,13 +267,6 @@ def _annotation_bytes(records: _Records, signal: int) -> Iterator[bytes]:
         for record in range(records.count):
             file.seek(records.offset + record * records.size + start)
             yield file.read(size)
-
-
-def _read_annotations(records: _Records, signals: Sequence[int]) -> tuple[np.ndarray, list[Event]]:
-    """Like `_annotations`, but counting from the first sample."""
-    onsets, events = _annotations(records, signals)
-    origin = 0.0 if np.isnan(onsets[0]) else float(onsets[0])
-    return onsets - origin, [event._replace(onset=event.onset - origin) for event in events]
 
 
 def _annotations(records: _Records, signals: Sequence[int]) -> tuple[np.ndarray, list[Event]]:

@@ -24,20 +24,8 @@ from jaxeeg.io.raw_file import Note, RawFile, lasting
 from jaxeeg.io.tables.text import decode_field
 
 _UNITS = {4256: "V", 4274: "mV", 4275: "uV", 4276: "nV"}
-_TYPES = {
-    1: "i1",
-    2: "u1",
-    3: "i2",
-    4: "u2",
-    5: "i4",
-    6: "u4",
-    7: "i8",
-    8: "u8",
-    16: "f4",
-    17: "f8",
-    279: "i3",
-    535: "u3",
-}
+_INTEGERS = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "i8", 8: "u8", 279: "i3", 535: "u3"}
+_TYPES = {**_INTEGERS, 16: "f4", 17: "f8"}
 _DESCRIPTIONS = 1  # the tag of the texts for the event codes from 1
 # The event codes to which GDF gives a meaning for the signal: artefacts, rejected trials and new segments.
 _ARTEFACTS = range(0x0101, 0x010B)
@@ -97,20 +85,17 @@ def open_gdf(path: Path, options: ReadOptions) -> RawFile:
             for record, block in frame_blocks(file, start, np.dtype("u1"), edges[-1], first // length, last):
                 at = record * length - first
                 for place, row in enumerate(rows):
-                    values = _numbers(block[:, edges[row] : edges[row + 1]], types[row])[
-                        max(-at, 0) : stop - first - at
-                    ]
+                    stored = _numbers(block[:, edges[row] : edges[row + 1]], types[row])
+                    values = stored[max(-at, 0) : stop - first - at]
                     signal[place, max(at, 0) :][: len(values)] = values * gains[row] + offsets[row]
         return signal
 
     codes = [0] * count if old else field(102, "<u2")
-    units = (
-        _UNITS.get(code, decode_field(unit)) for code, unit in zip(codes, field(96, "S8" if old else "S6"), strict=True)
-    )
+    spelled = map(decode_field, field(96, "S8" if old else "S6"))
     raw_file = RawFile(
         path=path,
         labels=_numbered([decode_field(label) for label in field(0, "S16")]),
-        units=tuple(units),
+        units=tuple(_UNITS.get(code, unit) for code, unit in zip(codes, spelled, strict=True)),
         kinds=tuple("" if length else "misc" for length in lengths),
         rates=tuple(round(length / seconds, 9) or sfreq for length in lengths),
         n_samples=records * max(lengths),

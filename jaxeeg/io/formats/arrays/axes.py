@@ -4,7 +4,6 @@ import itertools
 import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
@@ -17,13 +16,7 @@ _LONG_TRIAL = 64  # samples
 _PROBE = 256  # steps along each axis that are enough to judge its smoothness
 
 Order = tuple[int, ...]  # the axes of the trials, the channels and the samples
-
-
-class Clue(NamedTuple):
-    """A variable says how many trials, channels or samples there are."""
-
-    role: int
-    size: int
+Clue = tuple[int, int]  # a role and a size: a variable says how many trials, channels or samples there are
 
 
 def stated_order(names: str) -> Order | None:

@@ -45,7 +45,7 @@ def from_fieldtrip(path: Path, name: str, get: Callable[[], Struct]) -> RawFile:
     if math.isnan(sfreq) and times:
         sfreq = float(f"{1 / step_of(times[0]):.7g}")
     shape, seams = (len(labels), starts[-1]), [(start, start) for start in starts[1:-1]]
-    raw_file = from_reader(path, read_rows, shape, sfreq=sfreq, labels=labels, unit=None, gaps=seams)
+    raw_file = from_reader(path, read_rows, shape, sfreq=sfreq, labels=labels, gaps=seams)
     if not sfreq > 0:
         return raw_file
     raw_file = with_trigger_events(raw_file)

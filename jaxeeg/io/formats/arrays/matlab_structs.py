@@ -1,6 +1,7 @@
 """Recordings in MATLAB files: EEGLAB's .set and struct, FieldTrip's struct, and plain arrays."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path, PureWindowsPath
@@ -27,17 +28,13 @@ _REJECTIONS = ("rejmanual", "rejthresh", "rejconst", "rejjp", "rejkurt", "rejfre
 
 
 def open_mat(path: Path, options: ReadOptions) -> RawFile:
-    absolute = path.absolute()
-
-    def load() -> Struct:
-        return load_variables(absolute)
-
+    load = functools.partial(load_variables, path.absolute())
     variables = recently_loaded(load)
     eeglab = _structs(variables, lambda struct: set(struct) >= _EEGLAB_FIELDS)
     if len(structs := eeglab or _structs(variables, is_fieldtrip)) > 1:
         raise InputError(f"{path} holds {len(structs)} recordings. Save each in a file of its own.")
     if structs:
-        name = structs[0][0]
+        name = structs[0]
 
         def get() -> Struct:
             return recently_loaded(load)[name] if name else recently_loaded(load)
@@ -62,10 +59,10 @@ def eeglab_companions(path: Path) -> list[Path]:
     return [file] if isinstance(entry, str) and (file := named_file(path, entry)) else []
 
 
-def _structs(variables: Struct, is_recording: Callable[[Struct], bool]) -> list[tuple[str, Struct]]:
-    """With their names. A struct that was saved as loose variables has none."""
+def _structs(variables: Struct, is_recording: Callable[[Struct], bool]) -> list[str]:
+    """Their names. A struct that was saved as loose variables has none."""
     named = [("", variables), *variables.items()]
-    return [(name, value) for name, value in named if isinstance(value, Mapping) and is_recording(value)]
+    return [name for name, value in named if isinstance(value, Mapping) and is_recording(value)]
 
 
 def _from_eeglab(path: Path, get: Callable[[], Struct]) -> RawFile:
@@ -90,15 +87,9 @@ def _from_eeglab(path: Path, get: Callable[[], Struct]) -> RawFile:
     seams += [trial * n_samples // trials for trial in range(1, trials)]
     places = eeg.get("chanlocs")
     labels = [word(label) for label in column(places, "labels")]
-    raw_file = from_reader(
-        path,
-        read_rows,
-        (rows, n_samples),
-        sfreq=sfreq,
-        labels=labels if any(labels) else None,
-        unit=None,  # microvolts by convention only
-        gaps=[(seam, seam) for seam in seams],
-    )
+    given, gaps = labels if any(labels) else None, [(seam, seam) for seam in seams]
+    # It has no unit: microvolts are a convention only.
+    raw_file = from_reader(path, read_rows, (rows, n_samples), sfreq=sfreq, labels=given, gaps=gaps)
     kinds = [word(kind) for kind in column(places, "type")]
     # EEGLAB's X points to the nose and its Y to the left ear.
     points = zip(labels, *(column(places, axis) for axis in "XYZ"), strict=False)

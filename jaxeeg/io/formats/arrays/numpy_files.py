@@ -33,7 +33,7 @@ def open_npy(path: Path, options: ReadOptions) -> RawFile:
     first = channels_first(path, (height, width), len(options.channels) if options.channels else None)
     arranged = (height, width) if first else (width, height)
     read_rows = binary_reader(path, offset, dtype, arranged, interleaved=first == fortran)
-    return from_reader(path, read_rows, arranged, sfreq=None, labels=None, unit=None)
+    return from_reader(path, read_rows, arranged, sfreq=None, labels=None)
 
 
 def open_npz(path: Path, options: ReadOptions) -> RawFile:

@@ -13,18 +13,10 @@ from jaxeeg.errors import InputError, listed
 from jaxeeg.io import limits
 from jaxeeg.io.channels.names import canonical_name
 from jaxeeg.io.channels.triggers import with_trigger_events
-from jaxeeg.io.formats.arrays.axes import CHANNELS, SAMPLES, TRIALS, Clue, Order, order_of, stated_order
+from jaxeeg.io.formats.arrays import trials
+from jaxeeg.io.formats.arrays.axes import CHANNELS, SAMPLES, TRIALS, Order, order_of, stated_order
 from jaxeeg.io.formats.arrays.mat import is_object, scalar
-from jaxeeg.io.formats.arrays.trials import (
-    Columns,
-    classes_of,
-    columns_of,
-    first_sample,
-    plain_name,
-    repeats,
-    step_of,
-    trial_events,
-)
+from jaxeeg.io.formats.arrays.trials import Columns
 from jaxeeg.io.formats.lazy import recently_loaded
 from jaxeeg.io.options import ReadOptions
 from jaxeeg.io.raw_file import RawFile, at_rate, from_reader, warned
@@ -77,10 +69,10 @@ def from_variables(path: Path, load: Callable[[], Mapping[str, Any]], options: R
 
     def read_rows(chosen: Sequence[int], start: int, stop: int) -> np.ndarray:
         first = start // length
-        trials = arrange()[first : -(-stop // length)]
-        if len(trials) == 1:
-            return trials[0][list(chosen), start - first * length : stop - first * length]
-        return np.concatenate(trials[:, list(chosen)], axis=1)[:, start - first * length : stop - first * length]
+        touched = arrange()[first : -(-stop // length)]
+        if len(touched) == 1:
+            return touched[0][list(chosen), start - first * length : stop - first * length]
+        return np.concatenate(touched[:, list(chosen)], axis=1)[:, start - first * length : stop - first * length]
 
     raw_file = from_reader(
         path,
@@ -120,30 +112,30 @@ def _layout(
         return (1, *array.shape), (0, 1, 2) if first else (0, 2, 1), ""
     counts = [(role, scalar(value)) for role, pattern in _COUNTS.items() for value in _matching(found, pattern)]
     clues = [
-        *([Clue(CHANNELS, len(names))] if names else []),
-        *(Clue(role, int(count)) for role, count in counts if count.is_integer()),
-        *(Clue(TRIALS, len(column)) for column in columns.values() if repeats(column)),
-        *(Clue(SAMPLES, vector.size) for vector in times),
+        *([(CHANNELS, len(names))] if names else []),
+        *((role, int(count)) for role, count in counts if count.is_integer()),
+        *((TRIALS, len(column)) for column in columns.values() if trials.repeats(column)),
+        *((SAMPLES, vector.size) for vector in times),
         # Values that do not recur might as well number the channels.
-        *(Clue(TRIALS, len(column)) for column in columns.values() if names),
+        *((TRIALS, len(column)) for column in columns.values() if names),
     ]
     stated = next(filter(None, (stated_order(" ".join(_texts(value))) for value in _matching(found, _AXES))), None)
     if array.ndim == 2:
-        array, clues = array[:, None], [Clue(CHANNELS, 1), *clues]
+        array, clues = array[:, None], [(CHANNELS, 1), *clues]
         stated = stated and ((0, 1, 2) if stated[TRIALS] < stated[SAMPLES] else (2, 1, 0))
     return array.shape, *order_of(path, name, array, stated, clues)
 
 
 def _with_trials(raw_file: RawFile, count: int, columns: Columns, times: np.ndarray | None) -> RawFile:
     """Adds an event for each trial: its class from time zero on, or else `trial` for the whole of it."""
-    classes, warnings = classes_of(columns)
-    if math.isnan(raw_file.sfreq) and (step := step_of(times)) < _LONGEST_STEP:
+    classes, warnings = trials.classes_of(columns)
+    if math.isnan(raw_file.sfreq) and (step := trials.step_of(times)) < _LONGEST_STEP:
         raw_file = at_rate(raw_file, float(f"{1 / step:.6g}"))
     if not raw_file.sfreq > 0:
         return raw_file  # assembling it will ask for the rate
     starts = range(0, raw_file.n_samples + 1, raw_file.n_samples // count)
-    firsts = [first_sample(times) if classes else 0] * count
-    events, epoch_start = trial_events(classes or ["trial"] * count, starts, firsts, raw_file.sfreq)
+    firsts = [trials.first_sample(times) if classes else 0] * count
+    events, epoch_start = trials.trial_events(classes or ["trial"] * count, starts, firsts, raw_file.sfreq)
     return dataclasses.replace(warned(raw_file, *warnings), events=tuple(events), epoch_start=epoch_start)
 
 
@@ -156,7 +148,7 @@ def _leaves(variables: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[st
 
 
 def _is(name: str, pattern: re.Pattern[str]) -> bool:
-    return pattern.fullmatch(plain_name(name)) is not None
+    return pattern.fullmatch(trials.plain_name(name)) is not None
 
 
 def _matching(found: Mapping[str, Any], pattern: re.Pattern[str]) -> list[Any]:
@@ -212,12 +204,12 @@ def _label_columns(found: Mapping[str, Any], signal: str) -> Columns:
         value = found[name]
         shape = (len(value),) if isinstance(value, list) else getattr(value, "shape", ())
         if name != signal and sides & set(shape) and math.prod(shape) <= limits.MAX_EVENTS:
-            columns |= {} if is_object(value) or _is_montage(_texts(value)) else columns_of(name, value)
+            columns |= {} if is_object(value) or _is_montage(_texts(value)) else trials.columns_of(name, value)
     return columns
 
 
 def _is_montage(texts: Sequence[str]) -> bool:
-    return any(map(canonical_name, texts)) and not repeats(texts)
+    return any(map(canonical_name, texts)) and not trials.repeats(texts)
 
 
 def _is_one_channel(array: np.ndarray, names: Sequence[str] | None, columns: Columns) -> bool:
@@ -226,14 +218,14 @@ def _is_one_channel(array: np.ndarray, names: Sequence[str] | None, columns: Col
     if len(sides) != 2 or (names and len(names) > 1):
         return False
     is_labelled = any(
-        len(column) in (sides if names else [min(sides)]) and repeats(column) for column in columns.values()
+        len(column) in (sides if names else [min(sides)]) and trials.repeats(column) for column in columns.values()
     )
     return is_labelled or (array.ndim == 3 and (bool(names) or array.shape[1] == 1))
 
 
 def _times(found: Mapping[str, Any], sfreq: float | None) -> list[np.ndarray]:
     """The vectors that could time a trial's samples: in seconds, milliseconds or samples. Others may be its onsets."""
-    steps = [(value, step_of(value)) for value in _matching(found, _TIME)]
+    steps = [(value, trials.step_of(value)) for value in _matching(found, _TIME)]
     if not sfreq:
         return [value for value, step in steps if step > 0]
     return [value for value, step in steps if any(abs(step * sfreq / unit - 1) < 0.1 for unit in (1, 1000, sfreq))]

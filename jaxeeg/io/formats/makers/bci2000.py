@@ -83,7 +83,7 @@ def open_bci2000(path: Path, options: ReadOptions) -> RawFile:
 
     # The list may be shorter than the channels, whose remainder then have no names.
     labels = [*_items(parameters.get("ChannelNames", [])), *[""] * count][:count]
-    raw_file = from_reader(path, read_rows, (count, frames.count), sfreq=sfreq, labels=labels, unit=None)
+    raw_file = from_reader(path, read_rows, (count, frames.count), sfreq=sfreq, labels=labels)
     # A bare gain is in microvolts. Without gains the samples are counts, and only the user knows their unit.
     stated = tuple(unit or "uV" for _, unit in gains) if gains else ("counts",) * count
     notes = _notes(frames, states, sfreq, warnings) if sfreq else []
@@ -168,9 +168,8 @@ def _notes(frames: _Frames, states: Mapping[str, _State], sfreq: float, warnings
     starts, values, changing = _runs(frames, states, wanted)
     active = [name for name in wanted if values[name].any() and name != "StimulusBegin"]
     used = [name for name in active if name in _CODES] or [name for name in active if not _counts(values[name])]
-    pauses = (
-        _pauses(frames, states["SourceTime"]) if "SourceTime" in changing and states["SourceTime"].bits == 16 else []
-    )
+    has_clock = "SourceTime" in changing and states["SourceTime"].bits == 16
+    pauses = _pauses(frames, states["SourceTime"]) if has_clock else []
     if pauses:
         warnings.append(f"The recording pauses {counted(len(pauses), 'time')}, by its SourceTime, and has seams there.")
     notes = [Note(sample / sfreq, 0.0, "boundary") for sample in pauses]
@@ -229,13 +228,10 @@ def _runs(
 ) -> tuple[np.ndarray, dict[str, np.ndarray], list[str]]:
     """The (runs,) samples at which a wanted state changes, each one's (runs,) values, and all states that change."""
     width = frames.dtype["states"].shape[0]
-
-    def mask(name: str) -> int:
-        return (2 ** states[name].bits - 1) << states[name].first_bit
-
+    masks = {name: (2**state.bits - 1) << state.first_bit for name, state in states.items()}
     bits = 0
     for name in wanted:
-        bits |= mask(name)
+        bits |= masks[name]
     watched = np.frombuffer(bits.to_bytes(width, "little"), np.uint8)
     starts, kept, n_runs = [np.zeros(0, int)], [np.zeros((0, width), np.uint8)], 0
     flipped, previous = np.zeros(width, np.uint8), None
@@ -251,7 +247,7 @@ def _runs(
         limits.check_events(frames.path, n_runs)
     vectors, ever = np.vstack(kept), int.from_bytes(flipped.tobytes(), "little")
     values = {name: _values(vectors, states[name]) for name in wanted}
-    return np.concatenate(starts), values, [name for name in states if ever & mask(name)]
+    return np.concatenate(starts), values, [name for name in states if ever & masks[name]]
 
 
 def _values(vectors: np.ndarray, state: _State) -> np.ndarray:

@@ -68,7 +68,7 @@ def open_nsx(path: Path, options: ReadOptions) -> RawFile:
     labels = [decode(label.split(b"\0")[0]) for label in channels["label"].tolist()]
     units = tuple(decode(unit.split(b"\0")[0]) for unit in channels["unit"].tolist())
     gaps = gaps_between(stretches)
-    raw_file = from_reader(path, read_rows, (count, end), sfreq=sfreq, labels=labels, unit=None, gaps=gaps)
+    raw_file = from_reader(path, read_rows, (count, end), sfreq=sfreq, labels=labels, gaps=gaps)
     return with_trigger_events(dataclasses.replace(raw_file, units=units))
 
 

@@ -36,7 +36,10 @@ def open_brainvision(path: Path, options: ReadOptions) -> RawFile:
     interleaved = common.get("dataorientation", "MULTIPLEXED").upper() == "MULTIPLEXED"
     count, sfreq = int(common["numberofchannels"]), round(1e6 / _number(common["samplinginterval"]), 6)
     limits.check_channel_count(path, count)
-    channels = [_entry(path, sections, "channel infos", f"ch{row + 1}") for row in range(count)]
+    entries, keys = sections.get("channel infos", {}), [f"ch{row + 1}" for row in range(count)]
+    if missing := [key for key in keys if key not in entries]:
+        raise InputError(f"{path} has no entry {missing[0].title()} under [Channel Infos]. Copy or export it again.")
+    channels = [_fields(entries[key]) for key in keys]
     read_stored, n_samples = _samples(path, sections, data_file, count, interleaved=interleaved)
     named = PureWindowsPath(common["datafile"].replace("$b", path.stem)).name
     renamed = named.casefold() != data_file.name.casefold()
@@ -86,12 +89,6 @@ def _fields(entry: str) -> list[str]:
     return [field.replace("\\1", ",").strip() for field in [*entry.split(","), "", "", ""]]
 
 
-def _entry(path: Path, sections: Sections, section: str, key: str) -> list[str]:
-    if key not in sections.get(section, {}):
-        raise InputError(f"{path} has no entry {key.title()} under [{section.title()}]. Copy or export it again.")
-    return _fields(sections[section][key])
-
-
 def _number(text: str) -> float:
     return float(text.replace(",", "."))
 
@@ -123,9 +120,8 @@ def _positions(labels: Sequence[str], entries: dict[str, str]) -> dict[str, np.n
         radius, *angles = (float(field or 0) for field in _fields(entries.get(f"ch{row + 1}", ""))[:3])
         if radius:
             tilt, turn = np.radians(angles)
-            positions[label] = radius * np.array(
-                [np.sin(tilt) * np.cos(turn), np.sin(tilt) * np.sin(turn), np.cos(tilt)]
-            )
+            direction = [np.sin(tilt) * np.cos(turn), np.sin(tilt) * np.sin(turn), np.cos(tilt)]
+            positions[label] = radius * np.array(direction)
     return positions
 
 

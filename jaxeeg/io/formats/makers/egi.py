@@ -14,7 +14,7 @@ from jaxeeg.io.formats.mne_objects import open_raw
 from jaxeeg.io.marks import annotated
 from jaxeeg.io.options import ReadOptions
 from jaxeeg.io.quiet import quietly
-from jaxeeg.io.raw_file import Note, RawFile, lasting, row_chunks, warned
+from jaxeeg.io.raw_file import Note, RawFile, from_reader, lasting, row_chunks, warned
 from jaxeeg.io.tables.text import decode
 
 _HEADER = struct.Struct(">i16xHH2xhh")  # version, rate, channels, bits, range in microvolts
@@ -56,16 +56,11 @@ def open_simple_binary(path: Path, options: ReadOptions) -> RawFile:
                 parts.append(read_frames(file, start + segment * step + lead, dtype, width, rows, low, high))
         return np.hstack(parts) * gains[list(rows), None]
 
-    raw_file = RawFile(
-        path=path,
-        labels=(*(f"E{row + 1}" for row in range(count)), *codes),
-        units=("uV",) * width,
-        kinds=("eeg",) * count + ("stim",) * n_codes,
-        rates=(float(sfreq),) * width,
-        n_samples=segments * length,
-        read_rows=read_rows,
-        gaps=tuple((at, at) for at in range(length, segments * length, length)),
-    )
+    labels = [*(f"E{row + 1}" for row in range(count)), *codes]
+    seams = [(at, at) for at in range(length, segments * length, length)]
+    shape, kinds = (width, segments * length), ("eeg",) * count + ("stim",) * n_codes
+    raw_file = from_reader(path, read_rows, shape, sfreq=sfreq, labels=labels, unit="uV", gaps=seams)
+    raw_file = dataclasses.replace(raw_file, kinds=kinds)
     return annotated(raw_file, [*notes, *_line_events(raw_file, range(count, width))])
 
 

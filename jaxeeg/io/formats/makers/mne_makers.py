@@ -41,9 +41,8 @@ def open_nihon(path: Path, options: ReadOptions) -> RawFile:
     blocks = raw._raw_extras[0]["header"]["controlblocks"][0]["datablocks"]
     ends = np.cumsum([block["n_samples"] for block in blocks]).tolist()
     # It also types every label with a Z in it as misc, and so FZ, CZ and PZ.
-    kinds = (
-        "eeg" if canonical_name(label) else kind for label, kind in zip(raw_file.labels, raw_file.kinds, strict=True)
-    )
+    pairs = zip(raw_file.labels, raw_file.kinds, strict=True)
+    kinds = ("eeg" if canonical_name(label) else kind for label, kind in pairs)
     return dataclasses.replace(raw_file, kinds=tuple(kinds), gaps=(*raw_file.gaps, *((end, end) for end in ends[:-1])))
 
 

@@ -47,9 +47,8 @@ def open_persyst(path: Path, options: ReadOptions) -> RawFile:
     limits.check_timing(path, sfreq, shape[1])
     names = {int(number): label for label, number in _pairs(sections.get("channelmap", []))}
     labels = [names.get(row + 1, "") for row in range(count)]
-    read_rows = scaled(
-        binary_reader(data_file, offset, dtype, shape, interleaved=True), [float(facts["calibration"])] * count
-    )
+    read_counts = binary_reader(data_file, offset, dtype, shape, interleaved=True)
+    read_rows = scaled(read_counts, [float(facts["calibration"])] * count)
     seams = _seams(sections.get("sampletimes", []), sfreq)
     raw_file = from_reader(path, read_rows, shape, sfreq=sfreq, labels=labels, unit="uV", gaps=seams)
     comments = (line.split(",", 4) for line in sections.get("comments", []))

@@ -158,9 +158,8 @@ def _parse_dates(path: Path, cells: Sequence[str], lines: Sequence[int]) -> np.n
             )
         date, hour, minute, second, half, _ = match.groups()
         if date not in days:
-            days[date] = (
-                int(np.datetime64(date, "D").astype(int)) if re.fullmatch(r"\d{4}-\d\d-\d\d", date or "") else 0
-            )
+            is_iso = re.fullmatch(r"\d{4}-\d\d-\d\d", date or "")
+            days[date] = int(np.datetime64(date, "D").astype(int)) if is_iso else 0
         hours = int(hour) % 12 + 12 * (half.upper() == "PM") if half else int(hour)
         seconds[index] = days[date] * _DAY + hours * 3600 + int(minute) * 60 + float(second.replace(",", "."))
     return seconds

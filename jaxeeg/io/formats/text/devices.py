@@ -73,9 +73,8 @@ def _openbci(top: Top) -> Device | None:
         labels[clocks[0]] = "Timestamp"
         if numbers == count + 2:  # the Cyton's marker mode
             labels[count + 1] = "Marker"
-    return Device(
-        labels, rates=(250,) if is_card or "OBCI " in top.preamble else (), is_ragged=True, restarts=not clocks
-    )
+    rates = (250,) if is_card or "OBCI " in top.preamble else ()
+    return Device(labels, rates=rates, is_ragged=True, restarts=not clocks)
 
 
 def _brainflow(top: Top) -> Device | None:

@@ -16,15 +16,8 @@ from jaxeeg.io.channels.names import canonical_name, is_not_eeg, is_trigger, may
 from jaxeeg.io.channels.units import microvolts_per
 from jaxeeg.io.formats.text.columns import counts_evenly, is_clock, is_unix_time
 from jaxeeg.io.formats.text.devices import Device, Top, find_device
-from jaxeeg.io.tables.cells import (
-    SEPARATORS,
-    SPACES,
-    find_decimal_mark,
-    find_thousands_mark,
-    parse_number,
-    separator_hint,
-    split_lines,
-)
+from jaxeeg.io.tables import cells as table_cells
+from jaxeeg.io.tables.cells import SEPARATORS, SPACES, find_decimal_mark, parse_number, split_lines
 
 _SPREADSHEET_ERRORS = ("#n/a", "#div/0!", "#value!", "#num!", "#ref!", "#name?", "#null!")
 MISSING = frozenset({"", "nan", "-nan", "na", "n/a", "null", "none", "-", "?", *_SPREADSHEET_ERRORS})
@@ -105,14 +98,9 @@ def find_layout(path: Path, lines: Sequence[str], *, whole: bool, n_names: int) 
             "row for each sample."
         )
     width = Counter(len(rows[index]) for index in samples).most_common(1)[0][0]
-    if (
-        len(samples) > 1
-        and _numbers_columns(rows[samples[0]])
-        and not _header(lines[: samples[0]], separator, width)[0]
-    ):
+    header, units = _header(lines[: samples[0]], separator, width)
+    if not header and len(samples) > 1 and _numbers_columns(rows[samples[0]]):
         header, units = ["index" if not cell else "" for cell in rows[samples.pop(0)]], None
-    else:
-        header, units = _header(lines[: samples[0]], separator, width)
     body = [rows[index] for index in samples]
     preamble = "\n".join(line[:2000] for line in lines[: samples[0]])
     sideways = _is_sideways(body, header, len(lines) - samples[0] if whole else None)
@@ -175,7 +163,7 @@ def find_layout(path: Path, lines: Sequence[str], *, whole: bool, n_names: int) 
 
 def _find_separator(lines: Sequence[str]) -> str:
     """The separator that turns the most cells into numbers."""
-    if hint := separator_hint(lines[0]):
+    if hint := table_cells.separator_hint(lines[0]):
         return hint
     sample = [line[:2000] for line in lines[:300] if line.strip() and not is_comment(line)][-40:]
 
@@ -220,7 +208,7 @@ def _header(above: Sequence[str], separator: str, width: int) -> tuple[list[str]
         if separator == SPACES and len(cells) != width:
             cells = re.split(r"\s*[,;\t]\s*|\s{2,}", line.strip("#% "))
         filled = [cell for cell in cells if cell.strip("-=")]
-        if not filled or separator_hint(line):
+        if not filled or table_cells.separator_hint(line):
             continue
         wide = len(filled) > width / 2
         if units is None and sum(microvolts_per(cell) is not None for cell in filled) >= len(filled) / 2:
@@ -272,7 +260,7 @@ def _thousands_mark(columns: Sequence[Sequence[str]]) -> str | None:
         if all(re.fullmatch(rf"[+−-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+([.,]\d+)?", cell) for cell in marked):
             for cells in (cells for cells in columns if any(mark in cell for cell in cells)):
                 hundreds = sum(re.fullmatch(r"[+−-]?[1-9]\d\d", cell) is not None for cell in cells)
-                if hundreds >= 10 or find_thousands_mark(cells) == mark:
+                if hundreds >= 10 or table_cells.find_thousands_mark(cells) == mark:
                     return mark
     return None
 
@@ -316,7 +304,7 @@ def _labels(path: Path, header: list[str], body: Sequence[Sequence[str]], line: 
     if not body:
         return []
     width = Counter(len(cells) for cells in body).most_common(1)[0][0]
-    while width > max(len(header), 1) and not any(cells[width - 1 :][:1] not in ([], [""]) for cells in body):
+    while width > max(len(header), 1) and not any(any(cells[width - 1 : width]) for cells in body):
         width -= 1  # a separator at the end of each line
     first = _floats([cells[0] for cells in body])
     if any(header[1:]) or (header and width == 1):
@@ -328,15 +316,13 @@ def _labels(path: Path, header: list[str], body: Sequence[Sequence[str]], line: 
                 "separators and decimal marks, save it with semicolons or with decimal points."
             )
         return ["index" if not header[0] and counts_evenly(first) else header[0], *header[1:]]
-    return [("index" if header[:1] == ["index"] else "time") if width > 1 and counts_evenly(first) else ""] + [""] * (
-        width - 1
-    )
+    counter = "index" if header[:1] == ["index"] else "time"
+    return [counter if width > 1 and counts_evenly(first) else "", *[""] * (width - 1)]
 
 
 def _time_column(labels: Sequence[str]) -> tuple[int | None, float | None]:
     """The column of timestamps, and its unit in seconds if the label gives one."""
     for column, label in enumerate(labels):
-        match = _TIME_LABEL.fullmatch(re.sub(r"[\W_]", "", label.casefold()))
-        if match:
+        if match := _TIME_LABEL.fullmatch(re.sub(r"[\W_]", "", label.casefold())):
             return column, _TIME_UNITS[match[1]]
     return None, None

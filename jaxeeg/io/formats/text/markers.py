@@ -53,7 +53,7 @@ class MarkerColumn:
             def read(rows: Sequence[int], start: int, stop: int) -> np.ndarray:
                 return codes[np.searchsorted(starts, np.arange(start, stop), "right") - 1][None]
 
-            line = from_reader(self.path, read, (1, self.length), sfreq=sfreq, labels=[self.label], unit=None)
+            line = from_reader(self.path, read, (1, self.length), sfreq=sfreq, labels=[self.label])
             line = with_trigger_events(line)
             warnings += line.warnings
             runs = [(round(onset * sfreq), round(duration * sfreq), name) for onset, duration, name in line.events]

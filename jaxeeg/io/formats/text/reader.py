@@ -138,9 +138,8 @@ def _clock(
         # A packet that was lost is numbered 0 too, and the count then goes on where it was.
         is_zero, goes_on = stamps.first + steps.cumsum() == 0, np.append(np.isin(steps[1:], (1, 2)), False)
         restarts = np.flatnonzero(is_zero & goes_on & (steps < -2) & (steps > -190)) + 1
-        stops = sorted(
-            [*stops, *((sample, 0.0) for sample in restarts.tolist() if sample not in timed)], key=lambda stop: stop[0]
-        )
+        untimed = [(sample, 0.0) for sample in restarts.tolist() if sample not in timed]
+        stops = sorted([*stops, *untimed], key=lambda stop: stop[0])
     elif layout.time is not None:
         unit = 1.0 if stamps.dated else layout.time_unit
         steps = stamps.take_steps()
@@ -230,7 +229,6 @@ def _open_sideways(
     raw_file, markers = _sorted_by_values(raw_file, read_stored, length, options.channels)
     warnings.append(f"Each line was read as a channel: {len(labels)} channels of {length:,} samples.")
     if raw_file.sfreq > 0:
-        raw_file = annotated(
-            raw_file, [note for own in markers.values() for note in own.notes(stretches, raw_file.sfreq, warnings)]
-        )
+        notes = [note for marker in markers.values() for note in marker.notes(stretches, raw_file.sfreq, warnings)]
+        raw_file = annotated(raw_file, notes)
     return with_trigger_events(dataclasses.replace(raw_file, warnings=(*warnings, *raw_file.warnings)))

@@ -23,6 +23,7 @@ _MARKERS = re.compile(r"marker|trigger|event|stim|annotation|cue|label", re.IGNO
 _OTHER_CONTENT = re.compile(
     r"gaze|pupil|mocap|video|nirs|meg|mouse|keyboard|control|orientation|metric|power|fft|psd|imu|wii", re.IGNORECASE
 )
+_TIME_OR_COUNT = re.compile("time|latency|index|counter|duration", re.IGNORECASE)
 _POWERS_OF_TEN = {"0": "V", "-3": "mV", "-6": "uV", "-9": "nV"}  # how MNE-LSL writes units
 _MAX_CODES = 256  # a numeric channel with more distinct values is a measurement or a counter
 
@@ -59,9 +60,8 @@ def open_xdf(path: Path, options: ReadOptions) -> RawFile:
 
 def _summary(stream: Stream) -> str:
     rate = f" at {stream.rate:g} Hz" if stream.rate else ""
-    content = (
-        counted(stream.n_channels, "channel") + rate if stream.n_samples > 1 else counted(stream.n_samples, "sample")
-    )
+    channels = counted(stream.n_channels, "channel") + rate
+    content = channels if stream.n_samples > 1 else counted(stream.n_samples, "sample")
     return f"{stream.name!r} ({stream.kind or 'no type'}, {content})"
 
 
@@ -216,11 +216,7 @@ def _holds_codes(stream: Stream, label: str, values: np.ndarray) -> bool:
     """Whether (samples,) of one channel name events. A time or a counter beside a code would make each unique."""
     if stream.n_channels == 1 and stream.format == "string":
         return True
-    if (
-        stream.n_channels > 1
-        and re.search("time|latency|index|counter|duration", label, re.I)
-        and not is_trigger(label)
-    ):
+    if stream.n_channels > 1 and _TIME_OR_COUNT.search(label) and not is_trigger(label):
         return False
     distinct = set(values.tolist())
     if stream.n_channels == 1:
