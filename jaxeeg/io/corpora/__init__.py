@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from jaxeeg.errors import unknown_name
 from jaxeeg.io.corpora.bci import bci_iv_2a, eegmmidb, muse, ssvep_exoskeleton
-from jaxeeg.io.corpora.clinical import adhd_children, hbn, predct, sleep_edf, tdbrain, tuab, tuev
+from jaxeeg.io.corpora.clinical import adhd_children, hbn, predct, sleep_edf, tdbrain, tuh
 from jaxeeg.io.corpora.contract import Corpus, Facts, Release
 from jaxeeg.io.corpora.mental_state import eegmat, emotionhelper, sam40, seed
 from jaxeeg.io.corpora.task import Task
@@ -27,8 +27,8 @@ CORPORA = {
         seed.GERMAN,
         seed.FRENCH,
         emotionhelper.CORPUS,
-        tuab.CORPUS,
-        tuev.CORPUS,
+        tuh.TUAB,
+        tuh.TUEV,
         hbn.CORPUS,
         tdbrain.CORPUS,
         predct.CORPUS,

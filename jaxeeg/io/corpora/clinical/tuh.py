@@ -1,4 +1,4 @@
-"""The TUH EEG Events Corpus: six kinds of one-second events, marked per channel of a bipolar montage."""
+"""The corpora of Temple University Hospital."""
 
 import math
 from collections.abc import Sequence
@@ -6,12 +6,42 @@ from pathlib import Path
 
 from jaxeeg.errors import InputError
 from jaxeeg.io.corpora.contract import TEN_TWENTY, Corpus, Facts, Release, ending, names, within
-from jaxeeg.io.corpora.task import Task, given_split
+from jaxeeg.io.corpora.task import Task, given_split, recording_task
 from jaxeeg.io.folders import Folders
 from jaxeeg.io.raw_file import RawFile, warned, with_added_events
 from jaxeeg.io.recording import Entry, Event, Trial
 from jaxeeg.io.tables.text import read_text
 
+# The TUH Abnormal EEG Corpus, versions 2 and 3.
+_FOLDERS = r"(?:(?P<set>train|eval)/)?(?P<diagnosis>normal|abnormal)/(?:0\d_tcp_[^/]+/)?"
+_SESSION = r"_s(?P<session>\d{3})_t(?P<token>\d{3})\.edf"
+
+
+def _with_split(facts: Facts, path: Path, folders: Folders) -> Facts:
+    split = {"train": "train", "eval": "test"}.get(facts.pop("set", "").lower())
+    return {**facts, "split": split} if split else facts
+
+
+TUAB = Corpus(
+    name="tuab",
+    suffixes=(".edf",),
+    releases=(
+        Release("3.0", ending(rf"{_FOLDERS}(?P<subject>[a-z]{{8}}){_SESSION}")),
+        Release("2.0", ending(rf"{_FOLDERS}(?:\d{{3}}/\d{{8}}/[^/]+/)?(?P<subject>\d{{8}}){_SESSION}")),
+    ),
+    identity=("subject", "session", "token"),
+    auxiliary=ending(r"\d{8}_s\d{3}\.txt"),
+    complete=_with_split,
+    keep=TEN_TWENTY,
+    tasks=(
+        recording_task(
+            "abnormal", "diagnosis", {"normal": "normal", "abnormal": "abnormal"}, window=10.0, split="given"
+        ),
+    ),
+)
+
+
+# The TUH EEG Events Corpus: six kinds of one-second events, marked per channel of a bipolar montage.
 CLASSES = ("spsw", "gped", "pled", "eyem", "artf", "bckg")  # codes 1 to 6
 PAIRS = names("Fp1-F7 F7-T7 T7-P7 P7-O1 Fp2-F8 F8-T8 T8-P8 P8-O2 Fp1-F3 F3-C3 C3-P3 P3-O1 Fp2-F4 F4-C4 C4-P4 P4-O2")
 _SECONDS = 5.0
@@ -22,7 +52,7 @@ def _marks_beside(path: Path, folders: Folders) -> list[Path]:
     return [marks] if marks else []
 
 
-def _complete(facts: Facts, path: Path, folders: Folders) -> Facts:
+def _with_patient(facts: Facts, path: Path, folders: Folders) -> Facts:
     if "index" in facts:  # evaluation files are named after a class, so only their number tells patients apart
         return {"subject": f"eval-{facts['index']}", "split": "test"}
     return {**facts, "split": "train"}
@@ -47,7 +77,7 @@ def _read_marks(path: Path) -> list[Event]:
     return events
 
 
-def _correct(raw_file: RawFile, entry: Entry) -> RawFile:
+def _with_marks(raw_file: RawFile, entry: Entry) -> RawFile:
     marks = [Path(name) for name in entry.companions if name.lower().endswith(".rec")]
     if not marks:
         return warned(raw_file, "It has no labels: its .rec file is missing.")
@@ -62,7 +92,7 @@ def _trials(entry: Entry, events: Sequence[Event]) -> list[Trial]:
     ]
 
 
-CORPUS = Corpus(
+TUEV = Corpus(
     name="tuev",
     suffixes=(".edf",),
     releases=(
@@ -73,9 +103,9 @@ CORPUS = Corpus(
             evidence=(lambda path, folders: bool(_marks_beside(path, folders)), within("tuev|tuh_eeg_events")),
         ),
     ),
-    complete=_complete,
+    complete=_with_patient,
     companions=_marks_beside,
-    correct=_correct,
+    correct=_with_marks,
     keep=TEN_TWENTY,
     tasks=(Task(name="events", classes=CLASSES, window=_SECONDS, trials=_trials, channels=PAIRS, split="given"),),
 )
