@@ -109,10 +109,10 @@ def mat_holds(*patterns: str, but_not: str | None = None) -> Evidence:
 
 
 def names(text: str) -> tuple[str, ...]:
+    """For lists of electrodes, such as those below, which several corpora share."""
     return tuple(text.split())
 
 
-# Electrode lists that several corpora share.
 TEN_TWENTY = names("Fp1 Fp2 F3 F4 C3 C4 P3 P4 O1 O2 F7 F8 T7 T8 P7 P8 Fz Cz Pz")
 
 # The scalp electrodes of Neuroscan's 64-channel cap, in the order of SEED's rows.

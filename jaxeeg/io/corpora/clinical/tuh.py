@@ -14,6 +14,7 @@ from jaxeeg.io.tables.text import read_text
 
 # The TUH Abnormal EEG Corpus, versions 2 and 3.
 _FOLDERS = r"(?:(?P<set>train|eval)/)?(?P<diagnosis>normal|abnormal)/(?:0\d_tcp_[^/]+/)?"
+_DIAGNOSES = {"normal": "normal", "abnormal": "abnormal"}
 _SESSION = r"_s(?P<session>\d{3})_t(?P<token>\d{3})\.edf"
 
 
@@ -33,11 +34,7 @@ TUAB = Corpus(
     auxiliary=ending(r"\d{8}_s\d{3}\.txt"),
     complete=_with_split,
     keep=TEN_TWENTY,
-    tasks=(
-        recording_task(
-            "abnormal", "diagnosis", {"normal": "normal", "abnormal": "abnormal"}, window=10.0, split="given"
-        ),
-    ),
+    tasks=(recording_task("abnormal", "diagnosis", _DIAGNOSES, window=10.0, split="given"),),
 )
 
 

@@ -73,6 +73,7 @@ def _emotion_task(
 
 
 # SEED: 15 people watch 15 film clips in each of three sessions.
+_SEED_CLASSES = ("negative", "neutral", "positive")
 _SEED_LABELS = tuple(label + 1 for label in numbers("1 0 -1 -1 0 1 -1 0 1 1 0 -1 0 1 -1"))
 _SEED_STARTS = numbers("27 290 551 784 1050 1262 1484 1748 1993 2287 2551 2812 3072 3335 3599")
 _SEED_ENDS = numbers("262 523 757 1022 1235 1457 1721 1964 2258 2524 2786 3045 3307 3573 3805")
@@ -110,13 +111,12 @@ SEED = Corpus(
     complete=_with_session,
     open=_open_seed,
     keep=NEUROSCAN_62,
-    tasks=(
-        _emotion_task(("negative", "neutral", "positive"), lambda session: _SEED_LABELS, lambda labels: _SEED_SPLITS),
-    ),
+    tasks=(_emotion_task(_SEED_CLASSES, lambda session: _SEED_LABELS, lambda labels: _SEED_SPLITS),),
 )
 
 
 # SEED-IV: 15 people watch 24 film clips in each of three sessions.
+_IV_CLASSES = ("neutral", "sad", "fear", "happy")
 _IV_LABELS = {
     "1": numbers("1 2 3 0 2 0 0 1 0 1 2 1 1 1 2 3 2 2 3 3 0 3 0 3"),
     "2": numbers("2 1 3 0 0 2 0 2 3 3 2 3 2 0 1 1 2 1 0 3 0 1 3 1"),
@@ -147,11 +147,7 @@ SEED_IV = Corpus(
     auxiliary=ending(r"label\.mat|eye_(?:raw_data|feature_smooth)/.*"),
     open=lambda path, options: _open_clips(path, "seed-iv", 24),
     correct=_warned_without_session,
-    tasks=(
-        _emotion_task(
-            ("neutral", "sad", "fear", "happy"), lambda session: _IV_LABELS.get(session, ()), _splits_by_class
-        ),
-    ),
+    tasks=(_emotion_task(_IV_CLASSES, lambda session: _IV_LABELS.get(session, ()), _splits_by_class),),
 )
 
 

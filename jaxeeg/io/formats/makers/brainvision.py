@@ -9,8 +9,7 @@ import numpy as np
 from jaxeeg.errors import InputError
 from jaxeeg.io import limits
 from jaxeeg.io.channels.triggers import with_trigger_events
-from jaxeeg.io.formats.bare_samples import checked_length, scaled, text_reader, whole_frames
-from jaxeeg.io.formats.lazy import binary_reader
+from jaxeeg.io.formats.lazy import binary_reader, checked_length, scaled, text_reader, whole_frames
 from jaxeeg.io.formats.names import named_file
 from jaxeeg.io.marks import annotated
 from jaxeeg.io.options import ReadOptions
@@ -66,7 +65,7 @@ def open_brainvision(path: Path, options: ReadOptions) -> RawFile:
     return with_trigger_events(raw_file)
 
 
-def brainvision_companions(path: Path) -> list[Path]:
+def companions(path: Path) -> list[Path]:
     common = _read_sections(path).get("common infos", {})
     return [file for key in ("datafile", "markerfile") if (file := _named_file(path, common.get(key, "")))]
 

@@ -11,8 +11,7 @@ import numpy as np
 from jaxeeg.errors import InputError
 from jaxeeg.io import limits
 from jaxeeg.io.channels.triggers import with_trigger_events
-from jaxeeg.io.formats.bare_samples import checked_length, text_reader, whole_frames
-from jaxeeg.io.formats.lazy import binary_reader
+from jaxeeg.io.formats.lazy import binary_reader, checked_length, text_reader, whole_frames
 from jaxeeg.io.formats.names import siblings
 from jaxeeg.io.marks import annotated
 from jaxeeg.io.options import ReadOptions
@@ -40,7 +39,7 @@ def is_curry(path: Path) -> bool:
     return bool(_headers(path))
 
 
-def curry_companions(path: Path) -> list[Path]:
+def companions(path: Path) -> list[Path]:
     return [*_headers(path), *_event_files(path), *siblings(path, f"{path.suffix}.hpi")]
 
 

@@ -16,7 +16,7 @@ from jaxeeg.io import limits
 from jaxeeg.io.channels.names import canonical_name, is_trigger
 from jaxeeg.io.channels.triggers import with_trigger_events
 from jaxeeg.io.folders import head_of
-from jaxeeg.io.formats.bare_samples import whole_frames
+from jaxeeg.io.formats.lazy import whole_frames
 from jaxeeg.io.formats.mne_objects import open_raw
 from jaxeeg.io.formats.names import NIHON_KOHDEN, siblings
 from jaxeeg.io.options import ReadOptions

@@ -11,8 +11,15 @@ import numpy as np
 from jaxeeg.errors import InputError
 from jaxeeg.io import limits
 from jaxeeg.io.folders import head_of
-from jaxeeg.io.formats.bare_samples import whole_frames
-from jaxeeg.io.formats.lazy import end_of, frame_blocks, gaps_between, read_stretches, read_values, stretches_on_clock
+from jaxeeg.io.formats.lazy import (
+    end_of,
+    frame_blocks,
+    gaps_between,
+    read_stretches,
+    read_values,
+    stretches_on_clock,
+    whole_frames,
+)
 from jaxeeg.io.marks import annotated
 from jaxeeg.io.options import ReadOptions
 from jaxeeg.io.raw_file import Note, RawFile, from_reader
@@ -54,7 +61,7 @@ def is_first_channel(path: Path) -> bool:
     return next(_channel_files(path), path).name == path.name
 
 
-def neuralynx_companions(path: Path) -> list[Path]:
+def companions(path: Path) -> list[Path]:
     return [*(file for file in _channel_files(path) if file.name != path.name), *_event_files(path)]
 
 

@@ -10,8 +10,7 @@ from jaxeeg.errors import InputError
 from jaxeeg.io import limits
 from jaxeeg.io.channels.triggers import with_trigger_events
 from jaxeeg.io.folders import head_of
-from jaxeeg.io.formats.bare_samples import scaled, whole_frames
-from jaxeeg.io.formats.lazy import binary_reader
+from jaxeeg.io.formats.lazy import binary_reader, scaled, whole_frames
 from jaxeeg.io.formats.names import named_file
 from jaxeeg.io.marks import annotated
 from jaxeeg.io.options import ReadOptions
@@ -56,7 +55,7 @@ def open_persyst(path: Path, options: ReadOptions) -> RawFile:
     return with_trigger_events(annotated(raw_file, notes))
 
 
-def persyst_companions(path: Path) -> list[Path]:
+def companions(path: Path) -> list[Path]:
     facts = _facts(_read_sections(path))
     is_own = facts.get("filetype", "interleaved").lower() == "interleaved"  # a layout may also annotate an EDF file
     return [file] if is_own and (file := named_file(path, facts.get("file", ""))) else []
