@@ -11,15 +11,7 @@ import numpy as np
 from jaxeeg.errors import InputError
 from jaxeeg.io import limits
 from jaxeeg.io.folders import head_of
-from jaxeeg.io.formats.lazy import (
-    end_of,
-    frame_blocks,
-    gaps_between,
-    read_stretches,
-    read_values,
-    stretches_on_clock,
-    whole_frames,
-)
+from jaxeeg.io.formats import lazy
 from jaxeeg.io.marks import annotated
 from jaxeeg.io.options import ReadOptions
 from jaxeeg.io.raw_file import Note, RawFile, from_reader
@@ -43,7 +35,7 @@ class _Channel(NamedTuple):
         """(1, stop - start), counting stored samples."""
         first, last = np.searchsorted(self.ends, [start, stop - 1], side="right").tolist()
         with self.path.open("rb") as file:
-            records = read_values(file, _HEADER_BYTES + first * _RECORD.itemsize, last + 1 - first, _RECORD)
+            records = lazy.read_values(file, _HEADER_BYTES + first * _RECORD.itemsize, last + 1 - first, _RECORD)
         samples = records["samples"][np.arange(512) < records["valid"][:, None]]
         skipped = start - (int(self.ends[first - 1]) if first else 0)
         return samples[None, skipped : skipped + stop - start] * np.float32(self.gain)
@@ -70,14 +62,14 @@ def open_neuralynx(path: Path, options: ReadOptions) -> RawFile:
     limits.check_channel_count(path, len(files))
     channels = [_channel(file) for file in files]
     sfreq, origin = channels[0].sfreq, channels[0].origin
-    n_samples = max(end_of(channel.stretches) for channel in channels)
+    n_samples = max(lazy.end_of(channel.stretches) for channel in channels)
 
     def read_rows(rows: Sequence[int], start: int, stop: int) -> np.ndarray:
         chosen = (channels[row] for row in rows)
-        return np.vstack([read_stretches(each.read, each.stretches, [0], start, stop) for each in chosen])
+        return np.vstack([lazy.read_stretches(each.read, each.stretches, [0], start, stop) for each in chosen])
 
     labels = [channel.label for channel in channels]
-    gaps = sorted({gap for channel in channels for gap in gaps_between(channel.stretches)})
+    gaps = sorted({gap for channel in channels for gap in lazy.gaps_between(channel.stretches)})
     raw_file = from_reader(path, read_rows, (len(labels), n_samples), sfreq=sfreq, labels=labels, unit="uV", gaps=gaps)
     return annotated(raw_file, (note for file in _event_files(path) for note in _events(file, origin)))
 
@@ -95,15 +87,15 @@ def _channel(path: Path) -> _Channel:
             raise InputError(f"{path} gives no ADBitVolts or SamplingFrequency, as Neuralynx does. Copy it again.")
         if path.stat().st_size == _HEADER_BYTES:
             raise InputError(f"{path} is a channel on which nothing was recorded. Leave it out.")
-        count = whole_frames(path, _RECORD.itemsize, _HEADER_BYTES)
+        count = lazy.whole_frames(path, _RECORD.itemsize, _HEADER_BYTES)
         times, valid = np.empty((2, count), np.int64)
-        for first, block in frame_blocks(file, _HEADER_BYTES, _RECORD, 1, 0, count):
+        for first, block in lazy.frame_blocks(file, _HEADER_BYTES, _RECORD, 1, 0, count):
             part, records = slice(first, first + len(block)), block[:, 0]
             times[part], valid[part] = records["time"], np.minimum(records["valid"], 512)
     sfreq, ends = float(facts["SamplingFrequency"]), np.cumsum(valid)
     limits.check_timing(path, sfreq, int(ends[-1]))
     lags = np.diff(times) * sfreq / 1e6 - valid[:-1]  # samples missing after each record
-    stretches = stretches_on_clock((times - times[0]) * sfreq / 1e6, valid, np.r_[True, np.abs(lags) > 0.9])
+    stretches = lazy.stretches_on_clock((times - times[0]) * sfreq / 1e6, valid, np.r_[True, np.abs(lags) > 0.9])
     gain = float(facts["ADBitVolts"]) * (-1e6 if facts.get("InputInverted", "").lower() == "true" else 1e6)
     label = facts.get("AcqEntName", path.stem).strip('"')
     return _Channel(path.absolute(), label, gain, sfreq, int(times[0]), ends, stretches)
@@ -117,7 +109,7 @@ def _events(path: Path, origin: int) -> Iterator[Note]:
     limits.check_events(path, path.stat().st_size // _EVENT.size)
     limits.check_holds(path, _HEADER_BYTES, path.stat().st_size)
     if path.stat().st_size > _HEADER_BYTES:
-        whole_frames(path, _EVENT.size, _HEADER_BYTES)
+        lazy.whole_frames(path, _EVENT.size, _HEADER_BYTES)
     for time, port, content in _EVENT.iter_unpack(path.read_bytes()[_HEADER_BYTES:]):
         text = decode_field(content)
         if text.startswith("TTL Input") and port:
