@@ -9,13 +9,11 @@ import numpy as np
 from jaxeeg.errors import InputError
 from jaxeeg.io import limits
 from jaxeeg.io.channels.triggers import with_trigger_events
-from jaxeeg.io.corrections import warned
-from jaxeeg.io.formats.bare_samples import checked_length, scaled, text_reader, whole_frames
-from jaxeeg.io.formats.lazy import binary_reader
-from jaxeeg.io.formats.siblings import named_file
+from jaxeeg.io.formats.lazy import binary_reader, checked_length, scaled, text_reader, whole_frames
+from jaxeeg.io.formats.names import named_file
 from jaxeeg.io.marks import annotated
 from jaxeeg.io.options import ReadOptions
-from jaxeeg.io.raw_file import Note, RawFile, RowReader, lasting
+from jaxeeg.io.raw_file import Note, RawFile, RowReader, lasting, warned
 from jaxeeg.io.tables.text import read_text
 
 _TYPES = {"INT_16": "i2", "UINT_16": "u2", "INT_32": "i4", "IEEE_FLOAT_32": "f4"}
@@ -37,7 +35,10 @@ def open_brainvision(path: Path, options: ReadOptions) -> RawFile:
     interleaved = common.get("dataorientation", "MULTIPLEXED").upper() == "MULTIPLEXED"
     count, sfreq = int(common["numberofchannels"]), round(1e6 / _number(common["samplinginterval"]), 6)
     limits.check_channel_count(path, count)
-    channels = [_entry(path, sections, "channel infos", f"ch{row + 1}") for row in range(count)]
+    entries, keys = sections.get("channel infos", {}), [f"ch{row + 1}" for row in range(count)]
+    if missing := [key for key in keys if key not in entries]:
+        raise InputError(f"{path} has no entry {missing[0].title()} under [Channel Infos]. Copy or export it again.")
+    channels = [_fields(entries[key]) for key in keys]
     read_stored, n_samples = _samples(path, sections, data_file, count, interleaved=interleaved)
     named = PureWindowsPath(common["datafile"].replace("$b", path.stem)).name
     renamed = named.casefold() != data_file.name.casefold()
@@ -64,7 +65,7 @@ def open_brainvision(path: Path, options: ReadOptions) -> RawFile:
     return with_trigger_events(raw_file)
 
 
-def brainvision_companions(path: Path) -> list[Path]:
+def companions(path: Path) -> list[Path]:
     common = _read_sections(path).get("common infos", {})
     return [file for key in ("datafile", "markerfile") if (file := _named_file(path, common.get(key, "")))]
 
@@ -85,12 +86,6 @@ def _read_sections(path: Path) -> Sections:
 def _fields(entry: str) -> list[str]:
     """At least four fields. The format writes a comma inside one as `\\1`."""
     return [field.replace("\\1", ",").strip() for field in [*entry.split(","), "", "", ""]]
-
-
-def _entry(path: Path, sections: Sections, section: str, key: str) -> list[str]:
-    if key not in sections.get(section, {}):
-        raise InputError(f"{path} has no entry {key.title()} under [{section.title()}]. Copy or export it again.")
-    return _fields(sections[section][key])
 
 
 def _number(text: str) -> float:
@@ -124,9 +119,8 @@ def _positions(labels: Sequence[str], entries: dict[str, str]) -> dict[str, np.n
         radius, *angles = (float(field or 0) for field in _fields(entries.get(f"ch{row + 1}", ""))[:3])
         if radius:
             tilt, turn = np.radians(angles)
-            positions[label] = radius * np.array(
-                [np.sin(tilt) * np.cos(turn), np.sin(tilt) * np.sin(turn), np.cos(tilt)]
-            )
+            direction = [np.sin(tilt) * np.cos(turn), np.sin(tilt) * np.sin(turn), np.cos(tilt)]
+            positions[label] = radius * np.array(direction)
     return positions
 
 

@@ -10,9 +10,8 @@ from jaxeeg.errors import InputError
 from jaxeeg.io import limits
 from jaxeeg.io.channels.triggers import with_trigger_events
 from jaxeeg.io.folders import head_of
-from jaxeeg.io.formats.bare_samples import scaled, whole_frames
-from jaxeeg.io.formats.lazy import binary_reader
-from jaxeeg.io.formats.siblings import named_file
+from jaxeeg.io.formats.lazy import binary_reader, scaled, whole_frames
+from jaxeeg.io.formats.names import named_file
 from jaxeeg.io.marks import annotated
 from jaxeeg.io.options import ReadOptions
 from jaxeeg.io.raw_file import Note, RawFile, from_reader
@@ -47,9 +46,8 @@ def open_persyst(path: Path, options: ReadOptions) -> RawFile:
     limits.check_timing(path, sfreq, shape[1])
     names = {int(number): label for label, number in _pairs(sections.get("channelmap", []))}
     labels = [names.get(row + 1, "") for row in range(count)]
-    read_rows = scaled(
-        binary_reader(data_file, offset, dtype, shape, interleaved=True), [float(facts["calibration"])] * count
-    )
+    read_counts = binary_reader(data_file, offset, dtype, shape, interleaved=True)
+    read_rows = scaled(read_counts, [float(facts["calibration"])] * count)
     seams = _seams(sections.get("sampletimes", []), sfreq)
     raw_file = from_reader(path, read_rows, shape, sfreq=sfreq, labels=labels, unit="uV", gaps=seams)
     comments = (line.split(",", 4) for line in sections.get("comments", []))
@@ -57,7 +55,7 @@ def open_persyst(path: Path, options: ReadOptions) -> RawFile:
     return with_trigger_events(annotated(raw_file, notes))
 
 
-def persyst_companions(path: Path) -> list[Path]:
+def companions(path: Path) -> list[Path]:
     facts = _facts(_read_sections(path))
     is_own = facts.get("filetype", "interleaved").lower() == "interleaved"  # a layout may also annotate an EDF file
     return [file] if is_own and (file := named_file(path, facts.get("file", ""))) else []

@@ -12,8 +12,7 @@ from jaxeeg.errors import InputError, listed
 from jaxeeg.io import limits
 from jaxeeg.io.channels.names import canonical_name, is_not_eeg
 from jaxeeg.io.channels.triggers import with_trigger_events
-from jaxeeg.io.corrections import warned
-from jaxeeg.io.formats.lazy import from_stretches
+from jaxeeg.io.formats.lazy import Spool, from_stretches
 from jaxeeg.io.formats.text.cells import parse_block, parse_numbers
 from jaxeeg.io.formats.text.clock import Clock, assumed_rate, paused, read_clock
 from jaxeeg.io.formats.text.columns import counts_evenly, find_roles, is_unix_time
@@ -21,10 +20,9 @@ from jaxeeg.io.formats.text.layout import MISSING, Layout, find_layout, is_comme
 from jaxeeg.io.formats.text.markers import MarkerColumn, listed_notes
 from jaxeeg.io.formats.text.openbci_sd import is_openbci_sd, open_openbci_sd
 from jaxeeg.io.formats.text.repairs import find_repair, without_summaries
-from jaxeeg.io.formats.text.spool import Spool
 from jaxeeg.io.marks import annotated
 from jaxeeg.io.options import ReadOptions
-from jaxeeg.io.raw_file import RawFile, RowReader
+from jaxeeg.io.raw_file import RawFile, RowReader, warned
 from jaxeeg.io.tables.cells import split_lines
 from jaxeeg.io.tables.text import line_blocks
 
@@ -140,9 +138,8 @@ def _clock(
         # A packet that was lost is numbered 0 too, and the count then goes on where it was.
         is_zero, goes_on = stamps.first + steps.cumsum() == 0, np.append(np.isin(steps[1:], (1, 2)), False)
         restarts = np.flatnonzero(is_zero & goes_on & (steps < -2) & (steps > -190)) + 1
-        stops = sorted(
-            [*stops, *((sample, 0.0) for sample in restarts.tolist() if sample not in timed)], key=lambda stop: stop[0]
-        )
+        untimed = [(sample, 0.0) for sample in restarts.tolist() if sample not in timed]
+        stops = sorted([*stops, *untimed], key=lambda stop: stop[0])
     elif layout.time is not None:
         unit = 1.0 if stamps.dated else layout.time_unit
         steps = stamps.take_steps()
@@ -232,7 +229,6 @@ def _open_sideways(
     raw_file, markers = _sorted_by_values(raw_file, read_stored, length, options.channels)
     warnings.append(f"Each line was read as a channel: {len(labels)} channels of {length:,} samples.")
     if raw_file.sfreq > 0:
-        raw_file = annotated(
-            raw_file, [note for own in markers.values() for note in own.notes(stretches, raw_file.sfreq, warnings)]
-        )
+        notes = [note for marker in markers.values() for note in marker.notes(stretches, raw_file.sfreq, warnings)]
+        raw_file = annotated(raw_file, notes)
     return with_trigger_events(dataclasses.replace(raw_file, warnings=(*warnings, *raw_file.warnings)))
