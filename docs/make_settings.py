@@ -80,7 +80,9 @@ takes a list adds up when repeated: `--rows a --rows b` is `--rows a,b`.
 
 PYTHON = """# Python
 
-These are all the public names of `import jaxeeg`. [Fine-tuning](finetuning.md#python) and the
+These are all the public names of `import jaxeeg`; those of `jaxeeg.extend` are on the pages about your own
+[network](own-network.md), [objective](own-objective.md) and [target](own-target.md).
+[Fine-tuning](finetuning.md#python) and the
 [examples](../examples/README.md) show them in use, and `**settings` are [recipe keys](settings.md). Progress goes to
 the `jaxeeg` logger at the level `INFO`. `docs/make_settings.py` writes this page.
 """

@@ -23,7 +23,6 @@ from jaxeeg.objectives.contract import Objective, pretraining_def, pretraining_s
 from jaxeeg.plugins import NETWORKS, OBJECTIVES, TARGETS, Registry
 from jaxeeg.report.verdict import LOOP_KEYS
 from jaxeeg.settings import Settings
-from jaxeeg.targets.classes import Classes
 
 _ROWS, _CHANNELS, _OUTPUTS = 6, 5, 3  # all different, so that a swapped axis shows
 
@@ -70,9 +69,8 @@ def check_target(target: Any) -> None:
         _require(np.array_equal(labels, blank.encode(text)), cls, "encode", "depends on `fit`; scale in `loss` instead")
     outputs = np.random.default_rng(0).normal(size=(_ROWS, fitted.outputs))
     with blamed(cls, "loss"):
-        _shaped(
-            cls, "loss", jax.eval_shape(fitted.loss, outputs, labels), _ROWS, *["terms"][: isinstance(blank, Classes)]
-        )
+        loss = jax.eval_shape(fitted.loss, outputs, labels)
+        _shaped(cls, "loss", loss, *((_ROWS, 1) if loss.shape[1:] == (1,) else (_ROWS,)))
     with blamed(cls, "predict"):
         predictions = _shaped(cls, "predict", fitted.predict(outputs), _ROWS, "any")
     with blamed(cls, "scores"):

@@ -5,7 +5,9 @@ from pathlib import Path
 import pytest
 import typer
 
+from examples.patch_encoder import PatchEncoder
 from jaxeeg.cli import app
+from jaxeeg.extend import check_objective
 
 ROOT = Path(__file__).parents[1]
 PAGES = {
@@ -74,3 +76,16 @@ def test_the_readme_sums_up_every_comparison_of_pretraining_with_scratch():
         f"{full[-1]} in the {len(full)} that tune the whole network, and by {frozen[0]} to {frozen[-1]} in the "
         f"{len(frozen)} that freeze the encoder. The 95% interval lies above zero in {gains} and below zero in {falls}."
     ) in " ".join(PAGES[ROOT / "README.md"].split())
+
+
+def test_the_objective_on_the_architecture_page_keeps_the_contract():
+    (code,) = re.findall(r"```python\n(.*?)```", PAGES[ROOT / "docs" / "architecture.md"], re.DOTALL)
+    exec(code, names := {"__name__": "loudness"})
+    check_objective(names["Loudness"], network=PatchEncoder)
+
+
+def test_the_modules_that_the_manual_names_exist():
+    paths = {path for text in PAGES.values() for path in re.findall(r"`((?:\w+/)+\w+\.py)`", text)}
+    folders = ROOT, ROOT / "jaxeeg", ROOT / "jaxeeg/io/formats"
+    assert len(paths) > 10
+    assert [path for path in paths if not any((folder / path).exists() for folder in folders)] == []
