@@ -8,7 +8,7 @@ import pytest
 from jaxeeg.errors import InputError
 from jaxeeg.io import gzip_size, limits
 from jaxeeg.io.sources.listing import read
-from jaxeeg.io.tables.rows import read_rows
+from jaxeeg.io.tables.table import read_rows
 
 MB = 2**20
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from jaxeeg.errors import InputError
 from jaxeeg.io.folders import Folders, stem_of
-from jaxeeg.io.tables.rows import read_rows
+from jaxeeg.io.tables.table import read_rows
 
 _RECORDING = re.compile(r"sub-[^_]+(?:_[^_]+)*_eeg", re.IGNORECASE)
 _SIDECARS = ("eeg.json", "channels.tsv", "events.tsv", "electrodes.tsv", "coordsystem.json")
@@ -149,7 +149,7 @@ def _participants(path: Path, folders: Folders) -> dict[str, dict[str, str]]:
         return {}
     people: dict[str, dict[str, str]] = {}
     for row in rows:
-        facts = {column: text for column in row.columns if column not in _ID_COLUMNS and (text := row.value(column))}
+        facts = {column: text for column in row if column not in _ID_COLUMNS and (text := row.value(column))}
         facts.pop("split", None)  # that name is kept for a corpus's or a manifest's split
         subject = row.value(*_ID_COLUMNS).removeprefix("sub-")
         # A person may have a row per session; what differs between those rows is no fact about the person.

@@ -1,6 +1,8 @@
 """Everything that one file's path, and the files around it, say about it."""
 
 import os
+import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,7 +13,15 @@ from jaxeeg.io.folders import Folders, stem_of
 from jaxeeg.io.recording import Entry
 from jaxeeg.io.sources import bids
 from jaxeeg.io.sources.events.pairing import named_after
-from jaxeeg.io.sources.people import subject_and_session
+
+# A bare letter counts only as a capital after a lower-case word, so "subjectA" is a person and "SUBJECTS" is not.
+_SUBJECT = re.compile(
+    r"(?<![a-z0-9])(?:sub-([a-z0-9]+)|(?:subject|subj|sub|participant|patient)(?:[-_ ]([a-z]{0,3}\d+)|(\d+))"
+    r"|(?-i:[Ss]ubject[-_ ]?([A-Z]))(?![a-z0-9]))",
+    re.IGNORECASE,
+)
+_SESSION = re.compile(r"(?<![a-z])(?:ses-([a-z0-9]+)|(?:session|sess|ses)[-_ ]?(\d+))", re.IGNORECASE)
+_FOLDERS_ABOVE = 3  # as in sub-01/ses-1/eeg/
 
 
 class Found(NamedTuple):
@@ -48,3 +58,14 @@ def identify(path: Path, root: Path, folders: Folders, forced: str | None) -> Fo
         attributes={**attributes, **facts},
     )
     return Found(entry, known.release if known else None, anonymous=not subject)
+
+
+def subject_and_session(inside: Sequence[str], above: Sequence[str]) -> tuple[str, str]:
+    """The ids in a path, empty where there is none. `inside` are its parts within the source, `above` the rest."""
+    return _id_in(_SUBJECT, inside, above), _id_in(_SESSION, inside, above)
+
+
+def _id_in(pattern: re.Pattern[str], inside: Sequence[str], above: Sequence[str]) -> str:
+    # A folder outside the source counts only by its whole name, or "subject1_project" would make everyone one person.
+    matches = [*map(pattern.search, reversed(inside)), *map(pattern.fullmatch, reversed(above[-_FOLDERS_ABOVE:]))]
+    return next((match[match.lastindex or 0] for match in matches if match), "")

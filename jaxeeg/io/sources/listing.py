@@ -43,9 +43,8 @@ class Listing:
             if not is_expected(reason) and not reason.startswith(UNLISTABLE)
         ]
         more = " `jaxeeg inspect` names them all." if len(notable) > _NAMED else ""
-        return (
-            [f"{len(notable)} file(s) in {source} are passed over: {listed(notable, _NAMED)}.{more}"] if notable else []
-        )
+        warning = f"{len(notable)} file(s) in {source} are passed over: {listed(notable, _NAMED)}.{more}"
+        return [warning] if notable else []
 
     def check_not_empty(self, source: Path) -> None:
         if not self.entries:
@@ -78,7 +77,7 @@ def discover(source: Path, options: ReadOptions) -> Listing:
 def _namesakes(found: Sequence[Found]) -> list[str]:
     """Files that differ only in their format may be one recording, exported twice, or not."""
     groups = grouped((item.entry.name for item in found), lambda name: (dirname(name), stem_of(basename(name))))
-    shared = sorted(" and ".join(sorted(names)) for names in groups if len(names) > 1)
+    shared = sorted(" and ".join(sorted(names)) for names in groups.values() if len(names) > 1)
     if not shared:
         return []
     return [
@@ -144,9 +143,8 @@ def read(
     entries, passed = listing.entries, listing.passed_over(Path(source))
     if len(entries) != 1:
         example = f", such as {entries[0].path}" if entries else ""
-        raise InputError(
-            " ".join([f"{source} holds {len(entries)} recordings. Give the path of one{example}.", *passed])
-        )
+        message = f"{source} holds {len(entries)} recordings. Give the path of one{example}."
+        raise InputError(" ".join([message, *passed]))
     recording = read_entry(entries[0], options)
     return dataclasses.replace(recording, warnings=(*recording.warnings, *passed))
 

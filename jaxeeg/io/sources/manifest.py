@@ -80,13 +80,9 @@ def read_manifest(path: Path, folders: Folders, forced: str | None) -> tuple[lis
 def _rows_by_file(columns: Columns, folders: Folders) -> dict[Path, list[int]]:
     texts = columns.texts["path"]
     by_file: dict[Path, list[int]] = {}
-    for rows in grouped(range(len(texts)), texts.__getitem__):
-        own = by_file.setdefault(_file_of(columns, rows[0], folders), rows)
-        if own is not rows:  # a second spelling of one path
-            own += rows
-    for rows in by_file.values():
-        rows.sort()
-    return by_file
+    for rows in grouped(range(len(texts)), texts.__getitem__).values():  # one path may have several spellings
+        by_file.setdefault(_file_of(columns, rows[0], folders), []).extend(rows)
+    return {file: sorted(rows) for file, rows in by_file.items()}
 
 
 def _file_of(columns: Columns, row: int, folders: Folders) -> Path:
@@ -120,11 +116,8 @@ def _folder(manifest: Path, text: str, folders: Folders) -> Path | None:
 def _member(folder: Path, name: str, folders: Folders) -> Path | None:
     """As the disk spells it."""
     member = folder / name
-    return (
-        member
-        if folders.names(folder).get(name.lower()) == name or os.path.lexists(member)
-        else folders.find(folder, name)
-    )
+    exists = folders.names(folder).get(name.lower()) == name or os.path.lexists(member)
+    return member if exists else folders.find(folder, name)
 
 
 def _attributes(columns: Columns, rows: Sequence[int], known: Mapping[str, str], *, keep_known: bool) -> dict[str, str]:

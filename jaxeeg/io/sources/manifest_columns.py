@@ -13,8 +13,7 @@ from jaxeeg.io.recording import Trial
 from jaxeeg.io.sources.grouping import grouped
 from jaxeeg.io.tables.asides import split_heading
 from jaxeeg.io.tables.cells import ERRORS
-from jaxeeg.io.tables.rows import MISSING, MISSING_NUMBER
-from jaxeeg.io.tables.table import FILE_COLUMNS, read_first, scaled
+from jaxeeg.io.tables.table import FILE_COLUMNS, MISSING, read_first, scaled
 
 T = TypeVar("T")
 Span = tuple[float, float, int, Trial]  # a row's onset, end, index and trial
@@ -94,7 +93,7 @@ class Columns:
         heading = self._headings[column]
         if heading not in self.table.cells:
             return [None] * len(self.table.lines)
-        values = self.table.numbers(heading, MISSING_NUMBER)
+        values = self.table.numbers(heading)
         if (least := min(filter(None, values), default=0.0)) < 0:
             raise self.table.error(values.index(least), f"the {column} is {least:g}. {remedy}")
         unit = split_heading(heading)[1] or 1.0
@@ -185,7 +184,7 @@ class Columns:
         ]
         for column in ("subject", "label"):
             groups = grouped(sorted(set(self.texts[column])), _plain_spelling)
-            for spellings in (group for group in groups if len(group) > 1):
+            for spellings in (group for group in groups.values() if len(group) > 1):
                 warnings.append(f"{name}: {listed(map(repr, spellings))} count as different {column}s. Are they one?")
         if not any(labels):
             if any(self._durations) or any(onset is not None for onset in self._onsets):

@@ -15,7 +15,7 @@ from jaxeeg.io.marks import label_key
 from jaxeeg.io.raw_file import RawFile
 from jaxeeg.io.recording import Entry
 from jaxeeg.io.sources import bids
-from jaxeeg.io.tables.rows import read_rows
+from jaxeeg.io.tables.table import read_rows
 from jaxeeg.io.tables.text import read_text
 
 Positions = dict[str, tuple[float, float, float]]

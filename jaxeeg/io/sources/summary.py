@@ -67,7 +67,7 @@ def summarise(
 
 def _grouped(items: Iterable[_Examined], key: Callable[[_Examined], Any]) -> list[list[_Examined]]:
     """The largest group first."""
-    return sorted(grouped(items, key), key=len, reverse=True)
+    return sorted(grouped(items, key).values(), key=len, reverse=True)
 
 
 def _totals(items: Sequence[_Examined]) -> dict[str, Any]:

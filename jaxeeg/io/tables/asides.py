@@ -70,7 +70,8 @@ def is_aside(row: Mapping[str, str], key: str) -> bool:
         return False
     if _FENCE.fullmatch(first):
         return not rest
-    return is_comment(first) or (_is_summary(first) and all(_is_figure(cell) for cell in rest))
+    are_figures = all(cell.startswith("#") or not any(map(str.isalpha, cell)) for cell in rest)  # a sum may have failed
+    return is_comment(first) or (_is_summary(first) and are_figures)
 
 
 def is_total(row: Mapping[str, str], key: str, above: Sequence[str]) -> bool:
@@ -85,10 +86,6 @@ def is_total(row: Mapping[str, str], key: str, above: Sequence[str]) -> bool:
 
 def _is_summary(cell: str) -> bool:
     return _SUMMARY.fullmatch(fold(cell)) is not None
-
-
-def _is_figure(cell: str) -> bool:
-    return cell.startswith("#") or not any(map(str.isalpha, cell))  # a sum may have failed
 
 
 def _bare(unit: str) -> str:

@@ -142,21 +142,17 @@ def _ods_sheets(archive: ZipFile, max_cells: int) -> Iterator[tuple[str, Details
                     if cell.get(f"{_OFFICE}value-type") or cell.get(f"{_TABLE}formula"):
                         details.height, details.width = rows.stop, max(details.width, columns.stop)
                         if details.height * details.width <= max_cells:
-                            _note_ods_cell(details, cell, itertools.product(rows, columns))
+                            _note_ods_cell(details, cell, list(itertools.product(rows, columns)))
                     column = columns.stop
                 row = rows.stop
                 element.clear()
 
 
-def _note_ods_cell(details: Details, cell: ElementTree.Element, places: Iterator[Place]) -> None:
-    kind, shown = (
-        cell.get(f"{_OFFICE}value-type"),
-        "".join(text for p in cell.iterfind("{*}p") for text in p.itertext()),
-    )
+def _note_ods_cell(details: Details, cell: ElementTree.Element, places: list[Place]) -> None:
+    kind = cell.get(f"{_OFFICE}value-type")
+    shown = "".join(text for p in cell.iterfind("{*}p") for text in p.itertext())
     if (span := _count(cell, "rows-spanned")) > 1:
-        spanned = list(places)
-        details.merged += [(place, place[0] + span - 1) for place in spanned]
-        places = iter(spanned)
+        details.merged += [(place, place[0] + span - 1) for place in places]
     if cell.get(f"{_CALC}value-type") == "error" or (kind is None and not len(cell)):
         details.errors |= dict.fromkeys(places, shown or UNCALCULATED)
     elif kind == "float" and (match := _SHOWN_NUMBER.fullmatch(shown)):

@@ -20,7 +20,9 @@ from jaxeeg.io.tables.cells import ERRORS, UNCALCULATED, find_decimal_mark, find
 from jaxeeg.io.tables.layout import Layout, find_layout
 
 FILE_COLUMNS = ("path", "paths", "filepath", "file_path", "file", "files", "filename", "file_name")
+MISSING = ("", "n/a")
 
+_MISSING_NUMBER = (*MISSING, "na", "nan", "-", "–", "—")
 _VOTING_ROWS = 10_000
 _BLOCK_ROWS = 512  # few enough to stay in the cache
 _WITH_UNIT = re.compile(r"(.*\d)\s*([a-z]+)\.?", re.IGNORECASE)
@@ -48,6 +50,22 @@ class Row(Mapping[str, str]):
     def __len__(self) -> int:
         return len(self.table.cells)
 
+    def value(self, *columns: str) -> str:
+        """The text in the first of these columns that is filled, or ""."""
+        for column in columns:
+            if (text := self.get(column, "")).lower() not in MISSING:
+                if self.table.sheet is not None:
+                    self.table.check_calculated(self.index, column)
+                return text
+        return ""
+
+    def number(self, column: str) -> float | None:
+        missing = self.get(column, "").lower() in _MISSING_NUMBER
+        return None if missing else self.table.number(self, column)
+
+    def error(self, problem: str) -> InputError:
+        return self.table.error(self.index, problem)
+
 
 @dataclass(frozen=True, eq=False)
 class Table:
@@ -59,14 +77,15 @@ class Table:
     typed: frozenset[str] = field(default=frozenset(), repr=False)  # the cells of a sheet that are text
     scales: Mapping[str, float] = field(default_factory=dict)  # from a row of units
     warnings: tuple[str, ...] = ()
+    _thousands_marks: dict[str, str | None] = field(default_factory=dict, init=False, repr=False)
 
     @property
     def columns(self) -> tuple[str, ...]:
         return tuple(self.cells)
 
-    @functools.cached_property
-    def rows(self) -> tuple[Row, ...]:
-        return tuple(Row(self, index) for index in range(len(self.lines)))
+    @property
+    def rows(self) -> list[Row]:
+        return [Row(self, index) for index in range(len(self.lines))]
 
     @property
     def line_word(self) -> str:
@@ -100,8 +119,8 @@ class Table:
                 cause = "could be a time of day, or count hours or minutes. Give it as a number of seconds"
             raise self.error(row.index, f"the {column} {row[column]!r} {cause}.") from None
 
-    def numbers(self, column: str, missing: Sequence[str]) -> list[float | None]:
-        """`number` of every row; None where the cell, in lower case, is one of `missing`."""
+    def numbers(self, column: str) -> list[float | None]:
+        """`Row.number` of every row."""
         cells = self.cells[column]
         mark = self._decimal or "."
         if column not in self.scales and not re.search(rf"[^0-9{mark}eE+-]", "".join(cells)):
@@ -112,7 +131,7 @@ class Table:
         known: dict[str, float | None] = {}
         for index, cell in enumerate(cells):
             if cell not in known:
-                known[cell] = None if cell.lower() in missing else self.number(Row(self, index), column)
+                known[cell] = Row(self, index).number(column)
         return [known[cell] for cell in cells]
 
     @functools.cached_property
@@ -130,14 +149,15 @@ class Table:
             self._thousands_marks[column] = find_thousands_mark(list(filter(self._is_typed, self.cells[column])))
         return self._thousands_marks[column]
 
-    @functools.cached_property
-    def _thousands_marks(self) -> dict[str, str | None]:
-        return {}
-
 
 def read_table(path: Path, *, required: Sequence[str]) -> Table:
     """Reads a table with a header, from text or a workbook. Rows above the header, and asides, are skipped."""
     return read_first(path, [required])
+
+
+def read_rows(path: Path, *, one_of: Sequence[str]) -> list[Row]:
+    """The rows of a table that has at least one of these columns. The error for having none asks for the first."""
+    return read_first(path, [(column,) for column in one_of]).rows
 
 
 def read_first(path: Path, choices: Sequence[Sequence[str]]) -> Table:

@@ -12,12 +12,13 @@ from jaxeeg.io import limits
 from jaxeeg.io.folders import head_of
 from jaxeeg.io.quiet import blaming
 from jaxeeg.io.tables.cells import ERRORS
-from jaxeeg.io.tables.sheet_details import Details, Format, read_details
+from jaxeeg.io.tables.sheet_details import Details, read_details
 from jaxeeg.io.tables.text import COMPOUND, ZIP
 
 WORKBOOK_SUFFIXES = (".xlsx", ".xlsm", ".xls", ".ods")
 
 _GLANCE_BYTES, _GLANCE_PARTS = 2**20, 16
+_ODS_MANIFEST = "META-INF/manifest.xml"
 # In an .xls file: the record of a constant error, and that of a formula whose result is one.
 _XLS_ERROR = re.compile(
     rb"\x05\x02\x08\x00.{6}[\x00\x07\x0f\x17\x1d\x24\x2a]\x01"
@@ -44,9 +45,8 @@ def mentions(path: Path, text: bytes) -> bool:
     """Whether a glance at the workbook finds a cell whose whole text matches this lower-case pattern. Never raises."""
     if head_of(path, 4) == COMPOUND:  # where a text follows its length, in one or two bytes a letter
         head = head_of(path, _GLANCE_BYTES).replace(b"\0", b"").lower()
-        return any(
-            match[1][0] == len(match[2]) for match in re.finditer(rb"([\x01-\x1f])\x01?( *(?:%b) *)" % text, head)
-        )
+        texts = re.finditer(rb"([\x01-\x1f])\x01?( *(?:%b) *)" % text, head)
+        return any(match[1][0] == len(match[2]) for match in texts)
     with contextlib.suppress(InputError), blaming(path, "a workbook"), zipfile.ZipFile(path) as archive:
         names = [name for name in archive.namelist() if re.search(r"(?i)(strings|content|sheet\d*)\.xml$", name)]
         for name in sorted(names)[:_GLANCE_PARTS]:
@@ -103,9 +103,7 @@ def _checked_details(path: Path) -> dict[str, Details]:
         limits.check_workbook(path, sum(member.file_size for member in archive.infolist()))
         if damaged := archive.testzip():  # which a member that understates its size is, too
             raise ValueError(f"its part {damaged} fails its checksum")
-        if "META-INF/manifest.xml" in archive.namelist() and b"encryption-data" in archive.read(
-            "META-INF/manifest.xml"
-        ):
+        if _ODS_MANIFEST in archive.namelist() and b"encryption-data" in archive.read(_ODS_MANIFEST):
             return {}  # opening it will say so
         details = read_details(archive, limits.MAX_SHEET_CELLS)
     for name, own in details.items():
@@ -115,9 +113,10 @@ def _checked_details(path: Path) -> dict[str, Details]:
 
 def _texts(values: list[list[Any]], details: Details) -> list[list[str]]:
     rows = [[value if isinstance(value, str) else _text(value) for value in row] for row in values]
-    for (row, column), found in details.formats.items():
+    for (row, column), (prefix, digits, suffix) in details.formats.items():
         if row < len(rows) and column < len(rows[row]) and type(values[row][column]) in (int, float):
-            rows[row][column] = _formatted(rows[row][column], found)
+            number = rows[row][column]
+            rows[row][column] = prefix + (number.zfill(digits) if number.isdigit() else number) + suffix
     if details.errors:  # which may lie beyond the last value
         rows += [[] for _ in range(len(rows), details.height)]
         for cells in rows:
@@ -136,7 +135,3 @@ def _text(value: Any) -> str:
     if isinstance(value, float):
         return f"{value:.0f}" if value.is_integer() else f"{value:.15g}"  # a spreadsheet keeps 15 digits
     return str(value).upper() if isinstance(value, bool) else str(value)
-
-
-def _formatted(number: str, found: Format) -> str:
-    return found.prefix + (number.zfill(found.digits) if number.isdigit() else number) + found.suffix

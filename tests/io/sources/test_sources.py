@@ -11,8 +11,8 @@ import pytest
 from jaxeeg.errors import InputError
 from jaxeeg.io.options import ReadOptions
 from jaxeeg.io.recording import Event
+from jaxeeg.io.sources.entries import subject_and_session
 from jaxeeg.io.sources.listing import discover, read, read_entry
-from jaxeeg.io.sources.people import subject_and_session
 from tests.miniatures import WRITERS
 from tests.miniatures.containers import write_brainvision, write_edf, write_set, write_text
 from tests.miniatures.signals import noise

@@ -6,8 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxeeg.errors import InputError
-from jaxeeg.io.tables.rows import read_rows
-from jaxeeg.io.tables.table import read_table
+from jaxeeg.io.tables.table import read_rows, read_table
 from jaxeeg.io.tables.text import read_text
 
 
@@ -57,7 +56,7 @@ def test_any_way_of_saving_reads_the_same(tmp_path_factory, labels, marks, encod
 )
 def test_numbers(tmp_path, text, value):
     table = read_table(saved(tmp_path, text), required=["a"])
-    assert table.number(table.rows[0], "a") == table.numbers("a", [""])[0] == value
+    assert table.number(table.rows[0], "a") == table.numbers("a")[0] == value
 
 
 @pytest.mark.parametrize(

@@ -11,8 +11,7 @@ from jaxeeg.io.options import ReadOptions
 from jaxeeg.io.recording import Trial
 from jaxeeg.io.sources.listing import discover
 from jaxeeg.io.sources.manifest import is_manifest
-from jaxeeg.io.tables.rows import read_rows
-from jaxeeg.io.tables.table import read_table
+from jaxeeg.io.tables.table import read_rows, read_table
 
 HEADER = ["Path", "Subject", "Label", "Onset"]
 ROWS = [HEADER, ["a.edf", 7, 1, 1.234], ["a.edf", 7, 2, 30], ["b.edf", 12, 1, 0]]
@@ -118,7 +117,7 @@ def test_a_cell_reads_as_it_is_meant(path, value, style, text):
 )
 def test_numbers_typed_as_text_settle_their_own_marks(path, cells, numbers):
     book_of(Data=[["onset"], *([cell] for cell in cells)]).save(path)
-    assert read_table(path, required=["onset"]).numbers("onset", [""]) == numbers
+    assert read_table(path, required=["onset"]).numbers("onset") == numbers
 
 
 def test_an_event_table_may_be_a_workbook_whose_format_gives_the_unit(path):

@@ -53,9 +53,8 @@ def _wfdb_entries(path: Path) -> Iterator[tuple[int, int, str]]:
         code, value = divmod(words[at], 1024)
         at += 1
         if code == _SKIP:  # a signed 32-bit step, its upper half first
-            tick += int.from_bytes(
-                content[2 * at + 2 : 2 * at + 4] + content[2 * at : 2 * at + 2], "little", signed=True
-            )
+            upper, lower = content[2 * at : 2 * at + 2], content[2 * at + 2 : 2 * at + 4]
+            tick += int.from_bytes(lower + upper, "little", signed=True)
             at += 2
         elif code == _TEXT and entries:
             entries[-1] = (*entries[-1][:2], decode(content[2 * at : 2 * at + value % 256]).strip("\0 "))

@@ -30,8 +30,6 @@ _DURATIONS = ("duration", "durations|dur|eventduration")
 _ENDS = ("(event)?(end|stop|finish)(s|time|sample)?|t(ime)?(end|stop)|to|until", "offset(time)?")
 _BRACKETED = re.compile(r"(.+?)_?[(\[](?:in_)?(.*)[)\]]")
 _APPENDED = re.compile(r"(.+?)[_/,.-]+(?:in_)?([a-z]+)")
-_OWNERS = re.compile("(subject|participant|patient|record(ing)?)(id|name)?")
-_FILES = re.compile("(file)?path|file(name)?")
 
 
 @dataclass(frozen=True)
@@ -43,10 +41,6 @@ class Column:
     def scale(self) -> float | None:
         """The seconds in its unit; None for samples, or for a unit that is not known."""
         return 1.0 if self.unit in (None, "hh:mm:ss") else scale_of(self.unit or "", "onset")
-
-    @property
-    def counts_samples(self) -> bool:
-        return self.unit in _SAMPLES
 
 
 class Timing(NamedTuple):
@@ -69,12 +63,13 @@ def _split(heading: str) -> tuple[str, str | None]:
     return name, unit or ("samples" if "sample" in name else None)
 
 
-def _matching(headings: Sequence[str], patterns: Sequence[str]) -> list[list[str]]:
-    return [found for pattern in patterns if (found := [h for h in headings if re.fullmatch(pattern, bare(h))])]
+def _matching(headings: Sequence[str], *patterns: str) -> list[str]:
+    """In the order of the patterns."""
+    return [heading for pattern in patterns for heading in headings if re.fullmatch(pattern, bare(heading))]
 
 
 def onset_headings(headings: Sequence[str]) -> list[str]:
-    return [heading for group in _matching(headings, _ONSETS) for heading in group]
+    return _matching(headings, *_ONSETS)
 
 
 def name_headings(headings: Sequence[str], names: Sequence[str] = NAMES + OTHER_NAMES) -> list[str]:
@@ -82,11 +77,11 @@ def name_headings(headings: Sequence[str], names: Sequence[str] = NAMES + OTHER_
 
 
 def timing_headings(headings: Sequence[str]) -> list[str]:
-    return [heading for group in _matching(headings, _ONSETS + _DURATIONS + _ENDS) for heading in group]
+    return _matching(headings, *_ONSETS, *_DURATIONS, *_ENDS)
 
 
 def lists_files(headings: Sequence[str]) -> bool:
-    return any(_FILES.fullmatch(bare(heading)) for heading in headings)
+    return bool(_matching(headings, "(file)?path|file(name)?"))
 
 
 def are_of_events(headings: Sequence[str]) -> bool:
@@ -94,12 +89,12 @@ def are_of_events(headings: Sequence[str]) -> bool:
     if not (onset_headings(headings) and name_headings(headings)):
         return False
     is_all_known = set(headings) <= {*timing_headings(headings), *name_headings(headings, (*NAMES, *OTHER_NAMES[:9]))}
-    has_span = _matching(headings, _DURATIONS + _ENDS[:1]) or _matching(headings, _ONSETS[:1])
+    has_span = _matching(headings, *_DURATIONS, _ENDS[0], _ONSETS[0])
     return bool(has_span and not has_electrode(headings)) or (is_all_known and "value" not in map(bare, headings))
 
 
 def has_electrode(headings: Sequence[str]) -> bool:
-    return any(re.fullmatch(r"(e|ch|channel|fp|af|[fcpot]{1,2})(\d+|z)|e[ex]g.*", bare(h)) for h in headings)
+    return bool(_matching(headings, r"(e|ch|channel|fp|af|[fcpot]{1,2})(\d+|z)|e[ex]g.*"))
 
 
 def other_headings(headings: Sequence[str]) -> list[str]:
@@ -110,7 +105,7 @@ def other_headings(headings: Sequence[str]) -> list[str]:
 
 def owner_headings(headings: Sequence[str]) -> list[str]:
     """Those that say whose events these are."""
-    return [heading for heading in headings if _OWNERS.fullmatch(bare(heading))]
+    return _matching(headings, "(subject|participant|patient|record(ing)?)(id|name)?")
 
 
 def is_clock(heading: str) -> bool:
@@ -137,13 +132,13 @@ def timing_of(path: Path, headings: Sequence[str]) -> Timing:
 
 
 def _column(path: Path, headings: Sequence[str], patterns: Sequence[str]) -> Column | None:
-    if not (groups := _matching(headings, patterns)):
+    if not (best := next(filter(None, (_matching(headings, pattern) for pattern in patterns)), None)):
         return None
-    found = [Column(heading, _split(heading)[1]) for heading in groups[0]]
+    found = [Column(heading, _split(heading)[1]) for heading in best]
     # One time may be given in several units.
     if len({bare(column.heading) for column in found}) > 1 and len({column.scale for column in found}) == 1:
-        raise InputError(f"{path}: {listed(map(repr, groups[0]))} could each be meant. Rename or remove all but one.")
+        raise InputError(f"{path}: {listed(map(repr, best))} could each be meant. Rename or remove all but one.")
     column = min(found, key=lambda column: (column.unit is not None, column.scale != 1))
-    if not (column.scale or column.counts_samples):
+    if not (column.scale or column.unit in _SAMPLES):
         raise InputError(f"{path}: the unit of {column.heading!r} is not known. Use s, ms, min or samples.")
     return column

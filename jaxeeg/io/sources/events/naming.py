@@ -11,7 +11,7 @@ from jaxeeg.io.folders import names_like
 from jaxeeg.io.marks import is_bad, is_seam
 from jaxeeg.io.sources import bids
 from jaxeeg.io.sources.events import columns
-from jaxeeg.io.tables.rows import Row, read_rows
+from jaxeeg.io.tables.table import Row, read_rows
 
 UNNAMED = "event"
 _KINDS = ("trialtype", "eventtype", "type")  # converters fill these with where an event came from, such as STATUS
@@ -30,7 +30,7 @@ class _Use(NamedTuple):
 
 def names_of(path: Path, rows: Sequence[Row]) -> tuple[list[str], tuple[str, ...]]:
     """A name for each row, and warnings."""
-    headings = rows[0].columns
+    headings = rows[0].table.columns
     usual, others = (columns.name_headings(headings, names) for names in (columns.NAMES, columns.OTHER_NAMES))
     timing = columns.timing_headings(headings)
     unknown = [heading for heading in headings if heading not in timing]

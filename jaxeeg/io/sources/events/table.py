@@ -16,8 +16,7 @@ from jaxeeg.io.sources.events.columns import Column
 from jaxeeg.io.sources.events.contract import Annotations, Target
 from jaxeeg.io.sources.events.naming import names_of
 from jaxeeg.io.tables.cells import fold
-from jaxeeg.io.tables.rows import Row, read_rows
-from jaxeeg.io.tables.table import scaled
+from jaxeeg.io.tables.table import Row, read_rows, scaled
 from jaxeeg.io.tables.text import decode
 from jaxeeg.io.tables.workbooks import is_workbook, read_sheets
 
@@ -58,7 +57,7 @@ def clock_in(head: str) -> list[float]:
 def read_event_table(path: Path, target: Target) -> Annotations:
     if not (rows := _rows(path)):
         return Annotations([], (f"{path.name} lists no events.",))
-    timing = columns.timing_of(path, rows[0].columns)
+    timing = columns.timing_of(path, rows[0].table.columns)
     onsets, clock_warnings = _times(rows, timing.onset, target)
     onsets = [
         _by_sample(row, timing.onset, target.sfreq) if at is None else at for row, at in zip(rows, onsets, strict=True)
@@ -88,13 +87,13 @@ def read_event_table(path: Path, target: Target) -> Annotations:
 
 def _check_origin(rows: Sequence[Row], onset: Column, target: Target) -> None:
     """A table of samples may have a clock that starts anywhere, and the events may be on that clock."""
-    signal = target.raw_file.path
+    path, signal = rows[0].table.path, target.raw_file.path
     if not (columns.is_clock(onset.heading) and signal.suffix.lower() in TEXT_SUFFIXES):
         return
-    own, given = clock_in(head_text(signal)), clock_in(head_text(rows[0].path))
+    own, given = clock_in(head_text(signal)), clock_in(head_text(path))
     if len(own) > 2 and given and abs(own[0]) > own[2] - own[0] and min(given) >= own[0]:
         raise InputError(
-            f"{rows[0].path}: {onset.heading!r} may count from the first sample, or follow the clock in {signal.name}, "
+            f"{path}: {onset.heading!r} may count from the first sample, or follow the clock in {signal.name}, "
             f"which starts at {own[0]:.15g}. Give seconds from the first sample, and call the column 'onset'."
         )
 
@@ -130,7 +129,7 @@ def _times(rows: Sequence[Row], column: Column, target: Target) -> tuple[list[fl
     cells = {row.line: cell for row in rows if (cell := row.value(column.heading))}
     if not (cells and all(map(clocks.is_time, cells.values()))):
         return [_seconds(row, column, target.sfreq) for row in rows], ()
-    seconds, warnings = clocks.from_first_sample(rows[0].path, list(cells.values()), target)
+    seconds, warnings = clocks.from_first_sample(rows[0].table.path, list(cells.values()), target)
     by_line = dict(zip(cells, seconds, strict=True))
     return [by_line.get(row.line) for row in rows], warnings
 
