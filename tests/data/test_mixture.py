@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 import scipy.stats
 
-from jaxeeg.data.pretraining.buffers import Buffers
-from jaxeeg.data.pretraining.mixture import Mixture, corpus_shares, pools_of
+from jaxeeg.data.pretraining.mixture import Buffers, Mixture, corpus_shares, pools_of
 from jaxeeg.data.pretraining.shapes import Shape
 from jaxeeg.data.settings import Masking
 from jaxeeg.data.simulate import CLINICAL

@@ -17,7 +17,7 @@ def shares_of(sizes):
 @given(st.dictionaries(st.integers(2, 256), st.floats(1e-3, 1e3), min_size=1, max_size=30), st.integers(1, 5))
 def test_a_few_shapes_hold_every_batch(sizes, buckets):
     masking = Masking(buckets=buckets)
-    shapes = choose_shapes(shares_of(sizes), masking, MOST_SHAPES)
+    shapes = choose_shapes(shares_of(sizes), masking)
     assert len(shapes) <= min(MOST_SHAPES, buckets * len(sizes))
     for count in sizes:
         need = Shape(count, visible_count(masking, count, 1.0))
@@ -26,12 +26,12 @@ def test_a_few_shapes_hold_every_batch(sizes, buckets):
 
 
 def test_one_wide_montage_does_not_widen_the_others():
-    shapes = choose_shapes(shares_of(dict.fromkeys([*range(16, 30), 128], 1)), Masking(buckets=1), MOST_SHAPES)
+    shapes = choose_shapes(shares_of(dict.fromkeys([*range(16, 30), 128], 1)), Masking(buckets=1))
     assert all(smallest_holding(shapes, Shape(count, 1)).width - count <= 3 for count in range(16, 30))
 
 
 def test_the_papers_mixture_loses_little_to_padding():
-    shapes = choose_shapes(shares_of(PAPER), Masking(), MOST_SHAPES)
+    shapes = choose_shapes(shares_of(PAPER), Masking())
     assert len(shapes) == MOST_SHAPES
     assert 0 < shape_use(shapes, shares_of(PAPER), Masking()).padding < 0.08
 

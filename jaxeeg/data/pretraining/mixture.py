@@ -1,23 +1,17 @@
 """Pretraining batches. Each holds one montage of one corpus, and depends only on the seed and the step."""
 
 import collections
+import contextlib
 import math
+import mmap
+import weakref
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxeeg.batch import Batch
-from jaxeeg.data.pretraining.buffers import Buffers
-from jaxeeg.data.pretraining.shapes import (
-    MOST_SHAPES,
-    Shape,
-    ShapeUse,
-    choose_shapes,
-    shape_use,
-    smallest_holding,
-    visible_count,
-)
+from jaxeeg.data.pretraining.shapes import Shape, ShapeUse, choose_shapes, shape_use, smallest_holding, visible_count
 from jaxeeg.data.settings import HALF_SECONDS, Masking
 from jaxeeg.data.store import maps
 from jaxeeg.data.store.records import Record, Records
@@ -114,6 +108,26 @@ def corpus_shares(pools: Sequence[Pool], weights: Mapping[str, float], temperatu
     return {name: size / sum(sizes.values()) for name, size in sizes.items()}
 
 
+class Buffers:
+    """Memory for batches that is used again, because faulting fresh pages in costs more than filling them.
+
+    An array's memory comes back once nothing refers to it, a device's unfinished copy included.
+    """
+
+    def __init__(self) -> None:
+        self._idle: list[mmap.mmap] = []
+
+    def empty(self, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+        size, memory = math.prod(shape) * dtype.itemsize, None
+        with contextlib.suppress(IndexError):
+            memory = self._idle.pop()
+        if memory is None or len(memory) < size:
+            memory = mmap.mmap(-1, size, access=mmap.ACCESS_COPY)  # aligned, so a CPU device takes it without a copy
+        array = np.ndarray(shape, dtype, memory)
+        weakref.finalize(array, self._idle.append, memory)
+        return array
+
+
 class Mixture:
     """Batches by step. The host only copies 16-bit samples; scaling, the STFT and masking run on the device."""
 
@@ -140,7 +154,7 @@ class Mixture:
         self._channel_shares: dict[int, float] = collections.defaultdict(float)
         for pool, share in zip(self.pools, np.diff(self._bounds, prepend=0).tolist(), strict=True):
             self._channel_shares[len(pool.montage.channels)] += share
-        self.shapes = shapes or choose_shapes(self._channel_shares, masking, max(MOST_SHAPES, masking.buckets))
+        self.shapes = shapes or choose_shapes(self._channel_shares, masking)
 
     def draw(self, step: int) -> Draw:
         rng, pool = np.random.default_rng([self._seed, step]), self.pool(step)

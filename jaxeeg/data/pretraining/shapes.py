@@ -37,8 +37,8 @@ def visible_count(masking: Masking, channels: int, level: float) -> int:
     return min(max(channels - math.floor(ratio * channels + 0.5), 1), channels - 1)
 
 
-def choose_shapes(shares: Mapping[int, float], masking: Masking, most: int) -> list[Shape]:
-    """At most `most` shapes that hold every batch, given the share of batches with each channel count.
+def choose_shapes(shares: Mapping[int, float], masking: Masking) -> list[Shape]:
+    """A few shapes that hold every batch, given the share of batches with each channel count.
 
     It starts from `masking.buckets` shapes for each count, and drops the one that adds least padding until few remain.
     """
@@ -46,7 +46,7 @@ def choose_shapes(shares: Mapping[int, float], masking: Masking, most: int) -> l
     shapes = sorted(wanted)
     weights = np.array([wanted[shape] for shape in shapes])
     costs = np.array([[shape.tokens if shape.holds(need) else np.inf for shape in shapes] for need in shapes])
-    while len(shapes) > most:
+    while len(shapes) > max(MOST_SHAPES, masking.buckets):
         cheapest, second = np.partition(costs, 1)[:, :2].T
         added = np.bincount(costs.argmin(1), weights * (second - cheapest), len(shapes))
         dropped = int(added[:-1].argmin())  # only the last holds the widest batches
