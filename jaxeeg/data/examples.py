@@ -111,13 +111,10 @@ class Examples:
         cls, records: Sequence[Record], cuts: Sequence[Cut], classes: tuple[str, ...], samples: int, sfreq: int
     ) -> "Examples":
         numbers = {name: number for number, name in enumerate(classes)}
-        rows = np.array([(c.owner, c.start, numbers.get(c.label, UNLABELLED), c.trial) for c in cuts], int).reshape(
-            -1, 4
-        )
-        owners, starts, labels, trials = rows.T
-        return cls(
-            records, classes, samples, sfreq, owners, starts, labels, trials, np.array([c.split for c in cuts], str)
-        )
+        rows = np.array([(cut.owner, cut.start, numbers.get(cut.label, UNLABELLED), cut.trial) for cut in cuts], int)
+        owners, starts, labels, trials = rows.reshape(-1, 4).T
+        given = np.array([cut.split for cut in cuts], str)
+        return cls(records, classes, samples, sfreq, owners, starts, labels, trials, given)
 
 
 def choose_task(entries: Sequence[Entry], name: str | None, labelling: Labelling) -> Task | None:
@@ -176,13 +173,8 @@ def labelled_examples(records: Sequence[Record], task: Task | None, labelling: L
     found = [(record, find(record)) for record in records]
     names = {trial.label for _, trials in found for trial in trials} - {""}
     if not names:
-        wanted = (
-            f"the task {task.name}"
-            if task
-            else f"labels.attribute = {labelling.attribute!r}"
-            if labelling.attribute
-            else "a label"
-        )
+        label = f"labels.attribute = {labelling.attribute!r}" if labelling.attribute else "a label"
+        wanted = f"the task {task.name}" if task else label
         raise InputError(
             f"No recording of {records[0].entry.corpus} has {wanted}. See `jaxeeg inspect`, or use a manifest."
         )
@@ -206,11 +198,8 @@ def labelled_examples(records: Sequence[Record], task: Task | None, labelling: L
         )
     reason = f"shorter than the window of {labelling.window:g} s, or outside their recording"
     if not cuts:
-        cause = (
-            f"All trials are {reason}"
-            if short
-            else f"No trial is of the classes {listed(classes)}, only {listed(ordered)}"
-        )
+        other_classes = f"No trial is of the classes {listed(classes)}, only {listed(ordered)}"
+        cause = f"All trials are {reason}" if short else other_classes
         raise InputError(f"{cause}, in {records[0].entry.corpus}. Set labels.window or labels.classes.")
     warn_of_left_out(left_out, len(cuts))
     if short:

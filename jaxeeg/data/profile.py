@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxeeg.data.scaled_windows import ScaledWindows
+from jaxeeg.io.sources.grouping import grouped
 from jaxeeg.settings import Settings
 
 BANDS = ((0, 2), (2, 4), (4, 8), (8, 16), (16, 32), (32, 45), (45, 55), (55, 65), (65, 100))  # Hz
@@ -41,10 +42,7 @@ _KNOWN: weakref.WeakKeyDictionary[ScaledWindows, dict[bytes, tuple[Figures, np.n
 
 def by_recording(rows: np.ndarray, paths: np.ndarray) -> dict[str, np.ndarray]:
     """`rows`, grouped by their entry of `paths`, (windows,)."""
-    groups: dict[str, list[int]] = {}
-    for row, path in zip(rows.tolist(), paths[rows].tolist(), strict=True):
-        groups.setdefault(path, []).append(row)
-    return {path: np.array(own) for path, own in groups.items()}
+    return {path: np.array(own) for path, own in grouped(rows.tolist(), paths.item).items()}
 
 
 def dead_channels(scaled: ScaledWindows, rows: np.ndarray) -> tuple[str, ...]:
@@ -86,9 +84,7 @@ def _with_likeness(figures: Figures, correlations: np.ndarray, neighbours: np.nd
 def _measured(scaled: ScaledWindows, rows: np.ndarray) -> tuple[Figures, np.ndarray]:
     """The figures but `likeness`, and the channels' correlations, (channels, channels), with a NaN diagonal."""
     rows, known = rows[_spread(len(rows), _WINDOWS)], _KNOWN.setdefault(scaled, {})
-    if (key := rows.tobytes()) in known:
-        return known[key]
-    found = _measure(scaled, rows)
+    found = known.get(key := rows.tobytes()) or _measure(scaled, rows)
     if len(known) < 4 * _RECORDINGS:
         known[key] = found
     return found

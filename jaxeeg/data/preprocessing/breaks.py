@@ -2,7 +2,7 @@
 
 import bisect
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -26,11 +26,8 @@ class Breaks:
         """Those that a trial lies in. Rounding may put the first event of an epoch just before its seam."""
         first = bisect.bisect_right(self._piece_stops, onset + 1)
         last = max(bisect.bisect_left(self._piece_stops, onset + length), first)
-        return [
-            piece
-            for number, piece in enumerate(self.pieces[first : last + 1])
-            if not number or piece[0] < onset + length
-        ]
+        near = self.pieces[first : last + 1]
+        return near[:1] + [piece for piece in near[1:] if piece[0] < onset + length]
 
     def is_marked(self, start: int, stop: int) -> bool:
         following = bisect.bisect_right(self._mark_stops, start)
@@ -53,9 +50,8 @@ def covered(onset: float, duration: float, sfreq: float) -> tuple[int, int]:
 class MarkedSamples:
     """Ranges of samples for each of some channels."""
 
-    def __init__(self, channels: int, marks: Iterable[tuple[int, int, np.ndarray]]) -> None:
+    def __init__(self, channels: int, marks: Sequence[tuple[int, int, np.ndarray]]) -> None:
         """Each mark is its start, its stop and the rows that it covers."""
-        marks = list(marks)
         self._channels, self._rows = channels, [rows for _, _, rows in marks]
         self._starts, self._stops = np.array([mark[:2] for mark in marks], np.int64).reshape(-1, 2).T
 

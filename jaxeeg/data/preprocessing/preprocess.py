@@ -29,7 +29,8 @@ class Preprocessed:
         self._resampler = Resampler(recording.sfreq, settings)
         self._chunk = max(CHUNK_VALUES // len(recording.channels), 2 * self._resampler.margin)
         self._whole = recording.data if recording.n_samples <= self._chunk else None
-        self._segments = _segments(recording)
+        # The sample ranges between gaps, each of which is filtered on its own.
+        self._segments = [(int(start), int(stop)) for start, stop in Breaks(recording.n_samples, recording.gaps).pieces]
         self.channels = settings.channels or recording.channels
         self._plus, self._minus = _derivation(recording, self.channels)
         self.positions = recording.positions[self._plus]  # (channels, 2, 3)
@@ -83,7 +84,6 @@ class Preprocessed:
         fingerprint, spreads = Fingerprint(), []
         count = len(self._recording.channels)
         self._extremes = np.tile(np.array([np.inf, -np.inf], np.float32), (count, 1))
-        self._lines = []
         for start, stop in self._chunks(0, self._recording.n_samples):
             fingerprint.update(chunk := self._read(start, stop))
             self._extremes[:, 0] = np.fmin(self._extremes[:, 0], np.fmin.reduce(chunk, axis=1))
@@ -92,8 +92,7 @@ class Preprocessed:
                 steps = np.abs(np.diff(chunk[:, :: max((stop - start) // 256, 1)])).ravel()
             if (steps := steps[np.isfinite(steps) & (steps > 0)]).size:
                 spreads.append(np.median(steps))
-        for segment in self._segments:
-            self._lines.append(self._line(*segment))
+        self._lines = [self._line(*segment) for segment in self._segments]
         self.fingerprint = fingerprint.hexdigest()
         typical = float(np.median(spreads)) if spreads and not self._settings.standardize else 1.0
         self.gain = 2.0 ** round(math.log2(typical / TYPICAL_STORED))
@@ -162,16 +161,6 @@ class Preprocessed:
     def _missing(self, samples: int) -> Iterator[np.ndarray]:
         for start, stop in self._chunks(0, samples):
             yield np.full((len(self.channels), stop - start), np.nan, np.float16)
-
-
-def _segments(recording: Recording) -> list[tuple[int, int]]:
-    """The sample ranges between gaps, each of which is filtered on its own."""
-    segments, start = [], 0
-    for gap_start, gap_stop in (*recording.gaps, (recording.n_samples, recording.n_samples)):
-        if gap_start > start:
-            segments.append((start, gap_start))
-        start = max(start, gap_stop)
-    return segments
 
 
 def _derivation(recording: Recording, channels: tuple[str, ...]) -> tuple[np.ndarray, np.ndarray]:

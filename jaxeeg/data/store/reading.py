@@ -7,8 +7,6 @@ from typing import Any, NamedTuple
 from jaxeeg.data.settings import Preprocessing
 from jaxeeg.data.store.columns import columns_of
 from jaxeeg.data.store.index import FORMAT_VERSION, INDEX, REMEDY
-from jaxeeg.data.store.records import Montage as Montage
-from jaxeeg.data.store.records import Record as Record
 from jaxeeg.data.store.records import Records, Table
 from jaxeeg.data.store.shards import SHARDS, Seal
 from jaxeeg.data.store.verify import ALONE, Team, damaged_shards

@@ -121,8 +121,7 @@ def prepare_store(
                 path.unlink(missing_ok=True)
 
 
-@contextlib.contextmanager
-def _locked(out: Path) -> Iterator[None]:
+def _locked(out: Path) -> filelock.AcquireReturnProxy:
     ours = {reading.INDEX, reading.SHARDS, COLUMNS, NOTES, _LOCK}
     if out.is_file() or (out.is_dir() and not reading.is_store(out)):
         names = [out.name] if out.is_file() else sorted(path.name for path in out.iterdir())
@@ -131,14 +130,10 @@ def _locked(out: Path) -> Iterator[None]:
     (out / reading.SHARDS).mkdir(parents=True, exist_ok=True)
     lock = filelock.FileLock(out / _LOCK)
     try:
-        lock.acquire(timeout=2)
+        return lock.acquire(timeout=2)
     except filelock.Timeout:
         log.info("Waiting for another job that is preparing %s", out)
-        lock.acquire()
-    try:
-        yield
-    finally:
-        lock.release()
+        return lock.acquire()
 
 
 def _previous_index(out: Path, header: dict[str, Any]) -> dict[str, Any]:
