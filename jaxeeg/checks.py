@@ -35,7 +35,7 @@ def check_network(network: Any, settings: Mapping[str, Any] | None = None, *, se
     """Runs a network, or the one of that name, on noise. Raises `InputError` where it breaks the contract."""
     cls = _class_of(NETWORKS, network)
     model_def = trace_network(cls, settings_of(cls, settings or {}, "network."), spec := trial_spec(cls, seconds))
-    weights, inputs = jax.jit(model_def.initial)(jax.random.key(0)), _noise(spec)
+    weights, inputs = jax.jit(model_def.initial)(jax.random.key(0)), _noise(cls, spec)
     other = inputs._replace(signal=inputs.signal * np.where(np.arange(_ROWS) == 0, 1, 3)[:, None, None])
     first, second = map(jax.jit(lambda inputs: model_def.module(weights)(inputs, Mode())), (inputs, other))
     _require(np.isfinite(first).all(), cls, "features", "is not finite where a channel is absent or has NaN positions")
@@ -99,17 +99,18 @@ def trial_spec(network: Any, seconds: float, sfreq: float = 200) -> InputSpec:
 @functools.lru_cache(16)
 def trace_network(cls: Any, settings: Any, spec: InputSpec) -> ModelDef:
     """Checks all that takes no compiling."""
-    model_def = _built(cls, "__init__", lambda: network_def(cls, settings, spec), _sizes(spec))
+    model_def = _built(cls, settings, spec)
     _require(any(name.startswith("head/") for name in model_def.parameters), cls, "head", "must hold the last layer")
     changes: dict[str, Any] = {"outputs": spec.outputs + 1}
     changes |= {"channels": spec.channels + 2, "samples": 2 * spec.samples} if cls.any_montage else {}
     for size, value in changes.items():
-        other = dataclasses.replace(spec, **{size: value})
-        shapes = _built(cls, "__init__", functools.partial(network_def, cls, settings, other), _sizes(other)).shapes
-        for name in sorted(name for name in {*shapes, *model_def.shapes} if not name.startswith(("head/", "case/"))):
-            one, two = (getattr(own.get(name), "shape", None) for own in (model_def.shapes, shapes))
-            problem = f"makes {name} {one} or {two}, by spec.{size}; only `head` may depend on that"
-            _require(one == two, cls, "__init__", problem)
+        with unless_declined():
+            shapes = _built(cls, settings, dataclasses.replace(spec, **{size: value})).shapes
+            for name in sorted(
+                name for name in {*shapes, *model_def.shapes} if not name.startswith(("head/", "case/"))
+            ):
+                one, two = (getattr(own.get(name), "shape", None) for own in (model_def.shapes, shapes))
+                _require(one == two, cls, "__init__", f"makes {name} {one} or {two}, by spec.{size}; only `head` may")
 
     def run(weights: Any, inputs: Inputs, key: jax.Array | None) -> None:
         model, mode = model_def.module(weights), Mode(key)
@@ -127,34 +128,39 @@ def trace_network(cls: Any, settings: Any, spec: InputSpec) -> ModelDef:
             model.constrain()
 
     for key in (None, jax.random.key(0)):
-        jax.eval_shape(run, model_def.shapes, _noise(spec), key)
+        jax.eval_shape(run, model_def.shapes, _noise(cls, spec), key)
     return model_def
 
 
 def trace_objective(objective: Objective, network: Any, settings: Any, sfreq: int) -> ModelDef:
-    cls, batch = type(objective), _noise_batch(sfreq)
-    _require(
-        issubclass(network, Encoder), network, "tokens", "is needed to pretrain; derive from jaxeeg.extend.Encoder"
-    )
+    cls, spec = type(objective), trial_spec(network, HALF_SECONDS, sfreq)
+    _require(issubclass(network, Encoder), network, "tokens", "is missing; derive from jaxeeg.extend.Encoder")
     _require(network.scaling == "percentile", network, "scaling", 'must be "percentile", as in pretraining')
-    trace_network(network, settings, trial_spec(network, HALF_SECONDS, sfreq))
-    inputs, backbone = (
-        _noise(trial_spec(network, HALF_SECONDS, sfreq)),
-        network_def(network, settings, pretraining_spec(sfreq)),
-    )
+    trace_network(network, settings, spec)
+    inputs, backbone = _noise(network, spec), _built(network, settings, pretraining_spec(sfreq))
     with blamed(network, "tokens", f"on a signal of {inputs.signal.shape}, when built for one channel"):
         tokens = jax.eval_shape(lambda weights: backbone.module(weights).tokens(inputs, Mode()), backbone.shapes)
-    given = f"for tokens of {tokens.shape}"
-    model_def = _built(cls, "pretext", lambda: pretraining_def(objective, network, settings, sfreq), given)
+    with blamed(cls, "pretext", given := f"for tokens of {tokens.shape}"):
+        model_def = pretraining_def(objective, network, settings, sfreq)
     with blamed(cls, "__call__", given):
-        run = lambda weights, batch, key: objective(model_def.module(weights), batch, Mode(key))  # noqa: E731
-        found = jax.eval_shape(run, model_def.shapes, batch, jax.random.key(0))
+        arguments = model_def.shapes, _noise_batch(sfreq), jax.random.key(0)
+        found = jax.eval_shape(lambda w, batch, key: objective(model_def.module(w), batch, Mode(key)), *arguments)
     is_pair = isinstance(found, tuple) and len(found) == 2 and isinstance(found[1], dict)
     _require(is_pair, cls, "__call__", f"must return (loss, {{name: metric}}), not {jax.tree.map(np.shape, found)}")
     for name, value in [("the loss", found[0]), *found[1].items()]:
         _shaped(cls, f"__call__, as {name},", value)
         _require(name not in LOOP_KEYS, cls, "__call__", f"has the metric {name!r}, which the log uses; rename it")
     return model_def
+
+
+@contextlib.contextmanager
+def unless_declined() -> Iterator[None]:
+    """For made-up sizes, which a network may decline. The real ones are checked later."""
+    try:
+        yield
+    except InputError as error:
+        if isinstance(error, BrokenContract):
+            raise
 
 
 @contextlib.contextmanager
@@ -205,13 +211,9 @@ def _defaults(cls: type, table: type[Settings]) -> Any:
     return built
 
 
-def _built(cls: type, method: str, build: Any, given: str) -> ModelDef:
-    with blamed(cls, method, given):
-        return build()
-
-
-def _sizes(spec: InputSpec) -> str:
-    return f"for {spec.channels} channels, {spec.samples} samples and {spec.outputs} outputs"
+def _built(cls: type, settings: Any, spec: InputSpec) -> ModelDef:
+    with blamed(cls, "__init__", f"for {spec.channels} channels, {spec.samples} samples and {spec.outputs} outputs"):
+        return network_def(cls, settings, spec)
 
 
 def _check_gradients(cls: type, method: str, model_def: ModelDef, weights: Any, loss_of: Any) -> None:
@@ -229,17 +231,18 @@ def _close(one: Any, other: Any) -> bool:
     return np.allclose(one, other, rtol=1e-3, atol=1e-4)
 
 
-def _noise(spec: InputSpec) -> Inputs:
+def _noise(network: Any, spec: InputSpec) -> Inputs:
     """In each window but the first a channel is absent, and the last channel has no position."""
     rng, present = np.random.default_rng(0), np.arange(_ROWS)[:, None] != np.arange(1, spec.channels + 1)
     signal = rng.standard_normal((_ROWS, spec.channels, spec.samples), np.float32) * present[..., None]
     positions = rng.uniform(-0.09, 0.09, (spec.channels, 1, 3)).repeat(2, axis=1).astype(np.float32)
     positions[-1] = np.nan
-    return Inputs(*map(jnp.asarray, (signal, present, positions)))
+    pieces = -(-spec.samples // round(network.piece * spec.sfreq)) if network.piece else 1
+    return Inputs(*map(jnp.asarray, (signal, present, positions, present[..., None] * np.ones(pieces, np.float32))))
 
 
 def _noise_batch(sfreq: int) -> Batch:
-    inputs = _noise(InputSpec(channels=_CHANNELS, samples=2 * HALF_SECONDS * sfreq, sfreq=sfreq, outputs=1))
+    inputs = _noise(Encoder, trial_spec(Encoder, 2 * HALF_SECONDS, sfreq))
     rows = {"signal": inputs.signal.swapaxes(1, 2), "scales": inputs.present[:, None].repeat(2, axis=1)}
     shared = {"positions": inputs.positions, "slots": jnp.ones(2, bool), "channels": jnp.int32(_CHANNELS)}
     return Batch({name: array.astype(jnp.float16) for name, array in rows.items()}, shared)

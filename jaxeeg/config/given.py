@@ -27,7 +27,7 @@ Found = Iterator[Unused]
 
 
 class Given:
-    """Filled where a stage resolves its settings, and asked again as the stage learns more, such as its folds."""
+    """Filled where a job resolves its settings, and asked again as the job learns more, such as its folds."""
 
     def __init__(self) -> None:
         self.unused: dict[str, str] = {}  # each key that was warned of, with the reason

@@ -68,10 +68,12 @@ def stores_for(card: ModelCard, data: Sequence[str], config: ApplyConfig, scratc
 
 
 @contextlib.contextmanager
-def scratch_folder() -> Iterator[Path]:
-    """For a store that is used once. It lies on a disk, if there is one."""
-    with tempfile.TemporaryDirectory(dir=disk_folder(), ignore_cleanup_errors=True) as name:
-        yield Path(name)
+def new_records(card: ModelCard, config: ApplyConfig) -> Iterator[list[Record]]:
+    """The data in a store that is used once. It lies on a disk, if there is one."""
+    with tempfile.TemporaryDirectory(dir=disk_folder(), ignore_cleanup_errors=True) as scratch:
+        records = [record for store in stores_for(card, config.data, config, Path(scratch)) for record in store.records]
+        check_records(card, records)
+        yield records
 
 
 def own_task(card: ModelCard, record: Record) -> Task | None:

@@ -5,17 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxeeg.data import placing
 from jaxeeg.data.examples import Cut, Examples, trial_finder
-from jaxeeg.data.placing import (
-    BROKEN,
-    MARKED,
-    LeftOut,
-    Placed,
-    default_window,
-    place,
-    warn_of_left_out,
-    why_none_is_left,
-)
 from jaxeeg.data.preprocessing.breaks import Breaks
 from jaxeeg.data.preprocessing.preprocess import Preprocessed
 from jaxeeg.data.settings import Labelling
@@ -35,7 +26,7 @@ def examples_of(records: Sequence[Record], card: ModelCard, stride: float | None
     A recording's windows may be shorter than `Examples.samples`: see `window_length`.
     """
     sfreq, cuts, short, brief, cued = card.preprocessing.sfreq, [], [], [], 0
-    left_out: list[LeftOut] = []
+    left_out: list[placing.LeftOut] = []
     for owner, record in enumerate(records):
         path, breaks, labelling = record.entry.path, record.breaks(), own_labelling(card, [record])
         samples = window_length(card, breaks)
@@ -44,7 +35,7 @@ def examples_of(records: Sequence[Record], card: ModelCard, stride: float | None
         if not trials:
             labelling = Labelling(stride=stride)
         for trial in trials or (_WHOLE,):
-            if not any(placed := place(path, trial, breaks, samples, sfreq, labelling)):
+            if not any(placed := placing.place(path, trial, breaks, samples, sfreq, labelling)):
                 placed = _overlong(path, round((trial.onset + labelling.offset) * sfreq), breaks, samples, sfreq)
                 if placed.starts and trials:
                     brief.append(f"{path} at {trial.onset:g} s")
@@ -77,7 +68,7 @@ def cut_raw(raw: Any, card: ModelCard) -> tuple[np.ndarray, Montage, np.ndarray]
     source = Preprocessed(recording, preprocessing_for(card, recording.channels))
     if source.n_samples < (samples := window_length(card, source.breaks)):
         raise InputError(f"The Raw is shorter than the model's window of {samples / sfreq:g} s.")
-    starts, left_out = place("the Raw", _WHOLE, source.breaks, samples, sfreq, Labelling())
+    starts, left_out = placing.place("the Raw", _WHOLE, source.breaks, samples, sfreq, Labelling())
     _report(left_out, len(starts), samples / sfreq)
     signal = np.hstack(list(source.blocks()))
     cut = np.stack([signal[:, start : start + samples] for start in starts]).astype(np.float32) * source.gain
@@ -90,19 +81,21 @@ def window_length(card: ModelCard, breaks: Breaks) -> int:
     if card.is_tuned or longest >= card.samples:
         return card.samples
     sfreq = card.preprocessing.sfreq
-    return min(round(default_window([(breaks, [_WHOLE])], sfreq, 0.0) * sfreq), card.samples)
+    return min(round(placing.default_window([(breaks, [_WHOLE])], sfreq, 0.0) * sfreq), card.samples)
 
 
-def _overlong(path: str, start: int, breaks: Breaks, samples: int, sfreq: int) -> Placed:
+def _overlong(path: str, start: int, breaks: Breaks, samples: int, sfreq: int) -> placing.Placed:
     """One window for what is too short to hold any, unless it would run on into a break or a mark."""
     if breaks.is_broken(start, start + samples):
-        return Placed([], [LeftOut(path, start / sfreq, BROKEN, "")])
+        return placing.Placed([], [placing.LeftOut(path, start / sfreq, placing.BROKEN, "")])
     if breaks.is_marked(start, start + samples):
-        return Placed([], [LeftOut(path, start / sfreq, MARKED, "")])
-    return Placed([start], [])
+        return placing.Placed([], [placing.LeftOut(path, start / sfreq, placing.MARKED, "")])
+    return placing.Placed([start], [])
 
 
-def _report(left_out: Sequence[LeftOut], kept: int, seconds: float) -> None:
+def _report(left_out: Sequence[placing.LeftOut], kept: int, seconds: float) -> None:
     if left_out and not kept:
-        raise InputError(f"{why_none_is_left(left_out, seconds)} The model needs that much good signal in one piece.")
-    warn_of_left_out(left_out, kept)
+        raise InputError(
+            f"{placing.why_none_is_left(left_out, seconds)} The model needs that much good signal in one piece."
+        )
+    placing.warn_of_left_out(left_out, kept)

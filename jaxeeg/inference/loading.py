@@ -1,7 +1,7 @@
 """Trained models from run folders and exports."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +21,7 @@ from jaxeeg.training.checkpoints import Checkpoints
 from jaxeeg.training.devices import hosts
 from jaxeeg.training.devices.mesh import devices
 
-MODEL_LIST = "models.json"
+MODEL_LIST = "models.json"  # which checkpoint folders hold a run's models, and not candidates of a grid
 
 
 def load_models(location: str | os.PathLike[str], limit: int | None = None) -> list[TrainedModel]:
@@ -41,22 +41,14 @@ def load_models(location: str | os.PathLike[str], limit: int | None = None) -> l
         return [_from_checkpoints(path / "checkpoints")]
     if not (path / MODEL_LIST).exists():
         raise InputError(f"{path} holds no finished model. Run its training command again to finish it.")
-    folders = files.read_versioned(path / MODEL_LIST, "run", runs.FORMAT_VERSION, "Run its command again.")[
-        "checkpoints"
-    ]
-    return [_from_checkpoints(path / folder) for folder in folders[:limit]]
+    listing = files.read_versioned(path / MODEL_LIST, "run", runs.FORMAT_VERSION, "Run its command again.")
+    return [_from_checkpoints(path / folder) for folder in listing["checkpoints"][:limit]]
 
 
 def load_for_embedding(location: str | os.PathLike[str]) -> list[TrainedModel]:
     """Only the first model embeds, so the rest are read only where each person has their own."""
     first = load_models(location, limit=1)
     return load_models(location) if first[0].card.per_subject else first
-
-
-def list_models(run: Path, folders: Sequence[Path]) -> None:
-    """Notes which of a run's checkpoint folders hold its models, as opposed to candidates of a grid."""
-    relative = ["/".join(folder.parts[len(run.parts) :]) for folder in folders]
-    files.write_json(run / MODEL_LIST, {"format_version": runs.FORMAT_VERSION, "checkpoints": relative})
 
 
 def export(run: str | os.PathLike[str], out: str | os.PathLike[str], person: str | None = None) -> Path:
@@ -81,7 +73,7 @@ def _from_checkpoints(folder: Path, step: int | None = None) -> TrainedModel:
     card, (weights,) = card_of(found.record, folder), found.arrays.values()
     _admit(card, weights, folder)
     if not card.is_tuned:  # what only pretraining needed is dropped
-        weights = {name: weights[name] for name in model_def_of(card).shapes if not _in_head(name)}
+        weights = {name: weights[name] for name in model_def_of(card).shapes if not name.startswith("head/")}
     return TrainedModel(card, devices().fetch(weights))
 
 
@@ -90,15 +82,11 @@ def _admit(card: ModelCard, weights: Mapping[str, Any], origin: Path) -> ModelCa
     TARGETS.admit(StoredName.of(card.target, origin))
     if admit_model(StoredName.of(card.model, origin)) not in MODELS:
         validated(settings_class(card.model), card.network, origin, prefix="network.")
-        wanted = {name: shape.shape for name, shape in model_def_of(card).shapes.items()}
-        found = {name: array.shape for name, array in weights.items() if not name.startswith("pretext/")}
-        if changes := differences(found, wanted, () if card.is_tuned else tuple(filter(_in_head, {*found, *wanted}))):
+        dropped, both = () if card.is_tuned else ("head/", "pretext/"), (weights, model_def_of(card).shapes)
+        found, wanted = ({name: own[name].shape for name in own if not name.startswith(dropped)} for own in both)
+        if changes := differences(found, wanted):
             raise InputError(
                 f"{card.model} no longer fits the weights in {origin} ({listed(changes, 4)}). Use the version of the "
                 "class that they were trained with."
             )
     return card
-
-
-def _in_head(name: str) -> bool:
-    return name.startswith("head/")

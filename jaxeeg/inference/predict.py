@@ -1,4 +1,4 @@
-"""The `predict` and `embed` stages. They hold a few thousand windows' results at a time, however long the input."""
+"""The `predict` and `embed` jobs. They hold a few thousand windows' results at a time, however long the input."""
 
 import dataclasses
 import os
@@ -14,15 +14,7 @@ from pydantic import PositiveFloat
 
 from jaxeeg.data.examples import Examples
 from jaxeeg.errors import InputError
-from jaxeeg.inference.applying import (
-    ApplyConfig,
-    apply_config,
-    check_classifier,
-    check_records,
-    inputs_for,
-    scratch_folder,
-    stores_for,
-)
+from jaxeeg.inference.applying import ApplyConfig, apply_config, check_classifier, inputs_for, new_records
 from jaxeeg.inference.cutting import examples_of, window_length
 from jaxeeg.inference.loading import load_for_embedding, load_models
 from jaxeeg.inference.personal import models_by_person
@@ -48,9 +40,7 @@ def applied(
     config, card = apply_config(PredictConfig, settings), models[0].card
     if not embed:
         check_classifier(card)
-    with scratch_folder() as scratch:
-        records = [record for store in stores_for(card, config.data, config, scratch) for record in store.records]
-        check_records(card, records)
+    with new_records(card, config) as records:
         examples = examples_of(records, card, config.stride)
         by_person = models_by_person(models, examples, config.person)
         if embed and len({own[0] for own in by_person.values()}) > 1:

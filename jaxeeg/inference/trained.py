@@ -12,8 +12,8 @@ from jaxeeg.inference.forward import Forward
 from jaxeeg.inference.inputs import ModelInputs
 from jaxeeg.models.classical import PIPELINES
 from jaxeeg.models.definition import Weights
-from jaxeeg.models.registry import admit_model
-from jaxeeg.plugins import TARGETS
+from jaxeeg.models.registry import MODELS
+from jaxeeg.plugins import BY_KEY, TARGETS
 from jaxeeg.runs.card import ModelCard, model_def_of, pipeline_of, target_of
 from jaxeeg.training.devices.mesh import devices
 
@@ -57,12 +57,15 @@ class TrainedModel:
         return devices().put_weights({name: {**blank, **self.weights}[name] for name in shapes})
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"card": self.card, "weights": self.weights}  # scikit-learn sends fitted estimators between processes
+        """scikit-learn sends fitted estimators to other processes, which must learn of a user's classes."""
+        names = {"model": self.card.model, "target": self.card.target}
+        own = [(key, name, BY_KEY[key][name]) for key, name in names.items() if name not in (*MODELS, *TARGETS)]
+        return {"card": self.card, "weights": self.weights, "classes": own}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        for key, name, cls in state.pop("classes", ()):
+            BY_KEY[key].register(cls, name)
         vars(self).update(state, card=ModelCard(**vars(state["card"])))  # an earlier release's card lacks later fields
-        admit_model(self.card.model)  # unpickling runs code anyway, so it asks for no trust
-        TARGETS.admit(self.card.target)
 
 
 def joint_outputs(

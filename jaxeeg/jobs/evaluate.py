@@ -1,4 +1,4 @@
-"""The `evaluate` stage: many models against many data sets, into one table."""
+"""The `evaluate` job: many models against many data sets, into one table."""
 
 import dataclasses
 import itertools
@@ -18,15 +18,7 @@ from jaxeeg.data.unused import in_labelling, in_reading, in_windows
 from jaxeeg.errors import InputError, listed
 from jaxeeg.evaluation import metrics
 from jaxeeg.evaluation.leaks import Seen, familiar, pretraining_overlap, warn_of_namesakes
-from jaxeeg.inference.applying import (
-    ApplyConfig,
-    check_classifier,
-    check_records,
-    inputs_for,
-    own_labelling,
-    own_task,
-    stores_for,
-)
+from jaxeeg.inference import applying
 from jaxeeg.inference.loading import load_models
 from jaxeeg.inference.personal import by_owner, models_by_person
 from jaxeeg.inference.shifts import Shifts, warn_of_bad_windows, warn_of_one_class
@@ -43,7 +35,7 @@ from jaxeeg.training.devices import hosts
 Location = str | os.PathLike[str]
 
 
-class EvaluateConfig(ApplyConfig):
+class EvaluateConfig(applying.ApplyConfig):
     task: str | None = None
     """A known corpus's task. By default, the one that each model was trained on."""
     labels: Labelling = Labelling()
@@ -76,7 +68,7 @@ def evaluate(
     with collected_warnings() as warnings, trusting(trust_code):
         for name in names:
             models = load_models(name)
-            check_classifier(models[0].card, name)
+            applying.check_classifier(models[0].card, name)
             for source in dict.fromkeys(config.data):
                 log.info("Evaluating %s on %s", name, source)
                 examples = _examples(models[0].card, name, source, config)
@@ -108,7 +100,7 @@ def _evaluated(
     models: Sequence[TrainedModel], examples: Examples, name: str, source: str, config: EvaluateConfig
 ) -> dict[str, Any]:
     card = models[0].card
-    inputs, rows = inputs_for(card, examples), np.arange(len(examples))
+    inputs, rows = applying.inputs_for(card, examples), np.arange(len(examples))
     bad_windows = warn_of_bad_windows(examples, inputs.scaled.good)
     knows = np.array([familiar(examples, model.card.labelled) for model in models])  # (models, windows)
     by_person = models_by_person(models, examples, config.person)
@@ -151,19 +143,21 @@ def _evaluated(
 
 def _examples(card: ModelCard, name: str, source: str, config: EvaluateConfig) -> Examples:
     """The labelled windows, with their classes numbered as the model numbers them."""
-    records, sfreq = distinct_records(stores_for(card, [source], config)), card.preprocessing.sfreq
+    records, sfreq = distinct_records(applying.stores_for(card, [source], config)), card.preprocessing.sfreq
     changes = config.labels.model_dump(exclude_unset=True)
     relabelled = bool(changes.get("events") or changes.get("attribute"))
     other_source = {"events": None, "attribute": None} if relabelled else {}
-    labelling = own_labelling(card, records).replace(**{**other_source, **changes, "window": card.samples / sfreq})
-    inherited = None if relabelled else next((card.task for record in records if own_task(card, record)), None)
+    labelling = applying.own_labelling(card, records).replace(
+        **{**other_source, **changes, "window": card.samples / sfreq}
+    )
+    inherited = None if relabelled else next((card.task for record in records if applying.own_task(card, record)), None)
     task = choose_task([record.entry for record in records], config.task or inherited, labelling)
     examples = labelled_examples(records, task, settled(records, task, labelling, sfreq), sfreq)
     if (examples.given == "test").any():
         log.info("Only the test part of %s's given split is scored.", source)
         examples = examples.subset(np.flatnonzero(examples.given == "test"))
     examples = examples.shuffled(0) if labelling.shuffle else examples
-    check_records(card, examples.records)
+    applying.check_records(card, examples.records)
     if not card.classes:
         check_labels(TARGETS[card.target], examples)
         return examples

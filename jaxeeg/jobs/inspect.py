@@ -1,4 +1,4 @@
-"""The `inspect` stage. It never imports JAX."""
+"""The `inspect` job. It never imports JAX."""
 
 import os
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""The `report` stage: one HTML page about a run, or comparing several. It never starts JAX."""
+"""The `report` job: one HTML page about a run, or comparing several. It never starts JAX."""
 
 import importlib
 import itertools

@@ -25,17 +25,9 @@ from jaxeeg.models.tsp.network import TSP
 from jaxeeg.models.tsp.pretrainer import Pretrainer
 from jaxeeg.models.tsp.settings import SAMPLES, SFREQ, TSPSettings
 from jaxeeg.models.tsp.sites import by_site, site_shares
+from jaxeeg.objectives import tsp_losses
 from jaxeeg.objectives.contract import Metrics, Objective, spread
-from jaxeeg.objectives.tsp_losses import (
-    Mask,
-    draw_mask,
-    over_masked,
-    spatial_loss,
-    temporal_candidates,
-    temporal_loss,
-    weighted_sum,
-    within_groups,
-)
+from jaxeeg.objectives.tsp_losses import Mask
 from jaxeeg.settings import Settings
 
 
@@ -90,7 +82,7 @@ class TSPObjective(Objective):
         return super().model(network, spec, settings, rngs)
 
     def __call__(self, model: Any, batch: Batch, mode: Mode) -> tuple[jax.Array, Metrics]:
-        mask = draw_mask(mode.next_key(), batch)
+        mask = tsp_losses.draw_mask(mode.next_key(), batch)
         losses = self._losses(self.forward(model, batch, mask, mode), mask)
         weights = self.settings.spatial_weight, self.settings.temporal_weight
         return weights[0] * losses["loss_spatial"] + weights[1] * losses["loss_temporal"], losses
@@ -102,15 +94,15 @@ class TSPObjective(Objective):
         """
         # A group shares its mask, or the paper's targets, made of the visible channels, would give themselves away.
         groups = batch.shared["groups"]
-        mask = draw_mask(mode.next_key(), batch, like=groups)
+        mask = tsp_losses.draw_mask(mode.next_key(), batch, like=groups)
         forward = self.forward(model, batch, mask, mode)
         measures = self._losses(forward, mask)
         if forward.spatial is not None:
             target = forward.spatial[1]
-            measures["target_mean"] = over_masked(target, mask.masked)
-            measures["target_power"] = spatial_loss(jnp.zeros(()), target, mask.masked)
+            measures["target_mean"] = tsp_losses.over_masked(target, mask.masked)
+            measures["target_power"] = tsp_losses.spatial_loss(jnp.zeros(()), target, mask.masked)
         if forward.temporal is not None and self.settings.negatives != "time":
-            measures |= within_groups(*forward.temporal, self.settings.negatives, groups)
+            measures |= tsp_losses.within_groups(*forward.temporal, self.settings.negatives, groups)
         return {**measures, "spread": spread(forward.summary)}
 
     def validation_line(self, means: Callable[[bool], dict[str, Any] | None], rows: int) -> dict[str, Any]:
@@ -120,7 +112,10 @@ class TSPObjective(Objective):
             # The best constant for these very windows, so that no constant prediction can beat the baseline.
             found["spatial"] = mixed["loss_spatial"], mixed["target_power"] - np.mean(mixed["target_mean"] ** 2)
         if settings.temporal_weight:
-            found["temporal"] = mixed["loss_temporal"], math.log(temporal_candidates(settings.negatives, rows))
+            found["temporal"] = (
+                mixed["loss_temporal"],
+                math.log(tsp_losses.temporal_candidates(settings.negatives, rows)),
+            )
             if settings.negatives == "time" or rows == 1:  # the negatives are the window's own frames already
                 found["temporal_within"] = found["temporal"]
             elif sums := means(True):
@@ -172,7 +167,7 @@ class TSPObjective(Objective):
             tokens = network.tokens(inputs.only(seen), mode).mean(2)
             embedded = encoder.projection(placing[:, :slots] @ jnp.where(seen[..., None], tokens, 0), mode)
             class_token = mean_of_present(embedded, visible)
-        summary = weighted_sum(embedded, 1, visible[..., None])
+        summary = tsp_losses.weighted_sum(embedded, 1, visible[..., None])
         spatial = temporal = None
         if self.settings.spatial_weight:
             padded = jnp.pad(embedded, ((0, 0), (0, codes.shape[1] - slots), (0, 0)))
@@ -185,14 +180,16 @@ class TSPObjective(Objective):
             temporal = predicted.reshape(len(good), 1, -1), target.reshape(len(good), 1, -1)
         elif self.settings.temporal_weight:
             frames = model.target(frame_magnitudes(future.signal[:, :slots]))
-            temporal = model.predict_future(summary, mode), weighted_sum(frames, 1, visible[..., None, None])
+            temporal = model.predict_future(summary, mode), tsp_losses.weighted_sum(frames, 1, visible[..., None, None])
         return Forward(embedded, summary, spatial, temporal)
 
     def _losses(self, forward: Forward, mask: Mask) -> dict[str, jax.Array]:
         off = jnp.zeros(())
         return {
-            "loss_spatial": spatial_loss(*forward.spatial, mask.masked) if forward.spatial else off,
-            "loss_temporal": temporal_loss(*forward.temporal, self.settings.negatives) if forward.temporal else off,
+            "loss_spatial": tsp_losses.spatial_loss(*forward.spatial, mask.masked) if forward.spatial else off,
+            "loss_temporal": tsp_losses.temporal_loss(*forward.temporal, self.settings.negatives)
+            if forward.temporal
+            else off,
         }
 
 
@@ -217,5 +214,5 @@ def _spatial_target(model: Pretrainer, past: Channels) -> jax.Array:
     """(batch, channels, features): the descriptors among all channels, or the paper's normalised BIOT embedding."""
     if model.predicts_descriptors:
         return descriptors.describe(past)
-    target = weighted_sum(model.target(frame_magnitudes(past.signal)), 2)
+    target = tsp_losses.weighted_sum(model.target(frame_magnitudes(past.signal)), 2)
     return (target - target.mean(-1, keepdims=True)) * jax.lax.rsqrt(target.var(-1, keepdims=True) + 1e-6)

@@ -46,7 +46,7 @@ def read_config(run: Path) -> recipes.Layer:
 
 
 def check_settings(run: Path, stage: str, config: Settings) -> None:
-    """Raises unless `run` is new, empty, or a run of this stage that has these settings or has done nothing yet."""
+    """Raises unless `run` is new, empty, or a run of this job that has these settings or has done nothing yet."""
     if run.exists() and not run.is_dir():
         raise InputError(f"{run} is a file. Give --out a folder.")
     if not (run / MARKER).exists():

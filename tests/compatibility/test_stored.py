@@ -106,7 +106,7 @@ def test_other_presets_do_not_alter_a_stored_run(kept, monkeypatch):
         data = {"data": kept / "store"}
         return (
             pretraining.pretrain_config(kept / "pretrain" / "config.toml", data),
-            finetuning.finetune_config(kept / "finetune" / "config.toml", data).config,
+            finetuning.finetune_config(kept / "finetune" / "config.toml", data)[0],
         )
 
     before, other = resolved(), {"precision": "bfloat16", "optimizer": {"beta1": 0.5}, "preprocessing": {"notch": 50}}

@@ -4,11 +4,11 @@ import os
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, Literal, NamedTuple, TypeVar
+from typing import Any, Literal, TypeVar
 
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 
-from jaxeeg.checks import BrokenContract, check_target, settings_of, trace_network, trial_spec
+from jaxeeg.checks import check_target, settings_of, trace_network, trial_spec, unless_declined
 from jaxeeg.config import recipes
 from jaxeeg.config.given import Given
 from jaxeeg.data.examples import choose_task
@@ -126,15 +126,9 @@ class FinetuneConfig(CrossValidationSettings):
 C = TypeVar("C", bound=FitSettings)
 
 
-class Resolved(NamedTuple):
-    config: FinetuneConfig
-    task: Task | None
-    start: TrainedModel | None
-
-
 def finetune_config(
     recipe: str | os.PathLike[str] | None, overrides: Mapping[str, Any], given: Given | None = None
-) -> Resolved:
+) -> tuple[FinetuneConfig, Task | None, TrainedModel | None]:
     given = given or Given()
     chosen = given.read(recipe, overrides)
     recipes.admit_classes(chosen, PIPELINES)
@@ -159,7 +153,7 @@ def finetune_config(
     is_idle = config.monitor == "last" and not (config.rehearsal or any(config.grid.model_dump().values()))
     if is_idle and Split.parse(config.split or "").folds is not None and "validation_share" not in chosen:
         config = config.replace(validation_share=0)  # they would choose nothing
-    return Resolved(config, task, start)
+    return config, task, start
 
 
 def resolve(
@@ -167,7 +161,7 @@ def resolve(
 ) -> tuple[C, TrainedModel | None]:
     """Layers the model's defaults, `base`, the starting checkpoint (which it loads) and the user's choices.
 
-    A stage passes what was `given`, and warns by its own rules. Without that, these are an estimator's settings.
+    A job passes what was `given`, and warns by its own rules. Without that, these are an estimator's settings.
     """
     recipes.admit_classes(chosen, PIPELINES)
     kind = extended(kind)  # type: ignore[arg-type]
@@ -188,21 +182,21 @@ def resolve(
     model = str(inherited.get("model", draft.model))
     if chosen.get("model", model) != model:
         raise InputError(f"{draft.pretrained} holds a {model}, not a {draft.model}. Give --from or --model, not both.")
-    chosen = _with_own_network(chosen, model)
+    chosen, cls = _with_own_network(chosen, model), model_class(model)
     is_published = recipes.merged(base, inherited, chosen).get("network", {}).get("tokenizer") == "cnn"
     own = _TRANSFORMER if model == "tsp" and is_published else DEFAULTS.get(model, {})
     if own is DEFAULTS["tsp"] and not (draft.patience or draft.plateau.patience):
         own = {**own, "monitor": "last"}  # a few validation people pick an epoch worse than the schedule's end
-    sfreq = "preprocessing" in kind.model_fields and model_class(model).sfreq
-    defaults = recipes.merged(
-        own, _FROZEN if draft.freeze else {}, {"preprocessing": {"sfreq": sfreq}} if sfreq else {}
-    )
+    rate = {"preprocessing": {"sfreq": cls.sfreq}} if cls.sfreq and "preprocessing" in kind.model_fields else {}
+    defaults = recipes.merged(own, _FROZEN if draft.freeze else {}, rate)
     config = recipes.validated(kind, recipes.merged(defaults, base, inherited, chosen), origin)
-    network = settings_of(model_class(model), config.network, "network.", origin)
+    network = settings_of(cls, config.network, "network.", origin)
     config = config.replace(network=network.model_dump(mode="json"))
     _check_model(config, start)
-    if model not in MODELS and isinstance(config, JobConfig):
-        _trace_early(model_class(model), network, config)
+    if model not in MODELS and isinstance(config, CrossValidationSettings):  # before any data is prepared
+        seconds = getattr(getattr(config, "labels", None), "window", None) or 5.0
+        with unless_declined():
+            trace_network(cls, network, trial_spec(cls, seconds, config.preprocessing.sfreq))
     idle = [found for extension in extensions(kind) for found in extension.check(config, start)]
     usual = {"network": recipes.defaults_of(type(network))}, defaults, base, inherited
     if given:
@@ -213,24 +207,12 @@ def resolve(
     return config, start
 
 
-def _trace_early(network: Any, settings: Any, config: Any) -> None:
-    """Before any data is prepared, and so at made-up sizes. If the network declines those, the real ones will tell."""
-    spec = trial_spec(network, getattr(config.labels, "window", None) or 5.0, config.preprocessing.sfreq)
-    try:
-        trace_network(network, settings, spec)
-    except InputError as error:
-        if isinstance(error, BrokenContract):
-            raise
-
-
 def _check_target(config: FinetuneConfig) -> None:
     if config.target == "class":
         return
     check_target(target := TARGETS[config.target])
     if config.model in PIPELINES:
-        raise InputError(
-            f"{config.model} has a loss of its own, and so takes no --target. Use a network, such as eegnet."
-        )
+        raise InputError(f"{config.model} has its own loss, and takes no --target. Use a network, such as eegnet.")
     if config.monitor not in ("loss", "last", *target.measures):
         raise InputError(f'The target {config.target} has no {config.monitor}. Set monitor to "loss" or "last".')
 
@@ -287,7 +269,6 @@ def _check_model(config: FitSettings, start: TrainedModel | None) -> None:
     if start.card.align and not getattr(config, "align", True):
         log.warning("%s was trained with align = True, and this run changes it.", config.pretrained)
     preprocessing = getattr(config, "preprocessing", start.card.preprocessing)
-    if changes := recipes.differences(
-        recipes.plain(start.card.preprocessing), recipes.plain(preprocessing), ("channels",)
-    ):
+    earlier = recipes.plain(start.card.preprocessing)
+    if changes := recipes.differences(earlier, recipes.plain(preprocessing), ("channels",)):
         log.warning("The preprocessing differs from that of %s (%s).", config.pretrained, "; ".join(changes))

@@ -12,7 +12,7 @@ from jaxeeg.data.examples import Examples, epoch_start
 from jaxeeg.data.splits import Fold
 from jaxeeg.errors import InputError
 from jaxeeg.evaluation.leaks import seen_in
-from jaxeeg.inference.loading import list_models, load_models
+from jaxeeg.inference.loading import MODEL_LIST, load_models
 from jaxeeg.inference.trained import TrainedModel
 from jaxeeg.jobs.finetune.config import CrossValidationSettings
 from jaxeeg.jobs.finetune.fitting import Place, fit
@@ -20,6 +20,7 @@ from jaxeeg.jobs.finetune.starts import seen_before, starts_for
 from jaxeeg.jobs.finetune.task import FoldData
 from jaxeeg.models.classical import PIPELINES
 from jaxeeg.runs.card import ModelCard
+from jaxeeg.runs.folder import write_result
 from jaxeeg.system import buckets, files
 from jaxeeg.system.files import read_log
 from jaxeeg.training.devices import hosts
@@ -92,7 +93,7 @@ def fit_folds(
                 best, winner = point, candidate
         for seed in seeds:
             result, place = winner if seed == seeds[0] else fitted(fold, seed, best, own)
-            kept.append(place.checkpoints)
+            kept.append("/".join(place.checkpoints.parts[len(run.parts) :]))
             summary = {**result.summary, **({} if card.model in PIPELINES else points[best])}
             if len(points) > 1:
                 summary["grid"] = [{**point, "score": score} for point, score in zip(points, scores, strict=True)]
@@ -100,7 +101,7 @@ def fit_folds(
         # In a bucket, joining after every fold would fetch and upload the earlier ones again each time.
         if total > 1 and hosts.is_leader() and (fold == chosen[-1] or not buckets.holds(run)):
             _join_logs(run, places)
-    hosts.on_leader(lambda: list_models(run, kept))
+    write_result(run / MODEL_LIST, {"checkpoints": kept})
 
 
 def _join_logs(run: Path, places: dict[str, Place]) -> None:

@@ -1,4 +1,4 @@
-"""The `finetune` stage."""
+"""The `finetune` job."""
 
 import dataclasses
 import os

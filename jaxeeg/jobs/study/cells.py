@@ -45,7 +45,7 @@ def scorer(stage: str) -> Scorer:
 
 
 def checked(stage: str, settings: recipes.Layer) -> Checked:
-    """Raises what the stage would raise before its first step."""
+    """Raises what the job would raise before its first step."""
     level = log.level
     log.setLevel("ERROR")  # the run will warn for itself, and here an encoder's weights may not exist yet
     try:

@@ -23,7 +23,7 @@ class Table(Settings):
     recipe: str | None = None
     """A recipe file, which the study's own keys override."""
     keys: dict[str, Any] = {}
-    """Every other key of the table. The stage that gets them refuses those that it does not know."""
+    """Every other key of the table. The job that gets them refuses those that it does not know."""
 
     @pydantic.model_validator(mode="before")
     @classmethod
@@ -69,7 +69,7 @@ class StudyConfig(Settings):
     stage: Literal["finetune", "spell"] = "finetune"
     """What makes each score."""
     measures: tuple[str, ...] = ()
-    """The scores to show. By default, the stage's first."""
+    """The scores to show. By default, the job's first."""
     pretrain: Table = Table()
     """Keys for every encoder."""
     finetune: Table = Table()

@@ -1,4 +1,4 @@
-"""The `study` stage."""
+"""The `study` job."""
 
 import os
 from collections.abc import Mapping, Sequence

@@ -9,7 +9,7 @@ from pydantic import PositiveInt
 
 from jaxeeg.data.store.records import Record
 from jaxeeg.errors import InputError, listed, unknown_name
-from jaxeeg.inference.applying import ApplyConfig, apply_config, check_records, inputs_for, scratch_folder, stores_for
+from jaxeeg.inference.applying import ApplyConfig, apply_config, inputs_for, new_records
 from jaxeeg.inference.loading import load_models
 from jaxeeg.inference.personal import short_names
 from jaxeeg.inference.shifts import Shifts
@@ -61,9 +61,7 @@ def decode(run: str | os.PathLike[str], **settings: Any) -> list[Decoded]:
         raise InputError(f"{run} is no speller. Give the --out of `jaxeeg spell train`, or use `jaxeeg predict`.")
     scheme = Scheme(**card.speller)
     scheme = scheme.replace(pooling=config.pooling or scheme.pooling)
-    with scratch_folder() as scratch:
-        records = [record for store in stores_for(card, config.data, config, scratch) for record in store.records]
-        check_records(card, records)
+    with new_records(card, config) as records:
         found = {record: trials_of(record, scheme, card.preprocessing.sfreq) for record in records}
         unmarked = [no_trials_in(record) for record, trials in found.items() if not trials]
         if unmarked and (config.strict or len(unmarked) == len(records)):
