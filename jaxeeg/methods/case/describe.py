@@ -1,21 +1,16 @@
-"""The `describe` stage: electrode descriptions for CASE, and their vectors."""
+"""The `describe` job: electrode descriptions for CASE, and their vectors."""
 
+import json
 from pathlib import Path
 
 from jaxeeg.errors import InputError, listed
 from jaxeeg.methods.case import encoding
 from jaxeeg.methods.case.asking import description_of
-from jaxeeg.methods.case.descriptions import (
-    FILE_NAME,
-    DescriptionSet,
-    electrodes_in,
-    locate,
-    read_descriptions,
-    write_descriptions,
-)
+from jaxeeg.methods.case.descriptions import FILE_NAME, DescriptionSet, electrodes_in, locate, read_descriptions
 from jaxeeg.methods.case.service import Service
 from jaxeeg.methods.case.settings import DescribeConfig
 from jaxeeg.progress import log
+from jaxeeg.system import files
 
 
 def describe(config: DescribeConfig) -> Path:
@@ -35,7 +30,9 @@ def describe(config: DescribeConfig) -> Path:
     if config.encoder:
         vectors = encoding.sentence_vectors(descriptions, source, config.encoder)
         encoding.write_vectors(encoding.vectors_beside(target), config.encoder, descriptions.texts, vectors)
-    write_descriptions(target, descriptions.model_copy(update={"encoder": config.encoder or descriptions.encoder}))
+    content = {**descriptions.model_dump(), "encoder": config.encoder or descriptions.encoder}
+    # People edit this file, so accented and Greek letters stay readable.
+    files.write_text(target, json.dumps(content, indent=2, ensure_ascii=False) + "\n")
     return config.out
 
 

@@ -11,7 +11,6 @@ import pydantic
 from jaxeeg.errors import InputError, listed
 from jaxeeg.io.channels.names import canonical_name
 from jaxeeg.io.tables.text import read_text
-from jaxeeg.system import files
 
 FORMAT_VERSION = 1
 WORD_LIMIT = 60
@@ -137,11 +136,6 @@ def read_descriptions(path: Path) -> DescriptionSet:
         return DescriptionSet.model_validate({**content, "electrodes": entries})
     except pydantic.ValidationError as error:
         raise InputError(f"{path}: {faults(error)}. Correct the file.") from None
-
-
-def write_descriptions(path: Path, descriptions: DescriptionSet) -> None:
-    # People edit this file, so accented and Greek letters stay readable.
-    files.write_text(path, json.dumps(descriptions.model_dump(), indent=2, ensure_ascii=False) + "\n")
 
 
 def faults(error: pydantic.ValidationError) -> str:

@@ -29,12 +29,6 @@ class StoredVectors:
     encoder: str
     by_digest: dict[str, np.ndarray]
 
-    def of(self, texts: Sequence[str]) -> np.ndarray | None:
-        """(texts, width) float16, or None unless every text has a row."""
-        if all(map(self.has, texts)):
-            return np.stack([self.by_digest[_digest(text)] for text in texts])
-        return None
-
     def has(self, text: str) -> bool:
         return _digest(text) in self.by_digest
 
@@ -76,14 +70,11 @@ def sentence_vectors(descriptions: DescriptionSet, path: Path, encoder: str | No
             f"--out DIR` and set case.descriptions to DIR, or set case.encoder, for example to {DEFAULT_ENCODER}."
         )
     texts = descriptions.texts
-    cache = (
-        files.cache_folder() / "case" / "vectors" / f"{_digest(json.dumps([_identity(encoder), texts]))}.safetensors"
-    )
-    candidates = [stored, _if_readable(vectors_beside(SHIPPED)), _if_readable(cache)]
-    usable = [candidate for candidate in candidates if candidate and candidate.encoder == encoder]
-    for candidate in usable:
-        if (vectors := candidate.of(texts)) is not None:
-            return vectors
+    identity = _digest(json.dumps([_identity(encoder), texts]))
+    cache = files.cache_folder() / "case" / "vectors" / f"{identity}.safetensors"
+    for candidate in (stored, _if_readable(vectors_beside(SHIPPED)), _if_readable(cache)):
+        if candidate and candidate.encoder == encoder and all(map(candidate.has, texts)):
+            return np.stack([candidate.by_digest[_digest(text)] for text in texts])
 
     reason = f"{path} has no vectors from {encoder}"
     if stored and stored.encoder == encoder:

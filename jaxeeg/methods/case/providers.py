@@ -1,7 +1,7 @@
 """The request and reply shapes of the two language-model APIs."""
 
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any
 
 
 @dataclass(frozen=True)
@@ -9,20 +9,6 @@ class Reply:
     text: str
     truncated: bool
     refused: bool
-
-
-class Provider(Protocol):
-    base_url: str
-    key_variable: str
-    default_model: str | None
-
-    def endpoint(self, base_url: str) -> str: ...
-
-    def headers(self, key: str | None) -> dict[str, str]: ...
-
-    def request(self, model: str, system: str, question: str, token_limit: int) -> dict[str, Any]: ...
-
-    def reply(self, body: Any) -> Reply: ...
 
 
 class Anthropic:
@@ -77,4 +63,4 @@ class OpenAI:
         return Reply(text, truncated=finish == "length", refused=refused)
 
 
-PROVIDERS: dict[str, Provider] = {"anthropic": Anthropic(), "openai": OpenAI()}
+PROVIDERS: dict[str, Anthropic | OpenAI] = {"anthropic": Anthropic(), "openai": OpenAI()}

@@ -17,7 +17,6 @@ from email.message import Message
 from typing import Any
 
 from jaxeeg.errors import InputError, RunError
-from jaxeeg.methods.case.allowance import is_used_up
 from jaxeeg.methods.case.providers import PROVIDERS, Reply
 from jaxeeg.methods.case.settings import DescribeConfig
 from jaxeeg.progress import log
@@ -29,6 +28,18 @@ LONGEST_WAIT_SECONDS = 300.0
 RESUME = "Run the same command again to go on; finished electrodes are cached."
 _LONGEST_EXCERPT = 500
 _TELLING_CHARACTERS = 12  # of a key; a word that holds as many in a row is hidden
+# An account that is out of credit or quota, which no pause of minutes clears.
+# Only the wording tells: these arrive as 429, like a rate limit, as 400, like a mistake, or as 403, like a bad key.
+# "Exceeded your current quota" and "billing" are left out, because limits per minute are worded so too.
+_USED_UP = (
+    r"reached your (specified )?(workspace )?API usage limits",  # Anthropic
+    r"spend(ing)?[ _](limit|cap)|usage_limit_(reached|exceeded)",  # Anthropic, OpenAI, Gemini, xAI
+    r"credit[ _]balance|billing_error|billing_hard_limit",  # Anthropic, OpenAI
+    r"insufficient[ _](quota|balance|credits|funds)|exceeded_current_quota",  # OpenAI, DeepSeek, Moonshot
+    r"credits are depleted|PerDayPer",  # Gemini
+    r"key limit exceeded|free-models-per-day",  # OpenRouter
+    r"budget_(exceeded|exhausted)|budget has been exceeded",  # LiteLLM, Mistral
+)
 
 
 @dataclass(frozen=True)
@@ -122,7 +133,7 @@ class Service:
         raise RunError(f"{trouble}, after {ATTEMPTS} attempts. Check the address and that the service is up. {RESUME}")
 
     def _check_allowance(self, status: int, text: str, key: str | None) -> None:
-        if is_used_up(status, text):
+        if status == 402 or re.search("|".join(_USED_UP), text, re.IGNORECASE):
             raise RunError(
                 f"{self.url} answered {status} ({_excerpt(_error_message(text), key) or 'no message'}). The account's "
                 f"credit or quota is used up. Add credit, raise its limit, or wait until it is renewed. {RESUME}"
