@@ -1,4 +1,4 @@
-"""The `select` stage: does MI-CES help a classifier on this data?"""
+"""The `select` job: does MI-CES help a classifier on this data?"""
 
 import dataclasses
 import os
@@ -11,16 +11,16 @@ import numpy as np
 from jaxeeg.config.given import Given
 from jaxeeg.data.examples import Examples, labelled_examples, settled
 from jaxeeg.data.opening import distinct_records, open_data
+from jaxeeg.data.splits import trial_groups
 from jaxeeg.data.unused import in_windows
 from jaxeeg.errors import InputError, listed
 from jaxeeg.io.corpora.task import Task
 from jaxeeg.jobs.report import finish_run
 from jaxeeg.methods.mices.classifiers import Features, amplitude_spectra
 from jaxeeg.methods.mices.config import SelectConfig, select_config
-from jaxeeg.methods.mices.protocols import UNTESTED, lacking_classes, study
+from jaxeeg.methods.mices.protocols import UNTESTED, Group, study, summarised
 from jaxeeg.methods.mices.scoring import group_names, motor_signal, warn_of_top_ups
 from jaxeeg.methods.mices.selection import Selection, ideal_covariances, score_windows, select_windows
-from jaxeeg.methods.mices.summary import Group, summarised
 from jaxeeg.methods.mices.unused import in_selection
 from jaxeeg.methods.mices.window_map import window_maps
 from jaxeeg.progress import collected_warnings, log, progress
@@ -52,7 +52,7 @@ def select(recipe: str | os.PathLike[str] | None = None, *, out: str | os.PathLi
             if config.protocol == "paper":
                 log.warning(_LEAK)
             groups = _studied(examples, features, usable, config)
-            topped_up = [f"{place} of {group.name}" for group in groups for place in group.outcome.selected.topped_up]
+            topped_up = [f"{place} of {group.name}" for group in groups for place in group.selected.topped_up]
             warn_of_top_ups(topped_up, config.selection)
             _write_windows(run / "windows.csv", examples, features.scores, overall, groups)
             maps = _covariance_maps(examples, features.covariances, ideals, overall)
@@ -112,7 +112,9 @@ def _usable_groups(
     usable, left_out = {}, {}
     for name in np.unique(names).tolist():
         rows = np.flatnonzero(names == name)
-        if lacking := lacking_classes(examples.subset(rows)):
+        units, labels = trial_groups(examples.subset(rows)), examples.labels[rows]
+        # A class needs separate trials to be both trained on and tested.
+        if lacking := [kind for label, kind in enumerate(examples.classes) if len(set(units[labels == label])) < 2]:
             left_out[name] = f"fewer than two separate trials of {listed(lacking)}"
         else:
             usable[name] = rows
@@ -132,8 +134,8 @@ def _studied(
     with progress("Cross-validating", len(usable)) as advance:
         for number, (name, rows) in enumerate(usable.items()):
             rng = np.random.default_rng([config.seed, number])
-            outcome = study(examples.subset(rows), features.subset(rows), config, rng)
-            groups.append(Group(name, str(examples.people[rows[0]]), rows, outcome))
+            recalls, selected = study(examples.subset(rows), features.subset(rows), config, rng)
+            groups.append(Group(name, str(examples.people[rows[0]]), rows, recalls, selected))
             advance(number + 1)
     return groups
 
@@ -143,7 +145,7 @@ def _write_windows(
 ) -> None:
     folds, trained = np.full(len(examples), UNTESTED), np.zeros(len(examples), int)
     for group in groups:
-        folds[group.rows], trained[group.rows] = group.outcome.selected.folds, group.outcome.selected.train.sum(0)
+        folds[group.rows], trained[group.rows] = group.selected.folds, group.selected.train.sum(0)
     columns = {
         "path": examples.paths,
         "onset": [f"{onset:.3f}" for onset in examples.onsets],

@@ -8,19 +8,14 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from jaxeeg.config import recipes
-from jaxeeg.config.given import Given
+from jaxeeg.config.given import Given, Unused
 from jaxeeg.data.windows import cleaned
 from jaxeeg.errors import InputError, listed
 from jaxeeg.inference.arrays import Trials, as_trials, is_epochs
+from jaxeeg.methods.mices import selection
 from jaxeeg.methods.mices.scoring import motor_rows, warn_of_top_ups
-from jaxeeg.methods.mices.selection import (
-    SelectionSettings,
-    ideal_covariances,
-    normalised,
-    score_windows,
-    select_windows,
-)
-from jaxeeg.methods.mices.unused import in_sampler
+from jaxeeg.methods.mices.selection import SelectionSettings
+from jaxeeg.methods.mices.unused import in_selection
 
 
 class MICES(BaseEstimator):
@@ -58,13 +53,14 @@ class MICES(BaseEstimator):
         names = self._class_names(X, classes.tolist(), settings)
         given = Given()
         given.read(None, {"selection": chosen})
-        given.warn(in_sampler(settings, names, trials.signal.shape[2] / trials.sfreq))
+        per = Unused(("selection.per",), "MICES normalises within the `groups` that `fit` is given")
+        given.warn([per, *in_selection(settings, names, trials.signal.shape[2] / trials.sfreq)])
         self.settings_, self.sfreq_, self.channels_ = settings, trials.sfreq, trials.montage.channels
-        self.classes_, self.ideals_ = classes, ideal_covariances(settings, names, trials.sfreq)
+        self.classes_, self.ideals_ = classes, selection.ideal_covariances(settings, names, trials.sfreq)
         scores = self._raw_scores(trials)
-        selection = select_windows(scores, labels, groups, settings)
-        warn_of_top_ups([names[label] for label in np.unique(labels[selection.topped_up])], settings)
-        self.scores_, self.sample_indices_ = selection.normalised, np.flatnonzero(selection.kept)
+        found = selection.select_windows(scores, labels, groups, settings)
+        warn_of_top_ups([names[label] for label in np.unique(labels[found.topped_up])], settings)
+        self.scores_, self.sample_indices_ = found.normalised, np.flatnonzero(found.kept)
         # The least and the greatest score of each class: over all trials under None, and within each group.
         members = {None: np.ones(len(labels), bool)}
         if groups is not None:
@@ -99,7 +95,7 @@ class MICES(BaseEstimator):
             )
         low, high = np.array([self.ranges_[group, label] for label in labels]).T
         own = self._raw_scores(trials)[np.arange(len(labels)), np.searchsorted(self.classes_, labels)]
-        return normalised(own.astype(float), low, high)
+        return selection.normalised(own.astype(float), low, high)
 
     def score_window(self, window: Any, label: Any, group: Any = None) -> float:
         """The same for one (channels, samples) window, in the unit of the fitted trials: microvolts for Epochs."""
@@ -111,7 +107,7 @@ class MICES(BaseEstimator):
         """(trials, classes)."""
         rows = motor_rows(trials.montage.channels, self.settings_, "X")
         signal, _ = cleaned(trials.signal[:, rows].swapaxes(1, 2))
-        return score_windows(signal, self.sfreq_, self.ideals_, self.settings_).scores
+        return selection.score_windows(signal, self.sfreq_, self.ideals_, self.settings_).scores
 
     def _class_names(self, data: Any, labels: list[Any], settings: SelectionSettings) -> list[str]:
         parts = data if _is_epochs_list(data) else [data] if is_epochs(data) else []

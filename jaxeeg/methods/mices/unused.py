@@ -22,8 +22,3 @@ def in_selection(settings: SelectionSettings, classes: Sequence[str], seconds: f
         yield Unused(("selection.frequencies", "selection.rest_frequency"), reason)
     if settings.window >= seconds:
         yield Unused(("selection.stride",), f"selection.window covers the whole {seconds:g} s of a window")
-
-
-def in_sampler(settings: SelectionSettings, classes: Sequence[str], seconds: float) -> Found:
-    yield Unused(("selection.per",), "MICES normalises within the `groups` that `fit` is given")
-    yield from in_selection(settings, classes, seconds)

@@ -27,7 +27,7 @@ def two_people(trial_rows, write_manifest):
 
 def test_without_the_extra_the_report_says_how_to_get_the_map(two_people, tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "umap", None)
-    monkeypatch.setattr("jaxeeg.methods.mices.report.figure_block", lambda _, text: text)
+    monkeypatch.setattr("jaxeeg.report.page.figure_block", lambda _, text: text)
     run = select(data=two_people, out=tmp_path, **QUICK)
     assert 'pip install ".[umap]"' in html.unescape((run / "report.html").read_text("utf-8"))
     assert not (run / "map.json").exists()
@@ -39,10 +39,7 @@ def test_each_point_is_drawn_as_its_own_window_was_selected(two_people, tmp_path
     monkeypatch.setitem(sys.modules, "umap", SimpleNamespace(UMAP=lambda **_: reducer))
     monkeypatch.setattr("jaxeeg.methods.mices.window_map.MOST_WINDOWS", 250)
     figures = {}
-    monkeypatch.setattr(
-        "jaxeeg.methods.mices.report_map.figure_block", lambda f, text: figures.update({text: f}) or text
-    )
-    monkeypatch.setattr("jaxeeg.methods.mices.report.figure_block", lambda _, text: text)  # drawing takes seconds
+    monkeypatch.setattr("jaxeeg.report.page.figure_block", lambda f, text: figures.update({text: f}) or text)
     run = select(data=two_people, out=tmp_path, **QUICK)
     windows, (everybody, one) = pd.read_csv(run / "windows.csv"), maps_of(run)
     assert one["group"].endswith("/bob") and set(windows.person[one["rows"]]) == {one["group"]}
