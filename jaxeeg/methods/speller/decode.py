@@ -1,4 +1,4 @@
-"""The `spell decode` stage: recordings to text."""
+"""The `spell decode` job: recordings to text."""
 
 import os
 from collections.abc import Sequence

@@ -1,5 +1,6 @@
-"""The `spell train` stage."""
+"""The `spell train` job."""
 
+import dataclasses
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -22,8 +23,7 @@ from jaxeeg.methods.speller.config import SpellConfig, spell_config
 from jaxeeg.methods.speller.data.codebook import PLACEHOLDER, written
 from jaxeeg.methods.speller.data.crops import Crops, crops_of
 from jaxeeg.methods.speller.data.scheme import Pooling, Scheme
-from jaxeeg.methods.speller.scores import TOP, Outcome, per_pooling, scored
-from jaxeeg.methods.speller.time_course import time_course, trace_of
+from jaxeeg.methods.speller.scores import TOP, Outcome, per_pooling, scored, time_course, trace_of
 from jaxeeg.methods.speller.trials import training_trials
 from jaxeeg.methods.speller.voting import vote
 from jaxeeg.progress import collected_warnings, log
@@ -31,8 +31,6 @@ from jaxeeg.runs import folder as runs
 from jaxeeg.runs.identity import examples_identity
 from jaxeeg.system import files
 from jaxeeg.training.devices import hosts
-
-STAGE = "spell"
 
 
 def train(recipe: str | os.PathLike[str] | None = None, *, out: str | os.PathLike[str], **settings: Any) -> Path:
@@ -48,7 +46,9 @@ def train(recipe: str | os.PathLike[str] | None = None, *, out: str | os.PathLik
         scheme = config.scheme()
         trials, characters = training_trials(distinct_records(open_data(config.data, config)), config, scheme)
         crops = crops_of(trials, scheme, config.preprocessing.sfreq, config.crop_shift)
-        examples, numbers = crops.labelled(characters, scheme), crops.labels(characters, scheme)
+        numbers = crops.labels(characters, scheme)
+        # A split goes by the first head's labels.
+        examples = dataclasses.replace(crops.examples, classes=scheme.heads[0], labels=numbers[:, 0])
         labels = np.stack([np.array(head, object)[own] for head, own in zip(scheme.heads, numbers.T, strict=True)], 1)
         split = Split.parse(config.split or "")
         folds = make_folds(examples, split, validation_share=config.validation_share, per_person=config.per_subject)
@@ -64,7 +64,7 @@ def train(recipe: str | os.PathLike[str] | None = None, *, out: str | os.PathLik
             **examples_identity(examples, start, config.pretrained),
             "codebook": files.digest(scheme.codebook.model_dump()),
         }
-        with runs.claimed(run, STAGE, config, identity):
+        with runs.claimed(run, "spell", config, identity):
             for trial, problem in zip(trials, damage, strict=True):
                 if problem:
                     log.warning("%s: %s. It counts as wrong.", trial, problem)

@@ -1,9 +1,8 @@
 import pytest
 
 from jaxeeg.errors import InputError
-from jaxeeg.methods.speller.chart import write_chart
+from jaxeeg.methods.speller.chart import codebook_chart, write_chart
 from jaxeeg.methods.speller.data.codebook import Codebook, default_codebook, load_codebook, write_codebook
-from jaxeeg.methods.speller.report import codebook_chart
 from jaxeeg.progress import collected_warnings
 
 HEADER = "character,stage1,stage2,stage3\n"

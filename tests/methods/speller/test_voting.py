@@ -8,7 +8,7 @@ from jaxeeg.methods.speller.data.codebook import default_codebook
 from jaxeeg.methods.speller.data.crops import crops_of
 from jaxeeg.methods.speller.data.scheme import Scheme
 from jaxeeg.methods.speller.data.sessions import SpelledTrial
-from jaxeeg.methods.speller.scores import Outcome, bits_per_character, scored
+from jaxeeg.methods.speller.scores import Outcome, bits_per_character, scored, time_course, trace_of
 from jaxeeg.methods.speller.voting import vote
 
 SCHEME = Scheme(codebook=default_codebook())
@@ -66,8 +66,6 @@ def test_each_pooling_has_its_own_winner_and_shares(pooling, pool, winner):
 
 
 def test_the_time_course_counts_switches_only_between_neighbours_within_a_stage():
-    from jaxeeg.methods.speller.time_course import time_course, trace_of
-
     crops = crops_of([SpelledTrial(Record(), 1, 0.0, "D", STAGES)], SCHEME, 256)
     predicted = np.array([0, 0, 3, 0, 0, 0, 0, 0] + [1] * 8 + [3, 3, 3, 3, 2, 2, 2, 2])  # D is 0, 1, 2
     rows = np.delete(np.arange(24), 19)[::-1]  # bad signal where the third stage changes its mind

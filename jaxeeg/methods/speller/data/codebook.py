@@ -82,7 +82,8 @@ def load_codebook(location: str | Path | None) -> Codebook:
     if len(characters) < 2:
         raise InputError(f"{path} lists {len(characters)} character(s), and a speller needs two or more. Add rows.")
     uses = Counter(task for code in owners for task in code)
-    rare = [f"{path}: the task {task!r} is used once. Is it mistyped?" for task in uses if _is_stray(task, uses)]
+    strays = [task for task, count in uses.items() if count == 1 and task not in TASKS]
+    rare = [f"{path}: the task {task!r} is used once. Is it mistyped?" for task in strays]
     for warning in (*table.warnings, *rare):
         log.warning("%s", warning)
     return Codebook.model_validate({"characters": characters, "codes": list(owners)})
@@ -91,7 +92,3 @@ def load_codebook(location: str | Path | None) -> Codebook:
 def write_codebook(path: Path, codebook: Codebook) -> None:
     rows = ((written(character), *code) for character, code in zip(codebook.characters, codebook.codes, strict=True))
     files.write_csv(path, ("character", *STAGES), rows)
-
-
-def _is_stray(task: str, uses: Counter[str]) -> bool:
-    return uses[task] == 1 and task not in TASKS

@@ -1,6 +1,5 @@
 """The windows of a speller's trials: those that vote, and the denser ones that training draws from."""
 
-import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -21,10 +20,6 @@ class Crops:
     def labels(self, characters: np.ndarray, scheme: Scheme) -> np.ndarray:
         """Each trial's row in the codebook, (trials,) -> each window's classes, (windows, heads)."""
         return scheme.targets[characters[self.examples.trials], self.stages]
-
-    def labelled(self, characters: np.ndarray, scheme: Scheme) -> Examples:
-        """The examples with the first head's labels, which is what a split goes by."""
-        return dataclasses.replace(self.examples, classes=scheme.heads[0], labels=self.labels(characters, scheme)[:, 0])
 
     def damage(self, usable: np.ndarray, scheme: Scheme) -> list[str]:
         """Why each trial cannot be read, or ""."""
