@@ -2,20 +2,9 @@
 
 from collections.abc import Sequence
 
-from jaxeeg.report import scores
+from jaxeeg.report import page, scores
 from jaxeeg.report.folder import Record, grouped
-from jaxeeg.report.page import (
-    COLOURS,
-    MISSING,
-    FigureBlock,
-    Section,
-    add_legend,
-    figure_block,
-    new_figure,
-    plot_label,
-    records_table,
-    table_block,
-)
+from jaxeeg.report.page import COLOURS, MISSING, FigureBlock, Section
 from jaxeeg.report.wording import short_names, span
 
 _DETAILED = 4  # results that each get their own plots; more would make the page slow and long
@@ -25,12 +14,10 @@ _PLOTTED_DATA_SETS = 8
 def sections(results: Sequence[Record], pairs: Sequence[Record], *, detailed: bool = False) -> list[Section]:
     """`pairs` are paired comparisons, each of a `run` and an `other` on some `data`."""
     results, pairs = _shortened(results, pairs)
-    by_data = list(grouped((result for result in results if "confusion" in result), "data").items())[
-        :_PLOTTED_DATA_SETS
-    ]
-    plots = [_intervals_figure(data, own) for data, own in by_data if len(own) > 1]
+    by_data = grouped((result for result in results if "confusion" in result), "data")
+    plots = [_intervals_figure(data, own) for data, own in list(by_data.items())[:_PLOTTED_DATA_SETS] if len(own) > 1]
     caption = "Scores over pooled test windows. The interval and chance are the first score's; people are resampled."
-    found = [Section("Scores", "", [records_table([_scores_row(result) for result in results], caption), *plots])]
+    found = [Section("Scores", "", [page.records_table([_scores_row(result) for result in results], caption), *plots])]
     if pairs:
         found.append(_pairs_section(pairs))
     for result in results if detailed and len(results) <= _DETAILED else ():
@@ -46,13 +33,9 @@ def _shortened(results: Sequence[Record], pairs: Sequence[Record]) -> tuple[list
         return dict(zip(full, short_names(full), strict=True))
 
     runs, data = names("run"), names("data")
-    return (
-        [{**result, "run": runs[result["run"]], "data": data[result["data"]]} for result in results],
-        [
-            {**pair, "run": runs[pair["run"]], "other": runs[pair["other"]], "data": data[pair["data"]]}
-            for pair in pairs
-        ],
-    )
+    results = [{**result, "run": runs[result["run"]], "data": data[result["data"]]} for result in results]
+    pairs = [{**one, "run": runs[one["run"]], "other": runs[one["other"]], "data": data[one["data"]]} for one in pairs]
+    return results, pairs
 
 
 def _scores_row(result: Record) -> Record:
@@ -75,7 +58,7 @@ def _scores_row(result: Record) -> Record:
 
 
 def _intervals_figure(data: str, results: Sequence[Record]) -> FigureBlock:
-    figure, axes = new_figure(height=0.9 + 0.3 * len(results), xlabel="Balanced accuracy")
+    figure, axes = page.new_figure(height=0.9 + 0.3 * len(results), xlabel="Balanced accuracy")
     rows = range(len(results))
     for row, result in enumerate(results):
         if result["interval"]:
@@ -83,10 +66,10 @@ def _intervals_figure(data: str, results: Sequence[Record]) -> FigureBlock:
     (dots,) = axes.plot([result["balanced_accuracy"] for result in results], rows, "o", color=COLOURS[0])
     levels = [result["chance"]["balanced_accuracy"] for result in results]
     chance = axes.vlines(levels, [row - 0.5 for row in rows], [row + 0.5 for row in rows], "black", "--", linewidth=1)
-    axes.set_yticks(rows, [plot_label(result["run"], 20) for result in results])
+    axes.set_yticks(rows, [page.plot_label(result["run"], 20) for result in results])
     axes.set_ylim(len(results) - 0.5, -0.5)
-    add_legend(figure, [(dots, "score"), (chance, "chance")])
-    return figure_block(figure, f"Balanced accuracy on {data}, with 95% intervals from resampling people.")
+    page.add_legend(figure, [(dots, "score"), (chance, "chance")])
+    return page.figure_block(figure, f"Balanced accuracy on {data}, with 95% intervals from resampling people.")
 
 
 def _pairs_section(pairs: Sequence[Record]) -> Section:
@@ -104,4 +87,4 @@ def _pairs_section(pairs: Sequence[Record]) -> Section:
         "An interval that leaves out 0 speaks for a real difference."
     )
     caption = "p is from Wilcoxon's signed-rank test over people, with no correction for the number of comparisons."
-    return Section("Paired comparisons", text, [table_block(header, rows, caption)])
+    return Section("Paired comparisons", text, [page.table_block(header, rows, caption)])
