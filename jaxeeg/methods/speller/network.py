@@ -4,12 +4,12 @@ import jax
 from flax import nnx
 from pydantic import PositiveInt
 
-from jaxeeg.models.contract import Inputs, InputSpec, Mode, Network
-from jaxeeg.models.layers.basic import Dense
+from jaxeeg.models.contract import Inputs, InputSpec, Mode
+from jaxeeg.models.layers.basic import Dense, DenseHeadNetwork
 from jaxeeg.models.layers.front_ends import DenseFrontEnd
 from jaxeeg.models.layers.random import Initialiser
 from jaxeeg.models.layers.recurrent import GRU
-from jaxeeg.models.shallow import ShallowSettings, log_power, power_steps
+from jaxeeg.models.networks.shallow import ShallowSettings, log_power, power_steps
 
 
 class TSLDSettings(ShallowSettings):
@@ -17,7 +17,7 @@ class TSLDSettings(ShallowSettings):
     """Width of the GRU."""
 
 
-class TSLD(Network):
+class TSLD(DenseHeadNetwork):
     """A GRU over ShallowConvNet's log band power."""
 
     Settings = TSLDSettings
@@ -34,6 +34,3 @@ class TSLD(Network):
         power = log_power(self.front(inputs.signal, mode), self.settings, mode)
         # The head is linear, so averaging before it equals averaging its logits over time.
         return self.gru(power.transpose(1, 2, 0), mode).mean(1)
-
-    def classify(self, features: jax.Array, mode: Mode) -> jax.Array:
-        return self.head(features, mode)

@@ -9,9 +9,9 @@ import numpy as np
 from flax import nnx
 
 from jaxeeg.errors import InputError, listed
-from jaxeeg.models.biot import BINS, BIOT, BIOTSettings
 from jaxeeg.models.contract import Network
 from jaxeeg.models.layers.basic import Dense, LayerNorm
+from jaxeeg.models.networks.biot import BINS, BIOT, BIOTSettings
 from jaxeeg.models.pretrained.torch_file import read_tensors
 
 RELEASED = BIOTSettings()
