@@ -1,10 +1,9 @@
-"""The contract checks. Jobs trace a user's class for its shapes before any data is prepared; the tests also run it."""
+"""The contract checks, which jobs run on a user's class before any data is prepared."""
 
 import contextlib
 import dataclasses
 import functools
 import json
-import traceback
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -15,16 +14,18 @@ import numpy as np
 from jaxeeg.batch import Batch
 from jaxeeg.config.recipes import validated
 from jaxeeg.data.settings import HALF_SECONDS
-from jaxeeg.errors import InputError, listed
+from jaxeeg.errors import InputError, described, listed
 from jaxeeg.evaluation import metrics
 from jaxeeg.models.contract import Encoder, Inputs, InputSpec, Mode
 from jaxeeg.models.definition import ModelDef, network_def
 from jaxeeg.objectives.contract import Objective, pretraining_def, pretraining_spec
 from jaxeeg.plugins import NETWORKS, OBJECTIVES, TARGETS, Registry
+from jaxeeg.progress import log
 from jaxeeg.report.verdict import LOOP_KEYS
 from jaxeeg.settings import Settings
 
 _ROWS, _CHANNELS, _OUTPUTS = 6, 5, 3  # all different, so that a swapped axis shows
+_verified: set[tuple[type, Any]] = set()
 
 
 class BrokenContract(InputError):
@@ -34,26 +35,14 @@ class BrokenContract(InputError):
 def check_network(network: Any, settings: Mapping[str, Any] | None = None, *, seconds: float = 5.0) -> None:
     """Runs a network, or the one of that name, on noise. Raises `InputError` where it breaks the contract."""
     cls = _class_of(NETWORKS, network)
-    model_def = trace_network(cls, settings_of(cls, settings or {}, "network."), spec := trial_spec(cls, seconds))
-    weights, inputs = jax.jit(model_def.initial)(jax.random.key(0)), _noise(cls, spec)
-    other = inputs._replace(signal=inputs.signal * np.where(np.arange(_ROWS) == 0, 1, 3)[:, None, None])
-    first, second = map(jax.jit(lambda inputs: model_def.module(weights)(inputs, Mode())), (inputs, other))
-    _require(np.isfinite(first).all(), cls, "features", "is not finite where a channel is absent or has NaN positions")
-    _require(_close(first[0], second[0]), cls, "features", "lets windows affect each other outside training")
-    _check_gradients(cls, "features", model_def, weights, lambda model, mode: (model(inputs, mode) ** 2).mean())
-    if issubclass(cls, Encoder):
-        other = inputs._replace(signal=jnp.where(inputs.present[..., None], inputs.signal, 1))
-        first, second = map(jax.jit(lambda inputs: model_def.module(weights).tokens(inputs, Mode())), (inputs, other))
-        _require(_close(first[inputs.present], second[inputs.present]), cls, "tokens", "lets absent channels in")
+    verify_network(cls, settings_of(cls, settings or {}, "network."), trial_spec(cls, seconds))
 
 
 def check_objective(objective: Any, settings: Mapping[str, Any] | None = None, *, network: Any = "tsp") -> None:
     """Runs an objective on noise, with this encoder. Raises `InputError` where it breaks the contract."""
     cls, encoder = _class_of(OBJECTIVES, objective), _class_of(NETWORKS, network)
-    built, sfreq = cls(settings_of(cls, settings or {}, "objective.")), round(cls.sfreq or encoder.sfreq or 200)
-    model_def, batch = trace_objective(built, encoder, settings_of(encoder, {}), sfreq), _noise_batch(sfreq)
-    weights = jax.jit(model_def.initial)(jax.random.key(0))
-    _check_gradients(cls, "__call__", model_def, weights, lambda model, mode: built(model, batch, mode)[0])
+    built = cls(settings_of(cls, settings or {}, "objective."))
+    verify_objective(built, encoder, settings_of(encoder, {}), round(cls.sfreq or encoder.sfreq or 200))
 
 
 def check_target(target: Any) -> None:
@@ -69,8 +58,10 @@ def check_target(target: Any) -> None:
         _require(np.array_equal(labels, blank.encode(text)), cls, "encode", "depends on `fit`; scale in `loss` instead")
     outputs = np.random.default_rng(0).normal(size=(_ROWS, fitted.outputs))
     with blamed(cls, "loss"):
-        loss = jax.eval_shape(fitted.loss, outputs, labels)
+        loss, alone = (jax.jit(fitted.loss)(outputs[:rows], labels[:rows]) for rows in (_ROWS, 1))
         _shaped(cls, "loss", loss, *((_ROWS, 1) if loss.shape[1:] == (1,) else (_ROWS,)))
+        mixes = f"mixes windows; see how outputs of {outputs.shape} and labels of {labels.shape} broadcast"
+        _require(_close(loss[0], alone), cls, "loss", mixes)
     with blamed(cls, "predict"):
         predictions = _shaped(cls, "predict", fitted.predict(outputs), _ROWS, "any")
     with blamed(cls, "scores"):
@@ -97,8 +88,8 @@ def trial_spec(network: Any, seconds: float, sfreq: float = 200) -> InputSpec:
 
 
 @functools.lru_cache(16)
-def trace_network(cls: Any, settings: Any, spec: InputSpec) -> ModelDef:
-    """Checks all that takes no compiling."""
+def verify_network(cls: Any, settings: Any, spec: InputSpec, precision: str = "float32") -> None:
+    """Its shapes at these sizes, and its values at the first sizes that it is tried at."""
     model_def = _built(cls, settings, spec)
     _require(any(name.startswith("head/") for name in model_def.parameters), cls, "head", "must hold the last layer")
     changes: dict[str, Any] = {"outputs": spec.outputs + 1}
@@ -113,7 +104,7 @@ def trace_network(cls: Any, settings: Any, spec: InputSpec) -> ModelDef:
                 _require(one == two, cls, "__init__", f"makes {name} {one} or {two}, by spec.{size}; only `head` may")
 
     def run(weights: Any, inputs: Inputs, key: jax.Array | None) -> None:
-        model, mode = model_def.module(weights), Mode(key)
+        model, mode = model_def.module(weights), Mode(key, precision)
         given = f"on a signal of {inputs.signal.shape}"
         if issubclass(cls, Encoder):
             with blamed(cls, "tokens", given):
@@ -127,30 +118,53 @@ def trace_network(cls: Any, settings: Any, spec: InputSpec) -> ModelDef:
         with blamed(cls, "constrain"):
             model.constrain()
 
-    for key in (None, jax.random.key(0)):
-        jax.eval_shape(run, model_def.shapes, _noise(cls, spec), key)
-    return model_def
+    inputs = _noise(cls, spec)
+    programs = [jax.make_jaxpr(run)(model_def.shapes, inputs, key) for key in (None, jax.random.key(0))]
+    if precision == "bfloat16" and "bf16" not in str(programs[1]):
+        log.warning("%s does not use mode.dtype, so its own products stay in float32.", cls.__name__)
+    if (cls, settings) not in _verified:
+        _check_values(cls, model_def, inputs)
+        _verified.add((cls, settings))
 
 
-def trace_objective(objective: Objective, network: Any, settings: Any, sfreq: int) -> ModelDef:
+def _check_values(cls: Any, model_def: ModelDef, inputs: Inputs) -> None:
+    weights = _perturbed(model_def)
+    other = inputs._replace(signal=inputs.signal * np.where(np.arange(_ROWS) == 0, 1, 3)[:, None, None])
+    first, second = map(jax.jit(lambda w, x: model_def.module(w)(x, Mode())), (weights,) * 2, (inputs, other))
+    _require(np.isfinite(first).all(), cls, "features", "is not finite where a channel is absent or has NaN positions")
+    _require(_close(first[0], second[0]), cls, "features", "lets windows affect each other when not mode.training")
+    _check_gradients(cls, "features", model_def, lambda model, mode: (model(inputs, mode) ** 2).mean())
+    if issubclass(cls, Encoder):
+        other = inputs._replace(signal=jnp.where(inputs.present[..., None], inputs.signal, 1))
+        first, second = map(
+            jax.jit(lambda w, x: model_def.module(w).tokens(x, Mode())), (weights,) * 2, (inputs, other)
+        )
+        leaks = "lets absent channels in; mask with inputs.present"
+        _require(_close(first[inputs.present], second[inputs.present]), cls, "tokens", leaks)
+
+
+@functools.lru_cache(16)
+def verify_objective(objective: Objective, network: Any, settings: Any, sfreq: int, precision: str = "float32") -> None:
     cls, spec = type(objective), trial_spec(network, HALF_SECONDS, sfreq)
     _require(issubclass(network, Encoder), network, "tokens", "is missing; derive from jaxeeg.extend.Encoder")
     _require(network.scaling == "percentile", network, "scaling", 'must be "percentile", as in pretraining')
-    trace_network(network, settings, spec)
+    if not network.__module__.startswith("jaxeeg."):
+        verify_network(network, settings, spec, precision)
     inputs, backbone = _noise(network, spec), _built(network, settings, pretraining_spec(sfreq))
     with blamed(network, "tokens", f"on a signal of {inputs.signal.shape}, when built for one channel"):
         tokens = jax.eval_shape(lambda weights: backbone.module(weights).tokens(inputs, Mode()), backbone.shapes)
     with blamed(cls, "pretext", given := f"for tokens of {tokens.shape}"):
         model_def = pretraining_def(objective, network, settings, sfreq)
     with blamed(cls, "__call__", given):
-        arguments = model_def.shapes, _noise_batch(sfreq), jax.random.key(0)
+        arguments = model_def.shapes, (batch := _noise_batch(sfreq)), jax.random.key(0)
         found = jax.eval_shape(lambda w, batch, key: objective(model_def.module(w), batch, Mode(key)), *arguments)
     is_pair = isinstance(found, tuple) and len(found) == 2 and isinstance(found[1], dict)
-    _require(is_pair, cls, "__call__", f"must return (loss, {{name: metric}}), not {jax.tree.map(np.shape, found)}")
+    _require(is_pair, cls, "__call__", "must return (loss, {name: metric}), even if there is no metric")
     for name, value in [("the loss", found[0]), *found[1].items()]:
         _shaped(cls, f"__call__, as {name},", value)
         _require(name not in LOOP_KEYS, cls, "__call__", f"has the metric {name!r}, which the log uses; rename it")
-    return model_def
+    if not cls.__module__.startswith("jaxeeg."):
+        _check_gradients(cls, "__call__", model_def, lambda model, mode: objective(model, batch, mode)[0])
 
 
 @contextlib.contextmanager
@@ -173,11 +187,7 @@ def blamed(cls: type, method: str, given: str = "") -> Iterator[None]:
     except NotImplementedError:
         raise _broken(cls, method, "is missing; define it") from None
     except Exception as error:
-        own = {base.__module__ for base in cls.__mro__ if not base.__module__.startswith(("jaxeeg.", "flax."))}
-        frames = [pair for pair in traceback.walk_tb(error.__traceback__) if pair[0].f_globals.get("__name__") in own]
-        place = f" at {frames[-1][0].f_code.co_filename}:{frames[-1][1]}" if frames else ""
-        text = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0][:300].rstrip('.')}"
-        raise _broken(cls, method, f"fails{place} {given}".rstrip() + f" ({text})") from error
+        raise _broken(cls, method, f"fails {given}".rstrip() + f" ({described(error)})") from error
 
 
 def _broken(cls: type, method: str, problem: str) -> BrokenContract:
@@ -212,11 +222,17 @@ def _defaults(cls: type, table: type[Settings]) -> Any:
 
 
 def _built(cls: type, settings: Any, spec: InputSpec) -> ModelDef:
-    with blamed(cls, "__init__", f"for {spec.channels} channels, {spec.samples} samples and {spec.outputs} outputs"):
+    with blamed(
+        cls,
+        "__init__(spec, settings, rngs)",
+        f"for {spec.channels} channels, {spec.samples} samples and {spec.outputs} outputs",
+    ):
         return network_def(cls, settings, spec)
 
 
-def _check_gradients(cls: type, method: str, model_def: ModelDef, weights: Any, loss_of: Any) -> None:
+def _check_gradients(cls: type, method: str, model_def: ModelDef, loss_of: Any) -> None:
+    weights = _perturbed(model_def)
+
     def loss(parameters: Any) -> jax.Array:
         return loss_of(model_def.module({**weights, **parameters}), Mode(jax.random.key(0)))
 
@@ -227,13 +243,20 @@ def _check_gradients(cls: type, method: str, model_def: ModelDef, weights: Any, 
     _require(any(body) or not body, cls, method, "lets no gradient reach the network")
 
 
+@functools.lru_cache(1)
+def _perturbed(model_def: ModelDef) -> dict[str, Any]:
+    """Initial weights with noise, because a last layer that starts at zero would hide all before it."""
+    weights, rng = jax.jit(model_def.initial)(jax.random.key(0)), np.random.default_rng(0)
+    return weights | {n: jnp.asarray(rng.normal(weights[n], 0.02)) for n in model_def.parameters}
+
+
 def _close(one: Any, other: Any) -> bool:
     return np.allclose(one, other, rtol=1e-3, atol=1e-4)
 
 
 def _noise(network: Any, spec: InputSpec) -> Inputs:
-    """In each window but the first a channel is absent, and the last channel has no position."""
-    rng, present = np.random.default_rng(0), np.arange(_ROWS)[:, None] != np.arange(1, spec.channels + 1)
+    """Some windows lack a channel, though never the first, and the last channel has no position."""
+    rng, present = np.random.default_rng(0), np.arange(1, _ROWS + 1)[::-1, None] != np.arange(spec.channels)
     signal = rng.standard_normal((_ROWS, spec.channels, spec.samples), np.float32) * present[..., None]
     positions = rng.uniform(-0.09, 0.09, (spec.channels, 1, 3)).repeat(2, axis=1).astype(np.float32)
     positions[-1] = np.nan

@@ -1,6 +1,7 @@
 """The errors that users are meant to read."""
 
 import difflib
+import traceback
 from collections.abc import Iterable
 
 
@@ -54,3 +55,15 @@ class Stopped(KeyboardInterrupt):
     def __init__(self, message: str, signal: int) -> None:
         super().__init__(message)
         self.signal = signal
+
+
+def described(error: Exception) -> str:
+    """What a user's code raised, in one line, with the last place in it: outside jaxeeg and the libraries it uses."""
+    ours = ("jaxeeg", "jax", "flax", "numpy", "optax", "pydantic", "importlib", "pkgutil", "contextlib", "functools")
+    places = [
+        f" at {frame.f_code.co_filename}:{line}"
+        for frame, line in traceback.walk_tb(error.__traceback__)
+        if frame.f_globals.get("__name__", "").partition(".")[0] not in ours
+    ]
+    text = " ".join(str(error).partition("For further information")[0].split())[:500].rstrip(".")
+    return f"{type(error).__name__}{''.join(places[-1:])}: {text}"

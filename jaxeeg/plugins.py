@@ -15,7 +15,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from jaxeeg.errors import InputError, unknown_name
+from jaxeeg.errors import InputError, described, unknown_name
 
 ELECTRODE_PRIOR = "jaxeeg.methods.case.prior:ElectrodePrior"
 EXTENSIONS = ("jaxeeg.methods.case.extension:CASE", "jaxeeg.methods.mices.extension:MICES")
@@ -93,13 +93,14 @@ class Registry:
             if is_stored:
                 raise InputError(f"{named}, which is not known here. Install its package, or register it first.")
             known = [own for own in (*also, *self._built_in, *self._registered, *points) if ":" not in own]
-            raise unknown_name("model" if self.kind == "network" else self.kind, name, known)
+            unknown = unknown_name("model" if self.kind == "network" else self.kind, name, known)
+            raise InputError(f"{unknown} Name a class of your own as package.module:Class.")
         found = _already_imported(path)
         if found is None and is_stored and not (_is_trusted.get() or path in points.values()):
             raise InputError(
                 f"{named}, and to import that runs its code. If you trust it, give --trust-code (trust_code=True)."
             )
-        return self.register(found or _imported(path, self.kind), str(name))
+        return self.register(found or _imported(path, name, self.kind), str(name))
 
     @functools.cached_property
     def contract(self) -> type:
@@ -114,21 +115,19 @@ def _already_imported(path: str) -> Any:
     return found
 
 
-def _imported(path: str, kind: str) -> Any:
+def _imported(path: str, name: str, kind: str) -> Any:
     """Also from the current folder, which a console script does not have on its path."""
     if (here := str(Path.cwd())) not in sys.path:
         sys.path.append(here)
     try:
         return pkgutil.resolve_name(path)
     except Exception as error:  # a module may raise anything
-        remedy = "Install its package, or put its file in the current folder or on PYTHONPATH"
-        if path.startswith("__main__:"):
-            remedy = "It was defined in a script. Define or import it under that name in this one too"
-        elif not isinstance(error, ImportError):
-            remedy = "Check the name and the module"
-        raise InputError(
-            f"The {kind} {path} cannot be imported ({type(error).__name__}: {error}). {remedy}."
-        ) from error
+        remedy = "Check the name. Its module must be installed, on PYTHONPATH or in the current folder"
+        if ".py:" in path:
+            remedy = f"Name the module, as in {path.replace('.py:', ':')}"
+        elif isinstance(name, StoredName):  # it may have moved, or have been defined in a script
+            remedy += f". If the class is elsewhere now, call jaxeeg.extend.register(Class, {str(name)!r}) first"
+        raise InputError(f"The {kind} {path} cannot be imported ({described(error)}). {remedy}.") from error
 
 
 NETWORKS = Registry(

@@ -48,7 +48,11 @@ def _checked(module: nnx.Module) -> nnx.Module:
     for path, node in nnx.iter_graph(module):
         is_kept = isinstance(node, nnx.Param | nnx.BatchStat | Constant) and node.dtype.itemsize == 4
         if isinstance(node, nnx.Variable | jax.Array | np.ndarray) and not is_kept:
-            raise TypeError(f"{_name(path)} must be an nnx.Param, an nnx.BatchStat or a Constant, of 32 bits")
+            hint = "; give dropout a key when calling it, and no rngs here" * isinstance(node, nnx.RngState)
+            found = f"{type(node).__name__} of {node.dtype}{hint}"
+            raise TypeError(
+                f"{_name(path)} must be an nnx.Param, an nnx.BatchStat or a Constant of 32 bits, not a {found}"
+            )
     return module
 
 

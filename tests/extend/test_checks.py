@@ -10,6 +10,7 @@ from examples.next_spectrum import Forecast
 from examples.number_target import Number
 from examples.patch_encoder import PatchEncoder
 from jaxeeg import InputError, extend
+from jaxeeg.checks import trial_spec, verify_network
 from jaxeeg.plugins import NETWORKS
 from tests.models.support import TINY, tiny_samples
 from tests.support import MINUTE_TSP
@@ -45,7 +46,7 @@ NETWORK_FAULTS = [
     (variant(PatchEncoder, features=lambda self, x, mode: x.signal), r"features gives the shape \(6, 5, \d+\), where"),
     (
         variant(PatchEncoder, features=lambda self, x, mode: x.signal @ x.signal),
-        r"features fails at .*checks.py:\d+ on a",
+        r"features fails on a signal of .*TypeError at .*test_checks.py:\d+",
     ),
     (variant(PatchEncoder, features=lambda self, x, mode: mode.next_key()), "features fails.*ask mode.training"),
     (variant(PatchEncoder, classify=lambda self, x, mode: x), r"classify gives the shape \(6, 32\), where \(6, 3\)"),
@@ -53,7 +54,7 @@ NETWORK_FAULTS = [
     (variant(PatchEncoder, Settings=dict), "Settings must be a subclass"),
     (variant(PatchEncoder, Settings=Listed), "Listed fails.*tuples and not lists"),
     (variant(PatchEncoder, Settings=Required), "Required fails to be built from defaults"),
-    (variant(extend.Encoder), "__init__ fails"),
+    (variant(extend.Encoder), r"__init__\(spec, settings, rngs\) fails"),
     (
         built_with(last=lambda spec, rngs: nnx.Linear(2, spec.outputs, rngs=rngs)),
         r"last/bias \(3,\) or \(4,\), by spec.out",
@@ -62,7 +63,7 @@ NETWORK_FAULTS = [
         built_with(rows=lambda spec, rngs: nnx.Param(jnp.ones(spec.channels))),
         r"rows \(5,\) or \(7,\), by spec.channels",
     ),
-    (built_with(drop=lambda spec, rngs: nnx.Dropout(0.1, rngs=rngs)), "drop/rngs/count must be an nnx.Param"),
+    (built_with(drop=lambda spec, rngs: nnx.Dropout(0.1, rngs=rngs)), "drop/rngs/count must be .* no rngs here"),
     (built_with(table=lambda spec, rngs: jnp.ones(3)), "table must be an nnx.Param"),
     (built_with(head=lambda spec, rngs: None), "head must hold the last layer"),
 ]
@@ -74,7 +75,7 @@ OBJECTIVE_FAULTS = [
     (variant(Forecast, __call__=lambda *_: (jnp.ones(()), {"step": jnp.ones(())})), "the metric 'step'"),
     (
         variant(Forecast, pretext=lambda *a: nnx.Linear(7, 2, rngs=a[-1])),
-        r"__call__ fails at .* tokens of \(6, 5, 20, 32\)",
+        r"__call__ fails for tokens of \(6, 5, 20, 32\) .*next_spectrum.py:\d+",
     ),
 ]
 TARGET_FAULTS = [
@@ -82,6 +83,8 @@ TARGET_FAULTS = [
         variant(Number, loss=lambda self, outputs, labels: outputs - labels),
         r"loss gives the shape \(6, 6\), where \(6,?\)",
     ),
+    (variant(Number, loss=lambda self, outputs, labels: ((outputs - labels) ** 2).mean(-1)), "loss mixes windows"),
+    (variant(Number, fit=lambda self, text: setattr(self, "mean", 3)), "fit fails .*test_checks.py.* frozen"),
     (variant(Number, predict=lambda self, outputs: outputs[:, 0]), r"predict gives the shape \(6,\)"),
     (variant(Number, scores=lambda *_: {"rmse": 1.0}), r"scores gives \['rmse'\], not \['mae', 'r2'\]"),
     (variant(Number, columns=lambda self, values: {"age": values[:, 0]}), "columns lacks 'predicted'"),
@@ -131,6 +134,8 @@ def test_so_is_a_broken_target(refused, target, message):
         (jaxeeg.pretrain, {"model": PatchEncoder, "network.widht": 3}, "Did you mean 'network.width'"),
         (jaxeeg.finetune, {"model": "no_such_module:Net"}, "cannot be imported.*PYTHONPATH"),
         (jaxeeg.finetune, {"model": "examples.patch_encoder:Patch"}, "has no attribute 'Patch'"),
+        (jaxeeg.finetune, {"model": "mine.py:Net"}, "as in mine:Net"),
+        (jaxeeg.finetune, {"model": "mine.Net"}, "Unknown model .* package.module:Class"),
         (jaxeeg.finetune, {"model": "os:system"}, "os:system is no subclass of jaxeeg.extend.Network"),
         (jaxeeg.finetune, {"model": "spectrum", "target": Number}, "takes no --target"),
         (jaxeeg.finetune, {"model": "eegnet", "target": Number, "monitor": "kappa"}, "has no kappa"),
@@ -176,12 +181,24 @@ def altered(change):
         (altered(lambda tokens, x: jnp.sqrt(abs(tokens * 0))), "gradient that is not finite"),
     ],
 )
-def test_the_published_check_also_finds_what_shapes_do_not_show(network, message):
-    with pytest.raises(InputError, match=message):
-        extend.check_network(network, {"width": 4}, seconds=0.5)
+def test_what_shapes_do_not_show_is_refused_too(refused, network, message):
+    refused(jaxeeg.finetune, message, model=network, network={"width": 4}, labels={"window": 0.5})
 
 
-def test_an_objective_that_trains_nothing_is_found():
+def test_a_head_that_starts_at_zero_is_no_fault_and_ignoring_the_precision_gets_a_warning(caplog):
+    zeros = built_with(
+        head=lambda spec, rngs: nnx.Linear(32, spec.outputs, kernel_init=nnx.initializers.zeros, rngs=rngs)
+    )
+    rounded = altered(lambda tokens, x: tokens.astype(jnp.bfloat16))
+    for network, warnings in (
+        (zeros, ["Mine does not use mode.dtype, so its own products stay in float32."]),
+        (rounded, []),
+    ):
+        caplog.clear()
+        verify_network(network, network.Settings(), trial_spec(network, 0.5), "bfloat16")
+        assert caplog.messages == warnings
+
+
+def test_an_objective_that_trains_nothing_is_refused(refused):
     idle = variant(Forecast, __call__=lambda self, model, *_: (model.pretext(np.ones(32)).sum(), {}))
-    with pytest.raises(InputError, match="lets no gradient reach the network"):
-        extend.check_objective(idle, network=PatchEncoder)
+    refused(jaxeeg.pretrain, "lets no gradient reach the network", model=PatchEncoder, objective=idle)

@@ -8,7 +8,7 @@ from typing import Any, Literal, TypeVar
 
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 
-from jaxeeg.checks import check_target, settings_of, trace_network, trial_spec, unless_declined
+from jaxeeg.checks import check_target, settings_of, trial_spec, unless_declined, verify_network
 from jaxeeg.config import recipes
 from jaxeeg.config.given import Given
 from jaxeeg.data.examples import choose_task
@@ -196,7 +196,7 @@ def resolve(
     if model not in MODELS and isinstance(config, CrossValidationSettings):  # before any data is prepared
         seconds = getattr(getattr(config, "labels", None), "window", None) or 5.0
         with unless_declined():
-            trace_network(cls, network, trial_spec(cls, seconds, config.preprocessing.sfreq))
+            verify_network(cls, network, trial_spec(cls, seconds, config.preprocessing.sfreq), config.precision)
     idle = [found for extension in extensions(kind) for found in extension.check(config, start)]
     usual = {"network": recipes.defaults_of(type(network))}, defaults, base, inherited
     if given:

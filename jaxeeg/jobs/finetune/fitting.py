@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxeeg.checks import blamed, trace_network
+from jaxeeg.checks import blamed, verify_network
 from jaxeeg.data.examples import Examples, shared_montage
 from jaxeeg.data.imputation import factors_of
 from jaxeeg.data.profile import dead_channels, profile_of
@@ -80,7 +80,7 @@ def card_for(
             f"{card.model} works at {rate} Hz, not {preprocessing.sfreq}. Set preprocessing.sfreq = {rate}."
         )
     if card.model not in MODELS:
-        trace_network(network, network.Settings(**card.network), spec_of(card))
+        verify_network(network, network.Settings(**card.network), spec_of(card))
     if card.align and not caches_features(card):
         raise InputError(f"align works on tsp's descriptors, which this {card.model} does not have. Leave it out.")
     if card.model not in PIPELINES:

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import pydantic
 from pydantic import Field, PositiveFloat, PositiveInt
 
-from jaxeeg.checks import settings_of, trace_objective
+from jaxeeg.checks import settings_of, verify_objective
 from jaxeeg.config import recipes
 from jaxeeg.config.given import Found, Given, Unused
 from jaxeeg.data.opening import preprocessing_of_stores
@@ -146,7 +146,7 @@ def pretrain_config(
                 f"{owner.__name__} works at {owner.sfreq:g} Hz, but preprocessing.sfreq is {sfreq}. Change it."
             )
     if (resolved.network_name, name) != ("tsp", "tsp"):
-        trace_objective(resolved.built_objective, network, resolved.network, resolved.preprocessing.sfreq)
+        verify_objective(resolved.built_objective, network, resolved.network, sfreq, resolved.precision)
     given.compare(resolved, preset, stored)
     given.warn([*_unused(resolved), *resolved.built_objective.check(resolved)])
     return resolved

@@ -21,7 +21,7 @@ from jaxeeg.training.cost import DoesNotFit, device_bytes, peak_flops
 from jaxeeg.training.devices import hosts
 from jaxeeg.training.devices.collectives import Transfer, transfers
 from jaxeeg.training.devices.hardware import Hardware
-from jaxeeg.training.devices.mesh import DeviceMesh, check_batch_size
+from jaxeeg.training.devices.mesh import DeviceMesh
 from jaxeeg.training.step import TrainStep, side_by_side
 
 UTILIZATION = 0.4  # of the peak rate, as a well-fed transformer reaches; times are estimated from it
@@ -85,17 +85,16 @@ class Plan:
 def dry_run(recipe: str | os.PathLike[str] | None = None, hardware: str | None = None, **settings: Any) -> Plan:
     """The plan for the devices at hand, or for absent `hardware`, after which the process keeps to the CPU."""
     absent = None if hardware is None else Hardware.named(hardware)
-    config = pretrain_config(recipe, settings)
     memory: int | None
     usable: int | None
     if absent:
-        check_batch_size(config.batch_size, absent.count, config.optimizer.accumulation)
         members, memory, usable = absent.absent_devices(), absent.memory, absent.usable_memory
         log.info("Compiling for %s, without the hardware", absent.name)
     else:
         hosts.start()
         members = []
         memory = usable = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+    config = pretrain_config(recipe, settings)  # only now, because checking a user's class starts JAX
 
     def step_of(config: PretrainConfig) -> TrainStep:
         return pretraining_step(config, DeviceMesh(config.runtime.fsdp, members) if members else None)
