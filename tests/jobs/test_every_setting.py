@@ -341,7 +341,7 @@ def test_the_keys_that_training_does_not_use_get_one_warning_each_and_change_no_
 ):
     kind, base, read_in_vain = TRAINED[name]
     monkeypatch.setenv("JAXEEG_CACHE", str(tmp_path / "cache"))
-    monkeypatch.setattr("jaxeeg.jobs.pretrain.run.write_report", lambda *_: None)
+    monkeypatch.setattr("jaxeeg.jobs.report.write_report", lambda *_: None)
     base = {**base, **({} if kind is FitSettings else {"data": lab})}
     base |= {"report": False} if "report" in kind.model_fields else {}
     if kind is SpellConfig:
