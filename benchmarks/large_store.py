@@ -115,7 +115,7 @@ def opening(store: Path) -> dict[str, float]:
     from jaxeeg.jobs.pretrain.run import pretraining_step
     from jaxeeg.jobs.pretrain.task import PretrainingTask
     from jaxeeg.runs.card import ModelCard
-    from jaxeeg.runs.identity import data_identity
+    from jaxeeg.runs.folder import data_identity
     from jaxeeg.runs.seen import checkpoint_record
     from jaxeeg.training.devices import hosts
 

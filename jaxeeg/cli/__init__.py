@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from jaxeeg.cli import data, interrupt, models, selection, spell, study, terminal, training
+from jaxeeg.cli import data, interrupt, models, spell, study, terminal, training
 from jaxeeg.errors import InputError, RunError, Stopped
 from jaxeeg.version import __version__
 
@@ -33,7 +33,7 @@ for command in (
     models.export,
     models.report,
     study.study,
-    selection.select,
+    study.select,
     data.describe,
 ):
     app.command(short_help=command.__doc__)(command)  # by default the list cuts it short

@@ -1,13 +1,14 @@
-"""The command that runs a study."""
+"""Commands that run studies: from a study file, or of MI-CES."""
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
 from jaxeeg.cli import options
-from jaxeeg.cli.terminal import say, table
+from jaxeeg.cli.options import READING, Flag, Keys, Recipe, Set, takes
+from jaxeeg.cli.terminal import print_run, say, table
 from jaxeeg.errors import InputError, RunError, listed, unknown_name
 from jaxeeg.progress import log
 
@@ -79,3 +80,29 @@ def _print_table(chosen: "Study") -> list[str]:
 def _stop_if_failed(failed: Sequence[str]) -> None:
     if failed:
         raise RunError(f"These failed: {listed(failed)}. Mend the cause, and run the same command to try them again.")
+
+
+@takes(
+    "--data --task",
+    Flag("--protocol", str, "honest|paper", "By default, honest. The paper's protocol leaks."),
+    Flag("--score", str, "frobenius|cosine", "By default the paper's, frobenius.", "selection.score"),
+    Flag("--threshold", float, "F", "Keep windows that score above this, of 1.", "selection.threshold"),
+    f"--seed {READING} --strict",
+)
+def select(
+    given: Keys,
+    out: Annotated[str, Option(metavar="DIR", help="The folder for the scores, the windows and the report.")],
+    recipe: Recipe = None,
+    assignments: Set = None,
+) -> None:
+    """Measure whether selecting motor-imagery windows with MI-CES helps a classifier, beside shuffled labels."""
+    from jaxeeg.methods.mices.run import select
+
+    print_run(select(recipe, out=out, **options.settings(assignments, **given)), _print_selection)
+
+
+def _print_selection(result: dict[str, Any]) -> None:
+    from jaxeeg.methods.mices.report import SCORE_HEADER, outline, score_rows
+
+    say(outline(result))
+    table(SCORE_HEADER, score_rows(result))

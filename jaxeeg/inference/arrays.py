@@ -15,8 +15,7 @@ from jaxeeg.data.settings import Preprocessing
 from jaxeeg.data.store.records import Montage
 from jaxeeg.data.windows import ArrayWindows
 from jaxeeg.errors import InputError, listed
-from jaxeeg.inference.applying import check_channels, preprocessing_for
-from jaxeeg.inference.cutting import cut_raw
+from jaxeeg.inference.applying import check_channels, cut_raw, preprocessing_for
 from jaxeeg.inference.inputs import ModelInputs
 from jaxeeg.inference.shifts import Shifts, warn_of_one_class
 from jaxeeg.inference.trained import Outputs, TrainedModel, joint_outputs

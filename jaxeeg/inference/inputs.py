@@ -8,14 +8,22 @@ import numpy as np
 from jaxeeg.batch import Batch
 from jaxeeg.data.scaled_windows import ScaledWindows
 from jaxeeg.data.windows import MaskedWindows, Windows, chunks
-from jaxeeg.inference.forward import describe_step
 from jaxeeg.models.definition import ModelDef
 from jaxeeg.models.registry import model_class
+from jaxeeg.models.scaling import inputs_of
 from jaxeeg.runs.card import ModelCard, caches_features, model_def_of, pipeline_of
 from jaxeeg.system import scratch
-from jaxeeg.training.devices.mesh import devices
+from jaxeeg.training.devices.mesh import DeviceMesh, devices
+from jaxeeg.training.step import Compiled
 
 _PER_DEVICE = 32  # windows at a time; fixed, so that a batch size cannot move a score
+
+
+@functools.lru_cache(16)
+def describe_step(model_def: ModelDef, devices: DeviceMesh, piece: int) -> Compiled:
+    """batch -> the network's `describe`, whole on every host."""
+    network = model_def.module(model_def.shapes)
+    return Compiled(lambda batch: network.describe(inputs_of(batch, piece)), devices, out_shardings=devices.replicated)
 
 
 class FeatureCache:

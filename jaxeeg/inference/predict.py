@@ -14,8 +14,15 @@ from pydantic import PositiveFloat
 
 from jaxeeg.data.examples import Examples
 from jaxeeg.errors import InputError
-from jaxeeg.inference.applying import ApplyConfig, apply_config, check_classifier, inputs_for, new_records
-from jaxeeg.inference.cutting import examples_of, window_length
+from jaxeeg.inference.applying import (
+    ApplyConfig,
+    apply_config,
+    check_classifier,
+    examples_of,
+    inputs_for,
+    new_records,
+    window_length,
+)
 from jaxeeg.inference.loading import load_for_embedding, load_models
 from jaxeeg.inference.personal import models_by_person
 from jaxeeg.inference.shifts import Shifts, warn_of_bad_windows, warn_of_one_class

@@ -1,14 +1,19 @@
 """Run folders: claiming one, and refusing to resume it with other settings or data."""
 
 import contextlib
+import hashlib
+import json
 import tomllib
-from collections.abc import Iterator
+import zlib
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 import filelock
 
 from jaxeeg.config import recipes
+from jaxeeg.data.examples import Examples
+from jaxeeg.data.store.records import Record, Records
 from jaxeeg.errors import InputError, listed
 from jaxeeg.plugins import BY_KEY
 from jaxeeg.runs import seen
@@ -133,3 +138,27 @@ def claimed(run: Path, stage: str, config: Settings, data: dict[str, Any]) -> It
         if not hosts.on_all(hosts.on_leader(lambda: data) == data):
             raise InputError("The hosts do not all see the same data. Give every host the same store.")
         yield
+
+
+def data_identity(records: Iterable[Record], *more: Any) -> dict[str, Any]:
+    """What a resumed run must find unchanged. `more` is plain data, such as labels."""
+    if not isinstance(records, Records):  # loose ones may have been altered, as the speller alters sessions
+        rows = [(r.entry.person, r.entry.session, r.place.key, r.place.fingerprint, r.place.usable) for r in records]
+        return {"recordings": len(rows), "digest": files.digest([rows, *more])}
+    # The same digest, from the store's text of those rows.
+    digest = hashlib.sha256(b"[[")
+    for number, texts in enumerate(records.texts("identity")):
+        digest.update(b", " * bool(number) + b", ".join(texts))
+    digest.update(("]" + "".join(f", {json.dumps(value, sort_keys=True)}" for value in more) + "]").encode())
+    return {"recordings": len(records), "digest": digest.hexdigest()[:24]}
+
+
+def examples_identity(examples: Examples, start: Any, pretrained: str | None = None) -> dict[str, Any]:
+    """The same for labelled windows and the weights that training starts from, those of a trained model."""
+    arrays = examples.owners, examples.starts, examples.labels, examples.trials, examples.given
+    weights: Any = (
+        sorted((name, zlib.crc32(array.tobytes())) for name, array in start.weights.items()) if start else None
+    )
+    if pretrained and not start:  # a file of released weights
+        weights = zlib.crc32(Path(pretrained).read_bytes())
+    return data_identity(examples.records, examples.classes, [array.tolist() for array in arrays], weights)

@@ -15,9 +15,9 @@ from jaxeeg.data.store import columns, index, records
 from jaxeeg.data.store.reading import open_store
 from jaxeeg.errors import InputError
 from jaxeeg.jobs.pretrain.config import pretrain_config
-from jaxeeg.jobs.pretrain.people import split_people, usable_records
+from jaxeeg.jobs.pretrain.task import split_people, usable_records
 from jaxeeg.runs.card import ModelCard
-from jaxeeg.runs.identity import data_identity
+from jaxeeg.runs.folder import data_identity
 from jaxeeg.runs.seen import checkpoint_record
 from jaxeeg.system import files
 from tests.data.test_verify import refuse_writes

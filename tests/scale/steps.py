@@ -9,8 +9,8 @@ from jaxeeg.data.settings import Preprocessing
 from jaxeeg.data.store.reading import open_store
 from jaxeeg.data.store.records import Montage
 from jaxeeg.data.windows import ArrayWindows
-from jaxeeg.inference.forward import describe_step, forward_step
-from jaxeeg.inference.inputs import ModelInputs
+from jaxeeg.inference.inputs import ModelInputs, describe_step
+from jaxeeg.inference.trained import forward_step
 from jaxeeg.io.channels.electrodes import positions_of
 from jaxeeg.jobs.finetune.config import FitSettings
 from jaxeeg.jobs.finetune.extension import extended

@@ -1,4 +1,4 @@
-"""Fitting every fold, grid point and seed. Each fit resumes on its own, so a killed run goes on where it stopped."""
+"""Fitting and testing every fold, grid point and seed. Each fit resumes on its own, where a kill stopped it."""
 
 import itertools
 import json
@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxeeg.data.examples import Examples, epoch_start
-from jaxeeg.data.splits import Fold
+from jaxeeg.data.splits import Fold, describe_folds
 from jaxeeg.errors import InputError
-from jaxeeg.evaluation.leaks import seen_in
+from jaxeeg.evaluation.leaks import Seen, overlap_by_start, seen_in
 from jaxeeg.inference.loading import MODEL_LIST, load_models
+from jaxeeg.inference.shifts import Shifts, warn_of_one_class
 from jaxeeg.inference.trained import TrainedModel
 from jaxeeg.jobs.finetune.config import CrossValidationSettings
 from jaxeeg.jobs.finetune.fitting import Place, fit
@@ -109,3 +110,31 @@ def _join_logs(run: Path, places: dict[str, Place]) -> None:
         lines = [{**line, "fit": name} for name, place in places.items() for line in read_log(place.logs / log)]
         if lines:
             files.write_text(run / log, "".join(json.dumps(line) + "\n" for line in lines))
+
+
+class FoldTests:
+    """Runs each fold's model on its test windows, and gathers what the result says of the folds."""
+
+    def __init__(self, run: Path, config: CrossValidationSettings, examples: Examples, folds: Sequence[Fold]) -> None:
+        self._batch_size, self._examples, self._folds = config.batch_size, examples, folds
+        self._shifts = Shifts()
+        self._tested: list[tuple[Seen, np.ndarray]] = []
+        self.summaries: list[dict[str, Any]] = []
+        write_result(run / "splits.json", {"split": config.split, "folds": describe_folds(examples, folds)})
+
+    def predictions(self, fitted: FoldModel, data: FoldData, rows: np.ndarray) -> np.ndarray:
+        """Of `rows`, which are among the fold's test windows."""
+        fold, seed, model, summary = fitted
+        self.summaries.append({"fold": fold, "seed": seed, "person": self._folds[fold].person, **summary})
+        self._tested.append((model.card.pretrained_on, self._folds[fold].test))
+        if not len(rows):
+            return np.zeros((0, len(model.card.classes)))
+        predictions = model.outputs(data.inputs, rows, batch_size=self._batch_size).predictions
+        self._shifts.look(model.card, data.inputs.scaled, rows, self._examples)
+        labels = data.labels[rows].reshape(len(rows), -1)[:, 0]
+        warn_of_one_class(model.card, predictions, labels, f"The model of fold {fold}, seed {seed},")
+        return predictions
+
+    def result(self) -> dict[str, Any]:
+        self._shifts.warn()
+        return {"pretraining_overlap": overlap_by_start(self._examples, self._tested), "per_fold": self.summaries}

@@ -23,16 +23,14 @@ from jaxeeg.jobs.finetune import unused
 from jaxeeg.jobs.finetune.config import FinetuneConfig, finetune_config
 from jaxeeg.jobs.finetune.extension import extensions
 from jaxeeg.jobs.finetune.fitting import card_for, montage_for
-from jaxeeg.jobs.finetune.folds import check_folds, fit_folds
+from jaxeeg.jobs.finetune.folds import FoldTests, check_folds, fit_folds
 from jaxeeg.jobs.finetune.task import FoldData
-from jaxeeg.jobs.finetune.testing import FoldTests
 from jaxeeg.jobs.report import finish_run
 from jaxeeg.models.classical import PIPELINES
 from jaxeeg.plugins import TARGETS, trusting
 from jaxeeg.progress import collected_warnings, log
 from jaxeeg.runs import folder as runs
 from jaxeeg.runs.card import ModelCard, target_of
-from jaxeeg.runs.identity import examples_identity
 from jaxeeg.system import files
 from jaxeeg.targets.classes import Classes
 from jaxeeg.targets.contract import Target
@@ -65,7 +63,7 @@ def finetune(
             FoldData(inputs, examples.texts, f.train, f.validation, examples.paths, test=np.union1d(f.test, f.withheld))
             for f in folds
         ]
-        with runs.claimed(run, "finetune", config, examples_identity(examples, start, config.pretrained)):
+        with runs.claimed(run, "finetune", config, runs.examples_identity(examples, start, config.pretrained)):
             _announce(examples, folds, len(card.channels))
             if config.rehearsal:
                 log.warning("A rehearsal: these scores are of validation windows, and serve only to choose settings.")

@@ -13,8 +13,8 @@ import numpy as np
 
 from jaxeeg.batch import Batch
 from jaxeeg.data.pipeline import prefetched
-from jaxeeg.inference.forward import Forward
 from jaxeeg.inference.inputs import ModelInputs
+from jaxeeg.inference.trained import Forward
 from jaxeeg.jobs.finetune.config import FitSettings
 from jaxeeg.models.definition import Weights
 from jaxeeg.objectives.supervised import weighted_loss

@@ -14,7 +14,6 @@ from jaxeeg.objectives.contract import pretraining_def
 from jaxeeg.plugins import NETWORKS, trusting
 from jaxeeg.progress import collected_warnings, log
 from jaxeeg.runs import folder as runs
-from jaxeeg.runs.identity import data_identity
 from jaxeeg.runs.seen import checkpoint_record
 from jaxeeg.system import files
 from jaxeeg.training.devices import hosts
@@ -45,7 +44,7 @@ def pretrain(
         task = PretrainingTask(config, distinct_records(open_data(config.data, config)), step, weights)
         warn_of_unplaced(card := config.card(), [pool.montage for pool in task.mixture.pools])
         given.warn(in_mixture(config, list(task.shares), task.is_validated))
-    with runs.claimed(run, "pretrain", config, data_identity(task.training_records)):
+    with runs.claimed(run, "pretrain", config, runs.data_identity(task.training_records)):
         record = checkpoint_record(card, run / "checkpoints", task.training_records)
         output = Output(run, run / "checkpoints", record, config.checkpoints, config.runtime)
         log.info(

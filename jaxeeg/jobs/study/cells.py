@@ -19,7 +19,7 @@ from jaxeeg.jobs.finetune.run import finetune, planned
 from jaxeeg.models.pretrained.biot import biot_projection
 from jaxeeg.plugins import STUDY_JOBS
 from jaxeeg.progress import log
-from jaxeeg.runs.identity import examples_identity
+from jaxeeg.runs.folder import examples_identity
 
 
 @dataclass(frozen=True, eq=False)

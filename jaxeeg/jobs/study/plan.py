@@ -24,8 +24,6 @@ from jaxeeg.jobs.study.config import StudyConfig, layered, located, tables_of
 from jaxeeg.jobs.study.jobs import Job, stamp_of
 from jaxeeg.progress import log
 from jaxeeg.runs import folder as runs
-from jaxeeg.runs.folder import FREE_KEYS
-from jaxeeg.runs.identity import data_identity
 from jaxeeg.settings import NONE
 
 
@@ -158,7 +156,7 @@ class _Planner:
                     raise InputError(f"Fold {fold} tests everybody, so nobody is left. Add data, or split by subject.")
                 config = config.replace(exclude=sorted(excluded))
                 settings = {**settings, "exclude": list(config.exclude)}
-            job = Job(path, self._out / path, "pretrain", settings, stamp_of(config, data_identity(records)))
+            job = Job(path, self._out / path, "pretrain", settings, stamp_of(config, runs.data_identity(records)))
             if not job.is_finished:
                 runs.check_settings(job.folder, "pretrain", config)
         return self._encoder_jobs.setdefault((encoder, fold), job)
@@ -185,7 +183,7 @@ class _Planner:
 
 
 def _network_changes(like: recipes.Layer, found: Checked) -> list[str]:
-    return recipes.differences({"network": like["network"]}, {"network": found.config.network}, FREE_KEYS)
+    return recipes.differences({"network": like["network"]}, {"network": found.config.network}, runs.FREE_KEYS)
 
 
 def _check_started(cell: Cell) -> None:

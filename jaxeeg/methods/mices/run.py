@@ -25,7 +25,6 @@ from jaxeeg.methods.mices.unused import in_selection
 from jaxeeg.methods.mices.window_map import window_maps
 from jaxeeg.progress import collected_warnings, log, progress
 from jaxeeg.runs import folder as runs
-from jaxeeg.runs.identity import examples_identity
 from jaxeeg.system import files
 from jaxeeg.training.devices.platforms import open_devices
 
@@ -48,7 +47,7 @@ def select(recipe: str | os.PathLike[str] | None = None, *, out: str | os.PathLi
         features, names = _features(examples, ideals, config), group_names(examples, config.selection)
         overall = select_windows(features.scores, examples.labels, names, config.selection)
         usable, left_out = _usable_groups(examples, names, config)
-        with runs.claimed(run, "select", config, examples_identity(examples, None)):
+        with runs.claimed(run, "select", config, runs.examples_identity(examples, None)):
             if config.protocol == "paper":
                 log.warning(_LEAK)
             groups = _studied(examples, features, usable, config)

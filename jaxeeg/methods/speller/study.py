@@ -9,7 +9,7 @@ from jaxeeg.methods.speller.config import spell_config
 from jaxeeg.methods.speller.scores import TOP
 from jaxeeg.methods.speller.train import train
 from jaxeeg.methods.speller.trials import training_trials
-from jaxeeg.runs.identity import data_identity
+from jaxeeg.runs.folder import data_identity
 
 
 def _checked_speller(settings: recipes.Layer) -> Checked:

@@ -15,9 +15,8 @@ from jaxeeg.errors import InputError
 from jaxeeg.inference.inputs import ModelInputs
 from jaxeeg.jobs.finetune import unused
 from jaxeeg.jobs.finetune.fitting import card_for, montage_for
-from jaxeeg.jobs.finetune.folds import check_folds, fit_folds
+from jaxeeg.jobs.finetune.folds import FoldTests, check_folds, fit_folds
 from jaxeeg.jobs.finetune.task import FoldData
-from jaxeeg.jobs.finetune.testing import FoldTests
 from jaxeeg.jobs.report import finish_run
 from jaxeeg.methods.speller.config import SpellConfig, spell_config
 from jaxeeg.methods.speller.data.codebook import PLACEHOLDER, written
@@ -28,7 +27,6 @@ from jaxeeg.methods.speller.trials import training_trials
 from jaxeeg.methods.speller.voting import vote
 from jaxeeg.progress import collected_warnings, log
 from jaxeeg.runs import folder as runs
-from jaxeeg.runs.identity import examples_identity
 from jaxeeg.system import files
 from jaxeeg.training.devices import hosts
 
@@ -61,7 +59,7 @@ def train(recipe: str | os.PathLike[str] | None = None, *, out: str | os.PathLik
         folds_data = [_fold_data(fold, crops, usable, inputs, labels, config) for fold in folds]
         check_folds(folds_data, config)
         identity = {
-            **examples_identity(examples, start, config.pretrained),
+            **runs.examples_identity(examples, start, config.pretrained),
             "codebook": files.digest(scheme.codebook.model_dump()),
         }
         with runs.claimed(run, "spell", config, identity):
