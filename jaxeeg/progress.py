@@ -65,6 +65,16 @@ def _status(total: int, first: int) -> Callable[[int, str], str]:
 
 
 @contextlib.contextmanager
+def filtered(passes: Callable[[logging.LogRecord], bool], *, first: bool = False) -> Iterator[None]:
+    """Inside the block, only the messages that pass are logged."""
+    log.filters.insert(0 if first else len(log.filters), passes)
+    try:
+        yield
+    finally:
+        log.removeFilter(passes)
+
+
+@contextlib.contextmanager
 def collected_warnings() -> Iterator[list[str]]:
     """Yields a list that fills with the warnings logged inside the block, for results and reports."""
     messages: list[str] = []
@@ -74,8 +84,5 @@ def collected_warnings() -> Iterator[list[str]]:
             messages.append(record.getMessage())
         return True
 
-    log.addFilter(keep)
-    try:
+    with filtered(keep):
         yield messages
-    finally:
-        log.removeFilter(keep)

@@ -5,13 +5,12 @@ The modules named `unused` say which those are. A value that asks for what happe
 
 import contextlib
 import fnmatch
-import logging
-import os
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 from jaxeeg.config import recipes
-from jaxeeg.progress import log
+from jaxeeg.config.recipes import Recipe
+from jaxeeg.progress import filtered, log
 from jaxeeg.settings import NONE, Settings, flattened
 
 _MARK = "unused_settings"
@@ -29,13 +28,12 @@ Found = Iterator[Unused]
 class Given:
     """Filled where a job resolves its settings, and asked again as the job learns more, such as its folds."""
 
-    def __init__(self) -> None:
+    def __init__(self, overrides: Mapping[str, Any] | None = None, recipe: Recipe = None) -> None:
         self.unused: dict[str, str] = {}  # each key that was warned of, with the reason
         self.at_default: set[str] = set()
-        self._keys: list[str] = []
-        self._overridden: set[str] = set()
+        self.read(recipe, overrides or {})
 
-    def read(self, recipe: str | os.PathLike[str] | None, overrides: Mapping[str, Any]) -> recipes.Layer:
+    def read(self, recipe: Recipe, overrides: Mapping[str, Any]) -> recipes.Layer:
         """What the user chose, as `recipes.user_layer` gives it."""
         chosen = recipes.user_layer(recipe, overrides)
         self._keys = [key for key, _ in flattened(chosen)]
@@ -70,18 +68,9 @@ def message(keys: list[str], reason: str) -> str:
     return f"The settings {', '.join(keys[:-1])} and {keys[-1]} have no effect: {reason}."
 
 
-@contextlib.contextmanager
-def unsaid() -> Iterator[None]:
+def unsaid() -> contextlib.AbstractContextManager[None]:
     """Drops these warnings, for a study: only it knows whether another of its runs uses a setting."""
-
-    def is_other(record: logging.LogRecord) -> bool:
-        return not hasattr(record, _MARK)
-
-    log.filters.insert(0, is_other)  # ahead of any filter that collects
-    try:
-        yield
-    finally:
-        log.removeFilter(is_other)
+    return filtered(lambda record: not hasattr(record, _MARK), first=True)  # ahead of any filter that collects
 
 
 def _is_among(key: str, patterns: Iterable[str]) -> bool:

@@ -19,6 +19,7 @@ from jaxeeg.settings import NONE, Settings, flattened
 from jaxeeg.system import files
 
 Layer = dict[str, Any]
+Recipe = str | os.PathLike[str] | None  # the path of a recipe file, if there is one
 S = TypeVar("S", bound=Settings)
 
 # Keys that hold paths. In a recipe they are relative to it and may use ${VARIABLE}; a run keeps them absolute.
@@ -27,11 +28,10 @@ _NAME_OR_PATH_KEYS = ("read.montage", "case.descriptions")
 _VARIABLE = re.compile(r"\$\{(\w+)\}")
 
 
-def user_layer(recipe: str | os.PathLike[str] | None, overrides: Mapping[str, Any]) -> Layer:
+def user_layer(recipe: Recipe, overrides: Mapping[str, Any]) -> Layer:
     """What the user chose: a recipe file under overrides, whose keys may be dotted. An override of None is absent."""
-    given = _located(
-        merged(*(_by_name(nested(key, value)) for key, value in overrides.items() if value is not None)), Path()
-    )
+    layers = (_by_name(nested(key, value)) for key, value in overrides.items() if value is not None)
+    given = _located(merged(*layers), Path())
     if recipe is None:
         return given
     file = files.given_path(recipe)
@@ -163,8 +163,7 @@ def plain(settings: Settings) -> Layer:
 
 def defaults_of(kind: type[Settings]) -> Layer:
     """The same for the settings that have a default."""
-    defaults = {name: field.default for name, field in kind.model_fields.items() if not field.is_required()}
-    return spelled(defaults)
+    return spelled({name: field.default for name, field in kind.model_fields.items() if not field.is_required()})
 
 
 def spelled(value: Any) -> Any:

@@ -22,7 +22,7 @@ from jaxeeg.jobs.pretrain.run import pretraining_step
 from jaxeeg.jobs.study.cells import Checked, checked, people_to_exclude
 from jaxeeg.jobs.study.config import StudyConfig, layered, located, tables_of
 from jaxeeg.jobs.study.jobs import Job, stamp_of
-from jaxeeg.progress import log
+from jaxeeg.progress import filtered
 from jaxeeg.runs import folder as runs
 from jaxeeg.settings import NONE
 
@@ -78,10 +78,8 @@ class _Planner:
 
     def _pretrained_here(self, name: str) -> str | None:
         """The row's encoder, if the study has to pretrain it."""
-        row = self._config.rows[name]
-        return (
-            row.encoder if row.encoder and not (row.scratch or self._config.encoders[row.encoder].checkpoint) else None
-        )
+        row, encoders = self._config.rows[name], self._config.encoders
+        return row.encoder if row.encoder and not (row.scratch or encoders[row.encoder].checkpoint) else None
 
     def _checked(self, name: str, dataset: str) -> tuple[recipes.Layer, Checked]:
         if (name, dataset) in self._cells:
@@ -202,8 +200,7 @@ def _naming(place: str) -> Iterator[None]:
         raise InputError(f"{place}: {error}") from None
 
 
-@contextlib.contextmanager
-def _each_message_once() -> Iterator[None]:
+def _each_message_once() -> contextlib.AbstractContextManager[None]:
     said: set[str] = set()
 
     def is_new(record: logging.LogRecord) -> bool:
@@ -211,8 +208,4 @@ def _each_message_once() -> Iterator[None]:
         said.add(record.getMessage())
         return len(said) > known
 
-    log.addFilter(is_new)
-    try:
-        yield
-    finally:
-        log.removeFilter(is_new)
+    return filtered(is_new)
