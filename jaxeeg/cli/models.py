@@ -12,8 +12,12 @@ from jaxeeg.cli.terminal import say, table
 Run = Annotated[str, Argument(metavar="RUN", help="A run folder or an export.")]
 Runs = Annotated[list[str], Argument(metavar="RUN", help="Run folders or exports.")]
 Paths = Annotated[list[str], Argument(metavar="PATH", help="Files, folders, manifests or stores.")]
+_PredictionsFile = Annotated[Path, Option(metavar="FILE.csv", help="A row per window, with a probability per class.")]
+_EmbeddingsFile = Annotated[Path, Option(metavar="FILE.npz", help="The arrays embeddings, path and onset.")]
+_ExportFolder = Annotated[str, Option(metavar="DIR", help="The folder for the export.")]
 
 _BATCH_SIZE = Flag("--batch-size", int, "N", "Windows at a time. It does not change the result.")
+_APPLYING = "--stride --person", _BATCH_SIZE, READING, "--strict --trust-code"
 
 
 @takes("--task --person", _BATCH_SIZE, READING, "--strict --trust-code")
@@ -36,13 +40,8 @@ def evaluate(
         say(f"{out.rstrip('/')}/results.csv")
 
 
-@takes("--stride --person", _BATCH_SIZE, READING, "--strict --trust-code")
-def predict(
-    given: Keys,
-    run: Run,
-    paths: Paths,
-    out: Annotated[Path, Option(metavar="FILE.csv", help="A row per window, with a probability per class.")],
-) -> None:
+@takes(*_APPLYING)
+def predict(given: Keys, run: Run, paths: Paths, out: _PredictionsFile) -> None:
     """Predict every window of some recordings."""
     from jaxeeg.inference.predict import write_predictions
 
@@ -50,13 +49,8 @@ def predict(
     say(out)
 
 
-@takes("--stride --person", _BATCH_SIZE, READING, "--strict --trust-code")
-def embed(
-    given: Keys,
-    run: Run,
-    paths: Paths,
-    out: Annotated[Path, Option(metavar="FILE.npz", help="The arrays embeddings, path and onset.")],
-) -> None:
+@takes(*_APPLYING)
+def embed(given: Keys, run: Run, paths: Paths, out: _EmbeddingsFile) -> None:
     """Write a feature vector for every window of some recordings."""
     from jaxeeg.inference.predict import write_embeddings
 
@@ -65,9 +59,7 @@ def embed(
 
 
 @takes("--person --trust-code")
-def export(
-    given: Keys, run: Run, out: Annotated[str, Option(metavar="DIR", help="The folder for the export.")]
-) -> None:
+def export(given: Keys, run: Run, out: _ExportFolder) -> None:
     """Write a run's model as safetensors and a config, for sharing."""
     from jaxeeg.inference.loading import export
 

@@ -1,6 +1,5 @@
 """Commands that run studies: from a study file, or of MI-CES."""
 
-from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -13,7 +12,6 @@ from jaxeeg.errors import InputError, RunError, listed, unknown_name
 from jaxeeg.progress import log
 
 if TYPE_CHECKING:
-    from jaxeeg.jobs.study.jobs import Job
     from jaxeeg.jobs.study.run import Study
 
 _PARTS = ("pretrain", "finetune", "table")
@@ -45,20 +43,17 @@ def study(
     from jaxeeg.plugins import trusting
 
     with trusting(trust_code):  # planning it loads every starting model, and so registers their classes
-        chosen = Study(
-            file, out, options.settings(assignments), rows=options.names(rows), datasets=options.names(datasets)
-        )
+        overrides = options.settings(assignments)
+        chosen = Study(file, out, overrides, rows=options.names(rows), datasets=options.names(datasets))
     jobs = chosen.jobs(None if only == "table" else only, part)
     if dry_run:
         table(("run", "state"), [(job.name, job.state) for job in jobs])
         return
     if only != "table":
         chosen.run(jobs)
-    _stop_if_failed(_print_table(chosen) if only == "table" or not (only or shard) else _failed(jobs))
-
-
-def _failed(jobs: Sequence["Job"]) -> list[str]:
-    return [job.name for job in jobs if job.state == "failed"]
+    is_tabulated = only == "table" or not (only or shard)
+    if failed := _print_table(chosen) if is_tabulated else [job.name for job in jobs if job.state == "failed"]:
+        raise RunError(f"These failed: {listed(failed)}. Mend the cause, and run the same command to try them again.")
 
 
 def _print_table(chosen: "Study") -> list[str]:
@@ -75,11 +70,6 @@ def _print_table(chosen: "Study") -> list[str]:
             say()
     say(chosen.out / "report.html")
     return [f"{cell['row']} on {cell['dataset']}" for cell in result["cells"] if cell["state"] == "failed"]
-
-
-def _stop_if_failed(failed: Sequence[str]) -> None:
-    if failed:
-        raise RunError(f"These failed: {listed(failed)}. Mend the cause, and run the same command to try them again.")
 
 
 @takes(

@@ -10,13 +10,13 @@ from jaxeeg.cli.options import READING, TRAINING, Flag, Keys, Recipe, RunFolder,
 from jaxeeg.cli.terminal import print_run, say, table
 from jaxeeg.errors import InputError, listed, people
 
+_DEMO = Path("jaxeeg-demo")
+
 
 @takes(READING)
 def demo(
     given: Keys,
-    out: Annotated[Path, Option(metavar="DIR", help="The folder for the data, the runs and the report.")] = Path(
-        "jaxeeg-demo"
-    ),
+    out: Annotated[Path, Option(metavar="DIR", help="The folder for the data, the runs and the report.")] = _DEMO,
     data: Annotated[
         list[Path] | None, Option(metavar="SOURCE", help="Use these recordings, not simulated ones.")
     ] = None,
@@ -96,14 +96,6 @@ def finetune(given: Keys, out: RunFolder, recipe: Recipe = None, assignments: Se
 
 
 def _print_result(result: dict[str, Any]) -> None:
-    intervals = result["interval"] or {}
-    rows = [
-        (
-            name,
-            result[name],
-            "{:.3f} to {:.3f}".format(*intervals[name]) if name in intervals else None,
-            result["chance"].get(name),
-        )
-        for name in result["measures"]
-    ]
+    intervals = {name: "{:.3f} to {:.3f}".format(*bounds) for name, bounds in (result["interval"] or {}).items()}
+    rows = [(name, result[name], intervals.get(name), result["chance"].get(name)) for name in result["measures"]]
     table((f"{result['windows']} test windows, {people(result['people'])}", "score", "95% interval", "chance"), rows)
