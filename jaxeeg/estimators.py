@@ -110,12 +110,8 @@ class EEGClassifier(ClassifierMixin, _TakesTrials):
         else:
             windows = windows_of(trials, preprocessing, as_given=not start)
         card = card_for(settings, preprocessing, windows, [tuple(map(str, classes))], start).replace(start=trials.start)
-        fold_data = FoldData(
-            ModelInputs(windows, card),
-            np.array(card.classes, object)[numbers],
-            np.arange(len(numbers)),
-            np.zeros(0, int),
-        )
+        texts = np.array(card.classes, object)[numbers]
+        fold_data = FoldData(ModelInputs(windows, card), texts, np.arange(len(numbers)), np.zeros(0, int))
         self.member_, self.classes_ = fit(fold_data, card, settings, self.seed, start).model, classes
         return self
 

@@ -68,22 +68,15 @@ def auroc(labels: np.ndarray, probabilities: np.ndarray) -> float | None:
 def scores(labels: np.ndarray, probabilities: np.ndarray) -> dict[str, Any]:
     """(windows,) and (windows, classes) -> every headline measure."""
     counts = confusion(labels, probabilities.argmax(1), probabilities.shape[1])
-    return {
-        **{name: float(measure(counts)) for name, measure in MEASURES.items()},
-        "auroc": auroc(labels, probabilities),
-    }
+    found = {name: float(measure(counts)) for name, measure in MEASURES.items()}
+    return {**found, "auroc": auroc(labels, probabilities)}
 
 
 def chance(labels: np.ndarray) -> dict[str, float]:
     """What the best guess that ignores the signal scores."""
     counts = np.bincount(labels)
-    balanced = 1 / np.count_nonzero(counts)
-    return {
-        "balanced_accuracy": float(balanced),
-        "accuracy": float(counts.max() / counts.sum()),
-        "kappa": 0.0,
-        "auroc": 0.5,
-    }
+    balanced, plain = float(1 / np.count_nonzero(counts)), float(counts.max() / counts.sum())
+    return {"balanced_accuracy": balanced, "accuracy": plain, "kappa": 0.0, "auroc": 0.5}
 
 
 def intervals(by_person: Sequence[np.ndarray]) -> dict[str, list[float]] | None:

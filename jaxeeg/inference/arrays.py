@@ -42,9 +42,13 @@ def is_epochs(value: Any) -> bool:
     return "mne" in sys.modules and isinstance(value, sys.modules["mne"].BaseEpochs)
 
 
+def is_epochs_list(value: Any) -> bool:
+    """This is how scikit-learn's splitters hand over part of an Epochs object."""
+    return isinstance(value, list | tuple) and bool(value) and all(map(is_epochs, value))
+
+
 def as_trials(data: Any, sfreq: float | None, channels: Sequence[str] | None) -> Trials:
-    if isinstance(data, list | tuple) and data and all(map(is_epochs, data)):
-        # This is how scikit-learn's splitters hand over part of an Epochs object.
+    if is_epochs_list(data):
         parts = [as_trials(epochs, sfreq, None if number else channels) for number, epochs in enumerate(data)]
         if len({(part.montage.channels, part.sfreq, part.signal.shape[2]) for part in parts}) > 1:
             raise InputError("The Epochs in X differ in channels, rate or length. Make them alike first.")
@@ -105,7 +109,11 @@ def windows_for(card: ModelCard, trials: Trials) -> ArrayWindows:
         if not trials.is_named:
             log.warning("X has no channel names, so the encoder cannot tell where they lie. Give `channels`.")
         return windows_of(trials, card.preprocessing)
-    _warn_of_other_start(trials.start, card.start)
+    if trials.start is not None and card.start is not None and abs(trials.start - card.start) > SAME_START:
+        log.warning(
+            "The Epochs begin %g s after their events, and the training windows %g s after theirs. Set tmin = %g.",
+            *(trials.start, card.start, card.start),
+        )
     if not trials.is_named:
         if trials.signal.shape[1] != len(card.channels):
             raise InputError(
@@ -115,9 +123,8 @@ def windows_for(card: ModelCard, trials: Trials) -> ArrayWindows:
     if not card.preprocessing.channels:
         check_channels(card, "X", trials.montage.channels)
     saw_only_arrays = not (card.trained_on.recordings or card.pretrained_on.recordings)
-    windows = windows_of(
-        trials, preprocessing_for(card, trials.montage.channels), card.montage, as_given=saw_only_arrays
-    )
+    preprocessing = preprocessing_for(card, trials.montage.channels)
+    windows = windows_of(trials, preprocessing, card.montage, as_given=saw_only_arrays)
     instant = math.ceil(windows.sfreq / (trials.sfreq or windows.sfreq))
     if 0 < (extra := windows.samples - card.samples) <= instant:  # Epochs include their last instant
         kept = windows.read(np.arange(len(windows)))[:, : card.samples]
@@ -149,14 +156,6 @@ def array_outputs(models: Sequence[TrainedModel], windows: ArrayWindows, batch_s
     if not embed:
         warn_of_one_class(card, outputs.predictions)
     return outputs
-
-
-def _warn_of_other_start(new: float | None, trained: float | None) -> None:
-    if new is not None and trained is not None and abs(new - trained) > SAME_START:
-        log.warning(
-            "The Epochs begin %g s after their events, and the training windows %g s after theirs. Set tmin = %g.",
-            *(new, trained, trained),
-        )
 
 
 def _recording(trial: np.ndarray, montage: Montage, sfreq: float) -> Recording:

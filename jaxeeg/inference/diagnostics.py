@@ -42,10 +42,8 @@ def channel_importance(model: TrainedModel, inputs: ModelInputs, rows: np.ndarra
     signal = microvolts(windows, rows[: int(np.clip(_FORWARD_BUDGET // channels, 4, 64))])
 
     def probabilities(block: np.ndarray) -> np.ndarray:
-        swapped = ModelInputs(
-            ArrayWindows(block, windows.sfreq, windows.montage, windows.read(rows[:1]).dtype), model.card
-        )
-        return model.outputs(swapped, batch_size=batch_size).predictions
+        swapped = ArrayWindows(block, windows.sfreq, windows.montage, windows.read(rows[:1]).dtype)
+        return model.outputs(ModelInputs(swapped, model.card), batch_size=batch_size).predictions
 
     plain, moved = probabilities(signal), []
     at_once = max(batch_size // len(signal), 1)

@@ -28,7 +28,7 @@ from jaxeeg.inference.personal import models_by_person
 from jaxeeg.inference.shifts import Shifts, warn_of_bad_windows, warn_of_one_class
 from jaxeeg.inference.trained import Outputs, TrainedModel, joint_outputs
 from jaxeeg.progress import log, progress
-from jaxeeg.runs.card import target_of
+from jaxeeg.runs.card import ModelCard, target_of
 from jaxeeg.system import files
 from jaxeeg.targets.scoring import csv_rows, prediction_columns
 
@@ -55,7 +55,7 @@ def applied(
         done, shifts, answers = 0, Shifts(), []
         with progress("Embedding" if embed else "Predicting", len(examples)) as advance:
             lengths = np.array([window_length(card, record.breaks()) for record in records])[examples.owners]
-            for rows in _by_person(examples) if card.align else _in_order(examples, lengths, card.per_subject):
+            for rows in _parts(card, examples, lengths):
                 part = dataclasses.replace(examples.subset(rows), samples=int(lengths[rows[0]]))
                 own = by_person[examples.people[rows[0]]]
                 inputs = inputs_for(card, part)
@@ -70,19 +70,16 @@ def applied(
             warn_of_one_class(card, np.concatenate(answers), examples.texts)
 
 
-def _in_order(examples: Examples, lengths: np.ndarray, by_person: bool) -> list[np.ndarray]:
-    """Runs of windows that share a montage, a length and, `by_person`, a person."""
-    keys = [(record.montage.channels, by_person and record.entry.person) for record in examples.records]
+def _parts(card: ModelCard, examples: Examples, lengths: np.ndarray) -> list[np.ndarray]:
+    """Runs of windows that share a montage, a length and, where each has their own model, a person."""
+    if card.align:  # it needs all of a person's windows together
+        people = examples.people
+        return [np.flatnonzero(people == person) for person in dict.fromkeys(people.tolist())]
+    keys = [(record.montage.channels, card.per_subject and record.entry.person) for record in examples.records]
     numbers = {key: number for number, key in enumerate(set(keys))}
     changes = np.diff(np.array([numbers[key] for key in keys])[examples.owners]) | np.diff(lengths)
     edges = sorted({*range(0, len(examples), _AT_ONCE), *(np.flatnonzero(changes) + 1).tolist()})
     return np.split(np.arange(len(examples)), edges[1:])
-
-
-def _by_person(examples: Examples) -> list[np.ndarray]:
-    """An aligned model needs all of a person's windows together."""
-    people = examples.people
-    return [np.flatnonzero(people == person) for person in dict.fromkeys(people.tolist())]
 
 
 def write_predictions(run: str | os.PathLike[str], out: Path, **settings: Any) -> None:

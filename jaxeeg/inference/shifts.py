@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 
 from jaxeeg.data.examples import Examples
-from jaxeeg.data.profile import BANDS, Figures, Profile, by_recording, figures_of
+from jaxeeg.data.profile import BANDS, Figures, by_recording, figures_of
 from jaxeeg.data.scaled_windows import ScaledWindows
 from jaxeeg.data.store.records import Montage
 from jaxeeg.errors import listed
@@ -100,14 +100,10 @@ def _differences(
         return
     figures, slack = figures_of(scaled, rows, card.profile), 1.5 if len(rows) < _FEW else 1
     for kind, values in figures._asdict().items():
-        low, high = _range(card.profile, kind)
+        low, high = np.array(card.profile.low[kind], float), np.array(card.profile.high[kind], float)
         outside = np.flatnonzero(np.fmax(low - values, values - high) > slack * _MARGINS[kind])
         if outside.size and (kind != "amplitude" or _feels_amplitude(card)):
             yield kind, _described(card, kind, figures, outside, (low + high) / 2)
-
-
-def _range(profile: Profile, kind: str) -> tuple[np.ndarray, np.ndarray]:
-    return np.array(profile.low[kind], float), np.array(profile.high[kind], float)
 
 
 def _described(card: ModelCard, kind: str, figures: Figures, outside: np.ndarray, usual: np.ndarray) -> str:

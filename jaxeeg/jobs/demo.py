@@ -20,11 +20,10 @@ def demo(out: Path, data: Path | None, read: dict[str, Any]) -> Path:
     labels: dict[str, Any] = {}
     if data is None:
         log.info("1. Simulating recordings. Scores on them show only that the code runs.")
-        sources = [
-            simulate_corpus(out / "data" / name, cap, people=24, seconds=120, seed=0) for name, cap in CAPS.items()
-        ]
-        labelled = simulate_corpus(out / "data" / "study", CAPS["visual"], people=10, seconds=120, seed=1)
-        unseen = simulate_corpus(out / "data" / "replication", CAPS["visual"], people=5, seconds=120, seed=2)
+        folder = out / "data"
+        sources = [simulate_corpus(folder / name, cap, people=24, seconds=120, seed=0) for name, cap in CAPS.items()]
+        labelled = simulate_corpus(folder / "study", CAPS["visual"], people=10, seconds=120, seed=1)
+        unseen = simulate_corpus(folder / "replication", CAPS["visual"], people=5, seconds=120, seed=2)
         labels = {"events": {state: state for state in STATES}, "window": 5}
     else:
         log.info("1. Reading %s", data)

@@ -16,18 +16,17 @@ from jaxeeg.data.opening import distinct_records
 from jaxeeg.data.settings import Labelling
 from jaxeeg.data.unused import in_labelling, in_reading, in_windows
 from jaxeeg.errors import InputError, listed
-from jaxeeg.evaluation import metrics
 from jaxeeg.evaluation.leaks import Seen, familiar, pretraining_overlap, warn_of_namesakes
 from jaxeeg.inference import applying
 from jaxeeg.inference.loading import load_models
 from jaxeeg.inference.personal import by_owner, models_by_person
 from jaxeeg.inference.shifts import Shifts, warn_of_bad_windows, warn_of_one_class
 from jaxeeg.inference.trained import TrainedModel
-from jaxeeg.jobs.report import write_report
+from jaxeeg.jobs.report import compared, write_report
 from jaxeeg.plugins import TARGETS, trusting
 from jaxeeg.progress import collected_warnings, log
-from jaxeeg.runs import folder as run_folders
 from jaxeeg.runs.card import ModelCard, target_of
+from jaxeeg.runs.folder import MARKER, write_result
 from jaxeeg.system import files
 from jaxeeg.targets.scoring import Predictions, check_labels, scored, scores_of
 from jaxeeg.training.devices import hosts
@@ -60,7 +59,7 @@ def evaluate(
     given.compare(config)
     names = list(dict.fromkeys(os.fspath(run) for run in ([runs] if isinstance(runs, str | os.PathLike) else runs)))
     folder = files.run_path(out)
-    if (folder / run_folders.MARKER).exists():
+    if (folder / MARKER).exists():
         raise InputError(f"{folder} is a run folder, whose report this would replace. Give --out a folder of its own.")
     hosts.start()
     hosts.on_leader(lambda: files.check_writable(folder))
@@ -74,26 +73,14 @@ def evaluate(
                 examples = _examples(models[0].card, name, source, config)
                 each_unused.append(list(_unused(config, examples)))
                 details.append({"run": name, "data": source, **_evaluated(models, examples, name, source, config)})
-        given.warn(_in_all(each_unused))
-    rows, comparisons = [_row(detail) for detail in details], compared(details)
-    summary = {
-        "format_version": run_folders.FORMAT_VERSION,
-        "results": details,
-        "comparisons": comparisons,
-        "warnings": warnings,
-    }
-    hosts.on_leader(lambda: _write(folder, rows, summary))
+        # A setting is without effect only if it is so for every model on every data set.
+        given.warn(found for own in each_unused[:1] for found in own if all(found in other for other in each_unused))
+    rows, each_two = list(map(_row, details)), itertools.combinations([own for own in details if "confusion" in own], 2)
+    pairs = [compared(one, other) for one, other in each_two if one["data"] == other["data"]]
+    hosts.on_leader(lambda: _write_tables(folder, rows, pairs))
+    write_result(folder / "evaluation.json", {"results": details, "comparisons": pairs, "warnings": warnings})
+    hosts.on_leader(lambda: write_report([folder], folder / "report.html"))
     return rows
-
-
-def compared(details: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
-    """Each pair of classifiers on each data set, paired by person."""
-    return [
-        {"data": one["data"], "run": one["run"], "other": other["run"]}
-        | metrics.paired(metrics.confusion_by_person(one), metrics.confusion_by_person(other))
-        for one, other in itertools.combinations(details, 2)
-        if one["data"] == other["data"] and "confusion" in one and "confusion" in other
-    ]
 
 
 def _evaluated(
@@ -147,9 +134,8 @@ def _examples(card: ModelCard, name: str, source: str, config: EvaluateConfig) -
     changes = config.labels.model_dump(exclude_unset=True)
     relabelled = bool(changes.get("events") or changes.get("attribute"))
     other_source = {"events": None, "attribute": None} if relabelled else {}
-    labelling = applying.own_labelling(card, records).replace(
-        **{**other_source, **changes, "window": card.samples / sfreq}
-    )
+    changes = {**other_source, **changes, "window": card.samples / sfreq}
+    labelling = applying.own_labelling(card, records).replace(**changes)
     inherited = None if relabelled else next((card.task for record in records if applying.own_task(card, record)), None)
     task = choose_task([record.entry for record in records], config.task or inherited, labelling)
     examples = labelled_examples(records, task, settled(records, task, labelling, sfreq), sfreq)
@@ -187,16 +173,12 @@ def _row(detail: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _write(folder: Path, rows: list[dict[str, Any]], summary: dict[str, Any]) -> None:
+def _write_tables(folder: Path, rows: list[dict[str, Any]], pairs: list[dict[str, Any]]) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     header = list(dict.fromkeys(key for row in rows for key in row))
     files.write_csv(folder / "results.csv", header, [list(map(row.get, header)) for row in rows])
     columns = ["data", "run", "other", "people", "difference", "low", "high", "p_value"]
-    files.write_csv(
-        folder / "comparisons.csv", columns, [[pair[key] for key in columns] for pair in summary["comparisons"]]
-    )
-    files.write_json(folder / "evaluation.json", summary)
-    write_report([folder], folder / "report.html")
+    files.write_csv(folder / "comparisons.csv", columns, [[pair[key] for key in columns] for pair in pairs])
 
 
 def _unused(config: EvaluateConfig, examples: Examples) -> Found:
@@ -206,8 +188,3 @@ def _unused(config: EvaluateConfig, examples: Examples) -> Found:
     yield from in_windows(config.labels, examples)
     if config.labels.window and round(config.labels.window * examples.sfreq) != examples.samples:
         yield Unused(("labels.window",), "a model takes windows of the length that it was trained on")
-
-
-def _in_all(each: Sequence[Sequence[Unused]]) -> Found:
-    """What holds for every one of several uses of the same settings."""
-    return (found for own in each[:1] for found in own if all(found in other for other in each))

@@ -40,8 +40,7 @@ def prepare(
     if is_store(source):
         raise InputError(f"{source} is a store already. Give `prepare` the recordings, or give this to --data.")
     files.check_writable(out)
-    given = Given()
-    given.read(recipe, {**settings, "data": source})
+    given = Given({**settings, "data": source}, recipe)
     given.compare(config)
     given.warn(in_preprocessing(config.preprocessing))
     prepare_store(source, out, config.read, config.preprocessing, strict=config.strict, workers=workers, part=shard)

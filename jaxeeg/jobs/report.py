@@ -128,6 +128,12 @@ def _results(name: str, folder: Path, stage: str) -> list[Record]:
     return [{**result, "run": name, "data": f"{data} ({result['task']})" if result["task"] else data}]
 
 
+def compared(one: Record, other: Record) -> Record:
+    """Two classifiers' results, paired by person."""
+    names = {"data": one["data"], "run": one["run"], "other": other["run"]}
+    return names | metrics.paired(metrics.confusion_by_person(one), metrics.confusion_by_person(other))
+
+
 def _paired(results: Sequence[Record]) -> tuple[list[Record], list[str]]:
     """Comparisons of the results that share their classes and some test people, and warnings about the rest."""
     by_classes: dict[frozenset[str], list[Record]] = {}
@@ -135,13 +141,13 @@ def _paired(results: Sequence[Record]) -> tuple[list[Record], list[str]]:
         by_classes.setdefault(frozenset(result["classes"]), []).append(result)
     pairs, unequal = [], []
     for group in by_classes.values():
-        candidates = [both for both in itertools.combinations(group, 2) if _shared_people(*both)]
+        each_two = itertools.combinations(group, 2)
+        candidates = [(one, other) for one, other in each_two if _window_counts(one).keys() & _window_counts(other)]
         if len(group) > _ALL_PAIRS_UP_TO:
             later = {id(other) for _, other in candidates}
             candidates = [(one, other) for one, other in candidates if id(one) not in later]
         for one, other in candidates:
-            names = {"run": one["run"], "other": other["run"], "data": one["data"]}
-            pairs.append(names | metrics.paired(metrics.confusion_by_person(one), metrics.confusion_by_person(other)))
+            pairs.append(compared(one, other))
             if _window_counts(one) != _window_counts(other):
                 unequal.append(f"{one['run']} and {other['run']}")
     doubts = [f"These were not tested on the same windows, so compare with care: {listed(unequal)}."] if unequal else []
@@ -152,10 +158,6 @@ def _paired(results: Sequence[Record]) -> tuple[list[Record], list[str]]:
 
 def _window_counts(result: Record) -> dict[str, int]:
     return {item["person"]: item["windows"] for item in result["per_person"]}
-
-
-def _shared_people(one: Record, other: Record) -> set[str]:
-    return _window_counts(one).keys() & _window_counts(other).keys()
 
 
 def _studies_section(title: str, folders: Mapping[str, Path]) -> Section:

@@ -112,10 +112,8 @@ class TSPObjective(Objective):
             # The best constant for these very windows, so that no constant prediction can beat the baseline.
             found["spatial"] = mixed["loss_spatial"], mixed["target_power"] - np.mean(mixed["target_mean"] ** 2)
         if settings.temporal_weight:
-            found["temporal"] = (
-                mixed["loss_temporal"],
-                math.log(tsp_losses.temporal_candidates(settings.negatives, rows)),
-            )
+            chance = math.log(tsp_losses.temporal_candidates(settings.negatives, rows))
+            found["temporal"] = mixed["loss_temporal"], chance
             if settings.negatives == "time" or rows == 1:  # the negatives are the window's own frames already
                 found["temporal_within"] = found["temporal"]
             elif sums := means(True):
@@ -128,9 +126,8 @@ class TSPObjective(Objective):
     def trained(self, model_def: ModelDef) -> tuple[str, ...]:
         """What only a loss that is off would use is left alone, so that it costs no time and weight decay spares it."""
         spatial = ("decoder/", "reconstruction/") * bool(self.settings.spatial_weight)
-        return (
-            ("",) if _prefix(model_def) else ("encoder/", *spatial, *["future"] * bool(self.settings.temporal_weight))
-        )
+        temporal = ("future",) * bool(self.settings.temporal_weight)
+        return ("",) if _prefix(model_def) else ("encoder/", *spatial, *temporal)
 
     def starting_weights(self, model_def: ModelDef) -> dict[str, np.ndarray]:
         if self.settings.target_weights is None:
@@ -158,7 +155,7 @@ class TSPObjective(Objective):
         placing = jax.nn.one_hot(mask.order, mask.order.shape[1])
         codes, shares = (placing @ of(batch.shared["positions"]) for of in (encoder.code, site_shares))
         past, future = (Channels(*_half(batch, half, mask.order), good, shares) for half in (0, 1))
-        shown = _first(past, slots)._replace(present=visible)
+        shown = Channels(*(part[:, :slots] for part in past))._replace(present=visible)
         if model is network:
             tokens = encoder.tokenize(encoder.describe(shown), mode) + codes[:, :slots]
             class_token, embedded = encoder(tokens, visible, mode)
@@ -184,12 +181,10 @@ class TSPObjective(Objective):
         return Forward(embedded, summary, spatial, temporal)
 
     def _losses(self, forward: Forward, mask: Mask) -> dict[str, jax.Array]:
-        off = jnp.zeros(())
+        off, negatives = jnp.zeros(()), self.settings.negatives
         return {
             "loss_spatial": tsp_losses.spatial_loss(*forward.spatial, mask.masked) if forward.spatial else off,
-            "loss_temporal": tsp_losses.temporal_loss(*forward.temporal, self.settings.negatives)
-            if forward.temporal
-            else off,
+            "loss_temporal": tsp_losses.temporal_loss(*forward.temporal, negatives) if forward.temporal else off,
         }
 
 
@@ -204,10 +199,6 @@ def _half(batch: Batch, half: int, order: jax.Array) -> tuple[jax.Array, jax.Arr
     pick = jax.vmap(lambda values, rows: values.at[rows].get(mode="promise_in_bounds"))
     scales = pick(batch.rows["scales"][:, half], order)
     return scaled(pick(signal, order), scales[..., None]), scales
-
-
-def _first(channels: Channels, count: int) -> Channels:
-    return Channels(*(part[:, :count] for part in channels))
 
 
 def _spatial_target(model: Pretrainer, past: Channels) -> jax.Array:

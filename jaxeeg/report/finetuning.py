@@ -14,9 +14,8 @@ def sections(folder: Path) -> list[Section]:
     result, settings = read_json(folder / "result.json"), read_settings(folder)
     found = [_scores_section(result, settings)]
     if scores.is_scored(result):
-        found.append(
-            Section("Classes and people" if "confusion" in result else "Predictions", "", scores.breakdown(result))
-        )
+        title = "Classes and people" if "confusion" in result else "Predictions"
+        found.append(Section(title, "", scores.breakdown(result)))
     found += _curves_sections(folder, result)
     if result and (diagnostics := read_json(folder / "insight.json")):
         found.append(diagnostics_section(diagnostics, result["classes"]))

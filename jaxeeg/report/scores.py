@@ -36,9 +36,8 @@ def basis(result: Record) -> str:
     seeds = len(result["per_seed"])
     averaged = f", averaged over {seeds} seeds" if seeds > 1 else ""
     intervals = "The 95% intervals come from resampling people." if result["interval"] else "An interval needs two."
-    return (
-        f"Pooled over {counted(result['windows'], 'test window')} of {people(result['people'])}{averaged}. {intervals}"
-    )
+    windows = counted(result["windows"], "test window")
+    return f"Pooled over {windows} of {people(result['people'])}{averaged}. {intervals}"
 
 
 def overlap_statement(overlap: Record) -> str:

@@ -33,9 +33,8 @@ def read_export(folder: Path) -> list[tuple[ModelCard, Mapping[str, np.ndarray]]
 
 def write_export(folder: Path, models: Sequence[tuple[ModelCard, Mapping[str, np.ndarray]]]) -> None:
     files.check_writable(folder)
-    if (folder / runs.MARKER).exists() or (
-        (folder / EXPORT_CONFIG).exists() and not (folder / EXPORT_WEIGHTS).exists()
-    ):
+    has_other_config = (folder / EXPORT_CONFIG).exists() and not (folder / EXPORT_WEIGHTS).exists()
+    if (folder / runs.MARKER).exists() or has_other_config:
         raise InputError(f"{folder} holds a run or another {EXPORT_CONFIG}. Give --out a folder of its own.")
     tensors = {f"{i}/{name}": array for i, (_, weights) in enumerate(models) for name, array in weights.items()}
     content = safetensors.numpy.save(tensors)

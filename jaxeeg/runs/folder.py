@@ -156,9 +156,7 @@ def data_identity(records: Iterable[Record], *more: Any) -> dict[str, Any]:
 def examples_identity(examples: Examples, start: Any, pretrained: str | None = None) -> dict[str, Any]:
     """The same for labelled windows and the weights that training starts from, those of a trained model."""
     arrays = examples.owners, examples.starts, examples.labels, examples.trials, examples.given
-    weights: Any = (
-        sorted((name, zlib.crc32(array.tobytes())) for name, array in start.weights.items()) if start else None
-    )
+    weights: Any = start and sorted((name, zlib.crc32(array.tobytes())) for name, array in start.weights.items())
     if pretrained and not start:  # a file of released weights
         weights = zlib.crc32(Path(pretrained).read_bytes())
     return data_identity(examples.records, examples.classes, [array.tolist() for array in arrays], weights)

@@ -1,6 +1,5 @@
 """The settings of `finetune`, and how a starting checkpoint, a store and a task fill them in."""
 
-import os
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -127,12 +126,11 @@ C = TypeVar("C", bound=FitSettings)
 
 
 def finetune_config(
-    recipe: str | os.PathLike[str] | None, overrides: Mapping[str, Any], given: Given | None = None
+    recipe: recipes.Recipe, overrides: Mapping[str, Any], given: Given | None = None
 ) -> tuple[FinetuneConfig, Task | None, TrainedModel | None]:
     given = given or Given()
     chosen = given.read(recipe, overrides)
-    recipes.admit_classes(chosen, PIPELINES)
-    draft = recipes.validated(extended(FinetuneConfig), chosen, recipe)
+    draft = drafted(FinetuneConfig, chosen, recipe)
     Split.parse(draft.split or "subject")
     entries = entries_of(draft.data, draft.read)
     task = choose_task(entries, draft.task, draft.labels)
@@ -145,15 +143,20 @@ def finetune_config(
     if task and task.bands and draft.model == "tangent":
         from_data["network"] = {"bands": task.bands}
     chosen = {key: value for key, value in chosen.items() if key not in ("task", "split") or getattr(draft, key)}
-    config, start = resolve(
-        FinetuneConfig, preprocessing_of_stores(draft.data), recipes.merged(from_data, chosen), recipe, given
-    )
+    stored = preprocessing_of_stores(draft.data)
+    config, start = resolve(FinetuneConfig, stored, recipes.merged(from_data, chosen), recipe, given)
     given.warn(unused.in_finetuning(config))
     _check_target(config)
     is_idle = config.monitor == "last" and not (config.rehearsal or any(config.grid.model_dump().values()))
     if is_idle and Split.parse(config.split or "").folds is not None and "validation_share" not in chosen:
         config = config.replace(validation_share=0)  # they would choose nothing
     return config, task, start
+
+
+def drafted(kind: type[C], chosen: recipes.Layer, origin: object) -> C:
+    """The user's choices, checked before the data and the starting model have had their say."""
+    recipes.admit_classes(chosen, PIPELINES)
+    return recipes.validated(extended(kind), chosen, origin)  # type: ignore[arg-type]
 
 
 def resolve(
@@ -163,10 +166,8 @@ def resolve(
 
     A job passes what was `given`, and warns by its own rules. Without that, these are an estimator's settings.
     """
-    recipes.admit_classes(chosen, PIPELINES)
-    kind = extended(kind)  # type: ignore[arg-type]
-    draft = recipes.validated(kind, recipes.merged(base, chosen), origin)
-    start = None
+    draft = drafted(kind, recipes.merged(base, chosen), origin)
+    kind, start = type(draft), None
     inherited: recipes.Layer = {}
     if draft.pretrained and is_torch_file(draft.pretrained):
         read_tensors(draft.pretrained)  # refuses any other file now, and not after the data is prepared
@@ -230,8 +231,7 @@ def _with_own_network(chosen: recipes.Layer, model: str) -> recipes.Layer:
 def _estimator_keys(config: FitSettings, chosen: recipes.Layer, usual: Sequence[recipes.Layer]) -> Given:
     # An estimator passes its batch size whether or not it was given one.
     is_usual = config.batch_size == FitSettings.model_fields["batch_size"].default
-    given = Given()
-    given.read(None, {**chosen, "batch_size": None} if is_usual else chosen)
+    given = Given({**chosen, "batch_size": None} if is_usual else chosen)
     given.compare(config, *usual)
     given.warn(unused.in_estimator(config))
     return given
@@ -239,9 +239,8 @@ def _estimator_keys(config: FitSettings, chosen: recipes.Layer, usual: Sequence[
 
 def _warn_of_namesakes(entries: Sequence[Entry]) -> None:
     """Folders of one study, such as one per session, would otherwise let a person onto both sides unnoticed."""
-    people = Counter(
-        subject for _, subject in {(entry.corpus, entry.subject) for entry in entries if entry.corpus != entry.layout}
-    )
+    named = {(entry.corpus, entry.subject) for entry in entries if entry.corpus != entry.layout}
+    people = Counter(subject for _, subject in named)
     if shared := sorted(subject for subject, count in people.items() if count > 1):
         log.warning(
             "The subject ids %s occur in several sources, and count as different people. If they are the same, give "

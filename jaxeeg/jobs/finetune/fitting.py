@@ -184,7 +184,7 @@ def _fit_pipeline(
 
 
 def montage_for(examples: Examples, config: FitSettings, start: TrainedModel | None) -> Montage:
-    montage = shared_montage(examples.records, union=(takes_any := model_class(config.model).any_montage))
-    return (
-        start.card.montage if start and not takes_any and set(start.card.channels) <= set(montage.channels) else montage
-    )
+    takes_any = model_class(config.model).any_montage
+    montage = shared_montage(examples.records, union=takes_any)
+    fits_start = start and not takes_any and set(start.card.channels) <= set(montage.channels)
+    return start.card.montage if start and fits_start else montage

@@ -23,7 +23,6 @@ from jaxeeg.models.classical import PIPELINES
 from jaxeeg.runs.card import ModelCard
 from jaxeeg.runs.folder import write_result
 from jaxeeg.system import buckets, files
-from jaxeeg.system.files import read_log
 from jaxeeg.training.devices import hosts
 
 
@@ -72,9 +71,8 @@ def fit_folds(
 
     def fitted(fold: int, seed: int, point: int, card: ModelCard) -> Any:
         name = f"fold{fold}-seed{seed}" + (f"-grid{point}" if len(points) > 1 else "")
-        places[name] = (
-            Place(run, run / "checkpoints") if total == 1 else Place(run / "logs" / name, run / "checkpoints" / name)
-        )
+        apart = Place(run / "logs" / name, run / "checkpoints" / name)
+        places[name] = Place(run, run / "checkpoints") if total == 1 else apart
         tuned = settings.replace(optimizer=settings.optimizer.replace(**points[point]))
         title = f"Training {card.model}" + (f" ({len(places)} of {total})" if total > 1 else "")
         return fit(folds_data[fold], card, tuned, seed, starts[fold], places[name], title), places[name]
@@ -107,7 +105,7 @@ def fit_folds(
 
 def _join_logs(run: Path, places: dict[str, Place]) -> None:
     for log in ("metrics.jsonl", "validation.jsonl"):
-        lines = [{**line, "fit": name} for name, place in places.items() for line in read_log(place.logs / log)]
+        lines = [{**line, "fit": name} for name, place in places.items() for line in files.read_log(place.logs / log)]
         if lines:
             files.write_text(run / log, "".join(json.dumps(line) + "\n" for line in lines))
 

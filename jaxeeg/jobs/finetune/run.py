@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxeeg.config.given import Given
+from jaxeeg.config.recipes import Recipe
 from jaxeeg.data.examples import Examples, labelled_examples, settled
 from jaxeeg.data.opening import distinct_records, open_data
 from jaxeeg.data.splits import Fold, Split, make_folds
@@ -38,13 +39,7 @@ from jaxeeg.targets.scoring import Predictions, check_labels, csv_rows, predicti
 from jaxeeg.training.devices import hosts
 
 
-def finetune(
-    recipe: str | os.PathLike[str] | None = None,
-    *,
-    out: str | os.PathLike[str],
-    trust_code: bool = False,
-    **settings: Any,
-) -> Path:
+def finetune(recipe: Recipe = None, *, out: str | os.PathLike[str], trust_code: bool = False, **settings: Any) -> Path:
     """Trains a model on labels into the run folder `out`, or resumes it there, and returns its path.
 
     `settings` are recipe keys, and override the recipe: `finetune(data="eeg", out="run", pretrained="tsp-run")`.
@@ -77,12 +72,8 @@ def finetune(
                 if count := len(fold.test):
                     parts.append((fold.test, values, np.full(count, fitted.seed), np.full(count, fitted.fold)))
                     tests.summaries[-1]["test"] = scores_of(target, examples.texts[fold.test], values)
-                if (
-                    config.report
-                    and card.classes
-                    and not inside
-                    and len(unseen := fold.test if count else fold.validation)
-                ):
+                unseen = fold.test if count else fold.validation
+                if config.report and card.classes and not inside and len(unseen):
                     inside = diagnostics(fitted.model, examples, inputs, unseen, config.batch_size)
             if parts:
                 *pooled, numbers = map(np.concatenate, zip(*parts, strict=True))
@@ -90,16 +81,14 @@ def finetune(
                 hosts.on_leader(lambda: _write_predictions(run, target, examples, predictions, numbers))
             if inside:
                 runs.write_result(run / "insight.json", inside, indent=None)
-            result.update(
-                tests.result(), model=config.model, target=config.target, task=config.task, split=config.split
-            )
-            result.update(classes=list(card.classes), aligned=config.align, rehearsal=config.rehearsal)
+            result.update(tests.result(), model=config.model, target=config.target, task=config.task)
+            result.update(split=config.split, classes=card.classes, aligned=config.align, rehearsal=config.rehearsal)
             finish_run(run, {**result, "warnings": warnings}, report=config.report)
     return run
 
 
 def planned(
-    recipe: str | os.PathLike[str] | None, settings: Mapping[str, Any], given: Given
+    recipe: Recipe, settings: Mapping[str, Any], given: Given
 ) -> tuple[FinetuneConfig, Examples, list[Fold], ModelCard, TrainedModel | None]:
     """All that is settled and checked before training. The last is the model to start from."""
     config, task, start = finetune_config(recipe, settings, given)
@@ -144,9 +133,8 @@ def split_examples(config: FinetuneConfig, task: Task | None) -> tuple[FinetuneC
 def _announce(examples: Examples, folds: Sequence[Fold], channels: int) -> None:
     counts = np.bincount(examples.labels, minlength=len(examples.classes))
     classes = listed((f"{name} {count}" for name, count in zip(examples.classes, counts, strict=True)), 40)
-    log.info(
-        "%d windows of %g s and %d channels: %s", len(examples), examples.samples / examples.sfreq, channels, classes
-    )
+    seconds = examples.samples / examples.sfreq
+    log.info("%d windows of %g s and %d channels: %s", len(examples), seconds, channels, classes)
     sizes = "/".join(str(len(side)) for side in (folds[0].train, folds[0].validation, folds[0].test))
     log.info("%d fold(s); the first has %s windows for training/validation/test", len(folds), sizes)
 

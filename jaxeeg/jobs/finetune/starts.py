@@ -57,13 +57,10 @@ def starts_for(
 def warn_of_unchecked_start(models: Sequence[TrainedModel], name: str) -> None:
     """For trials that do not say whose they are, which start from the first model of the fine-tuned run `name`."""
     first = models_for_arrays(models, None, _ONE_PERSON)[0]
+    which = f"the first of the {len(models)} models in " * (len(models) > 1)
     log.warning(
         "Starting from %s%s, which was trained on the labels of %s. A score on them is no score on new people.",
-        *(
-            f"the first of the {len(models)} models in " * (len(models) > 1),
-            name,
-            listed(first.card.labelled.people),
-        ),
+        *(which, name, listed(first.card.labelled.people)),
     )
 
 

@@ -1,7 +1,6 @@
 """The settings and presets of `pretrain`."""
 
 import functools
-import os
 from collections.abc import Mapping, Sequence
 from typing import Annotated, Any
 
@@ -118,9 +117,7 @@ class PretrainConfig(LoopSettings, JobConfig):
         return ModelCard(model=self.network_name, network=network, preprocessing=self.preprocessing, samples=samples)
 
 
-def pretrain_config(
-    recipe: str | os.PathLike[str] | None, overrides: Mapping[str, Any], given: Given | None = None
-) -> PretrainConfig:
+def pretrain_config(recipe: recipes.Recipe, overrides: Mapping[str, Any], given: Given | None = None) -> PretrainConfig:
     """Overrides win over the recipe, the recipe over a given store's preprocessing, and that over the preset."""
     given = given or Given()
     recipes.admit_classes(chosen := given.read(recipe, overrides), PRESETS)
@@ -132,9 +129,8 @@ def pretrain_config(
             "jaxeeg.extend.Encoder with the method `tokens`."
         )
     kind, sfreq = _config_class(network, objective, str(name)), network.sfreq or objective.sfreq
-    preset = recipes.merged(
-        {"preprocessing": {"sfreq": sfreq}} if sfreq else {}, PRESETS.get(model, PRESETS[DEFAULT_PRESET])
-    )
+    rate = {"preprocessing": {"sfreq": sfreq}} if sfreq else {}
+    preset = recipes.merged(rate, PRESETS.get(model, PRESETS[DEFAULT_PRESET]))
     config = recipes.validated(kind, recipes.merged(preset, chosen), recipe)
     stored = preprocessing_of_stores(config.data)
     resolved = recipes.validated(kind, recipes.merged(preset, stored, chosen), recipe)

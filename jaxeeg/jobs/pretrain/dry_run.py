@@ -165,9 +165,8 @@ def _remedy(
             return None
         settings.update(saving)
         log.info("It does not fit. Trying %s", ", ".join(f"{key} = {str(settings[key]).lower()}" for key in settings))
-        config = recipes.validated(
-            type(config), recipes.merged(recipes.plain(config), recipes.user_layer(None, saving))
-        )
+        changed = recipes.merged(recipes.plain(config), recipes.user_layer(None, saving))
+        config = recipes.validated(type(config), changed)
         cost = cost_with(config)
     return Remedy(settings, cost.device_bytes)
 

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxeeg.config.given import Given
+from jaxeeg.config.recipes import Recipe
 from jaxeeg.data.opening import distinct_records, open_data
 from jaxeeg.inference.shifts import warn_of_unplaced
 from jaxeeg.jobs.pretrain.config import PretrainConfig, in_mixture, pretrain_config
@@ -22,13 +23,7 @@ from jaxeeg.training.loop import Output, train
 from jaxeeg.training.step import TrainStep
 
 
-def pretrain(
-    recipe: str | os.PathLike[str] | None = None,
-    *,
-    out: str | os.PathLike[str],
-    trust_code: bool = False,
-    **settings: Any,
-) -> Path:
+def pretrain(recipe: Recipe = None, *, out: str | os.PathLike[str], trust_code: bool = False, **settings: Any) -> Path:
     """Pretrains an encoder into the run folder `out`, or resumes it there, and returns its path.
 
     `settings` are recipe keys, and override the recipe: `pretrain(data=["eeg"], out="run", model="tiny", steps=300)`.

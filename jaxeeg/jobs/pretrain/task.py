@@ -20,6 +20,7 @@ from jaxeeg.data.store.records import Record, Records
 from jaxeeg.errors import InputError, listed, unknown_name
 from jaxeeg.jobs.pretrain.config import PretrainConfig
 from jaxeeg.jobs.pretrain.validation import Validation
+from jaxeeg.models.definition import Weights
 from jaxeeg.progress import log
 from jaxeeg.report.verdict import doubts, is_collapsed, losses_in, mean
 from jaxeeg.training.cost import peak_flops
@@ -34,11 +35,7 @@ class PretrainingTask(TrainingTask):
     title = "Pretraining"
 
     def __init__(
-        self,
-        config: PretrainConfig,
-        records: Sequence[Record],
-        train_step: TrainStep,
-        given: dict[str, Any] | None = None,
+        self, config: PretrainConfig, records: Sequence[Record], train_step: TrainStep, given: Weights | None = None
     ) -> None:
         """`given` weights replace the initial ones of their names."""
         self._config, self._train_step, self._given, self.memory = config, train_step, given, {}
@@ -123,8 +120,7 @@ class PretrainingTask(TrainingTask):
             log.warning(
                 "At step %d the embeddings have collapsed: all windows of %s get nearly the same one. "
                 "Try a lower optimizer.learning_rate.",
-                step,
-                listed(collapsed),
+                *(step, listed(collapsed)),
             )
         if lines:
             log.info("Step %d, held-out people: %s", step, _figures(lines))

@@ -72,8 +72,7 @@ def validation_step(train_step: TrainStep) -> Compiled:
     def validate(weights: Weights, index: jax.Array, batch: Batch) -> dict[str, jax.Array]:
         assert isinstance(train_step.objective, Objective)
         model = train_step.model_def.module(train_step.devices.gathered(weights))
-        return train_step.objective.validate(
-            model, batch, Mode(jax.random.key(index), train_step.precision, validating=True)
-        )
+        mode = Mode(jax.random.key(index), train_step.precision, validating=True)
+        return train_step.objective.validate(model, batch, mode)
 
     return Compiled(validate, train_step.devices, out_shardings=train_step.devices.replicated)

@@ -86,9 +86,8 @@ def study_config(path: Path, overrides: Mapping[str, Any]) -> StudyConfig:
     given = recipes.merged(*(recipes.nested(key, value) for key, value in overrides.items()))
     from_here = (recipes.nested(key, _given(key, value)) for key, value in flattened(given))
     config = recipes.validated(StudyConfig, recipes.merged(recipes.read_toml(path), given, *from_here), path)
-    config = config.replace(
-        title=config.title or path.stem, measures=config.measures or scorer(config.stage).measures[:1]
-    )
+    measures = config.measures or scorer(config.stage).measures[:1]
+    config = config.replace(title=config.title or path.stem, measures=measures)
     try:
         _check_names(config)
     except InputError as error:

@@ -70,8 +70,7 @@ class Job:
 
 def stamp_of(config: Settings, *more: Any) -> str:
     """Leaves out what a resumed run may change. `more` is plain data."""
-    before: recipes.Layer = (
-        {"objective": {"name": "tsp"}} if hasattr(config, "objective") else {}
-    )  # keys that earlier stamps lack
+    # Earlier stamps lack these keys.
+    before: recipes.Layer = {"objective": {"name": "tsp"}} if hasattr(config, "objective") else {}
     before |= {"target": "class"} if hasattr(config, "target") else {}
     return files.digest([recipes.differences(before, recipes.plain(config), FREE_KEYS), *more])

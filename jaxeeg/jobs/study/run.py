@@ -88,8 +88,7 @@ class Study:
 
     def _mark(self) -> None:
         if not (self.out / runs.MARKER).exists():
-            marker = {"format_version": runs.FORMAT_VERSION, "stage": STAGE, "jaxeeg": __version__}
-            files.write_json(self.out / runs.MARKER, marker)
+            runs.write_result(self.out / runs.MARKER, {"stage": STAGE, "jaxeeg": __version__})
 
 
 def _check_folder(out: Path) -> None:

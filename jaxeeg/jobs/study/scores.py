@@ -11,6 +11,7 @@ from jaxeeg.evaluation import metrics
 from jaxeeg.jobs.study.config import StudyConfig
 from jaxeeg.jobs.study.jobs import FORMAT_VERSION, Job
 from jaxeeg.jobs.study.plan import Cell
+from jaxeeg.runs.folder import write_result
 from jaxeeg.system import files
 from jaxeeg.targets.classes import Classes
 from jaxeeg.targets.scoring import Predictions, scored
@@ -81,12 +82,9 @@ def _pooled(cell: Cell) -> Result:
             raise RunError(f"{job.name} is tested on {listed(leaked, 3)}, which its encoder was pretrained on.")
         parts.append(_predictions(cell, job, np.sort(cell.checked.folds[fold].test)))
     pooled = Predictions(*map(np.concatenate, zip(*parts, strict=True)))
-    result = {
-        "format_version": FORMAT_VERSION,
-        **scored(Classes(classes=examples.classes, heads=(len(examples.classes),)), examples, pooled),
-    }
-    result["pretraining_overlap"] = {"people": [], "recordings": []}
-    files.write_json(cell.folder / "pooled.json", result)
+    target = Classes(classes=examples.classes, heads=(len(examples.classes),))
+    result = {**scored(target, examples, pooled), "pretraining_overlap": {"people": [], "recordings": []}}
+    write_result(cell.folder / "pooled.json", result)
     return result
 
 
@@ -94,19 +92,16 @@ def _predictions(cell: Cell, job: Job, test: np.ndarray) -> Predictions:
     examples, config, path = cell.checked.examples, cell.checked.config, job.folder / "predictions.csv"
     assert examples is not None
     rows = np.repeat(test, len(config.seeds) or 1)  # the file is sorted by window
+    remedy = "Delete the result.json beside it, and run again."
     try:
         with path.open(encoding="utf-8", newline="") as file:
             lines = list(csv.DictReader(file))
         onsets, seeds = (np.array([float(line[column]) for line in lines]) for column in ("onset", "seed"))
         probabilities = np.array([[float(line[f"p_{name}"]) for name in examples.classes] for line in lines])
     except (OSError, ValueError, KeyError, TypeError) as error:
-        raise InputError(
-            f"{path} cannot be read ({error!r}). Delete the result.json beside it, and run again."
-        ) from None
+        raise InputError(f"{path} cannot be read ({error!r}). {remedy}") from None
     if len(lines) != len(rows) or not np.allclose(onsets, examples.onsets[rows], rtol=0, atol=1e-3):
-        raise InputError(
-            f"{path} does not hold its fold's test windows. Delete the result.json beside it, and run again."
-        )
+        raise InputError(f"{path} does not hold its fold's test windows. {remedy}")
     return Predictions(rows, probabilities, seeds.astype(int))
 
 

@@ -117,7 +117,5 @@ def _last_recipe(tables: Mapping[str, Table]) -> str | None:
 def _recipe_keys(tables: Mapping[str, Table], study: Path) -> dict[str, str]:
     if (recipe := _last_recipe(tables)) is None:
         return {}
-    return {
-        f"{key} of {recipe}": key
-        for key, _ in flattened(recipes.read_toml(files.given_path(located(recipe, "recipe", study))))
-    }
+    written = recipes.read_toml(files.given_path(located(recipe, "recipe", study)))
+    return {f"{key} of {recipe}": key for key, _ in flattened(written)}

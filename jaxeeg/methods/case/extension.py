@@ -80,6 +80,6 @@ def _are_same_vectors(start: TrainedModel | None, channels: Sequence[str], vecto
 
 
 def _stored_vectors(start: TrainedModel | None) -> dict[str, np.ndarray]:
-    return (
-        dict(zip(start.card.channels, start.weights["case/vectors"], strict=True)) if start and start.card.case else {}
-    )
+    if not (start and start.card.case):
+        return {}
+    return dict(zip(start.card.channels, start.weights["case/vectors"], strict=True))

@@ -1,6 +1,5 @@
 """The settings of `select`."""
 
-import os
 from collections.abc import Mapping
 from typing import Any, Literal
 
@@ -38,7 +37,7 @@ class SelectConfig(JobConfig):
 
 
 def select_config(
-    recipe: str | os.PathLike[str] | None, overrides: Mapping[str, Any], given: Given | None = None
+    recipe: recipes.Recipe, overrides: Mapping[str, Any], given: Given | None = None
 ) -> tuple[SelectConfig, Task | None]:
     given = given or Given()
     chosen = given.read(recipe, overrides)
@@ -47,6 +46,5 @@ def select_config(
     stored = preprocessing_of_stores(draft.data)
     config = recipes.validated(SelectConfig, recipes.merged(stored, chosen, {"task": task and task.name}), recipe)
     given.compare(config, stored)
-    given.warn(in_data(config))
-    given.warn(in_labelling(config.labels, config.task))
+    given.warn([*in_data(config), *in_labelling(config.labels, config.task)])
     return config, task

@@ -53,14 +53,8 @@ def selected_folds(
         selection = select_windows(scores[np.searchsorted(trained, fold.train)], labels, owners, settings)
         chosen.append(fold._replace(train=fold.train[selection.kept]))
         by_class = np.bincount(labels[selection.kept], minlength=len(examples.classes)).tolist()
-        counts.append(
-            {
-                "fold": number,
-                "windows": len(labels),
-                "kept": sum(by_class),
-                "kept_by_class": dict(zip(examples.classes, by_class, strict=True)),
-            }
-        )
+        named = dict(zip(examples.classes, by_class, strict=True))
+        counts.append({"fold": number, "windows": len(labels), "kept": sum(by_class), "kept_by_class": named})
         short = sorted(set(zip(owners[selection.topped_up], labels[selection.topped_up], strict=True)))
         places += [f"{examples.classes[label]} of {owner} in fold {number}" for owner, label in short]
     warn_of_top_ups(places, settings)

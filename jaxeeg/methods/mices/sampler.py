@@ -11,7 +11,7 @@ from jaxeeg.config import recipes
 from jaxeeg.config.given import Given, Unused
 from jaxeeg.data.windows import cleaned
 from jaxeeg.errors import InputError, listed
-from jaxeeg.inference.arrays import Trials, as_trials, is_epochs
+from jaxeeg.inference.arrays import Trials, as_trials, is_epochs, is_epochs_list
 from jaxeeg.methods.mices import selection
 from jaxeeg.methods.mices.scoring import motor_rows, warn_of_top_ups
 from jaxeeg.methods.mices.selection import SelectionSettings
@@ -51,8 +51,7 @@ class MICES(BaseEstimator):
         classes, labels = np.unique(_one_each(_labels(X, y), "y", trials), return_inverse=True)
         groups = None if groups is None else _one_each(groups, "groups", trials)
         names = self._class_names(X, classes.tolist(), settings)
-        given = Given()
-        given.read(None, {"selection": chosen})
+        given = Given({"selection": chosen})
         per = Unused(("selection.per",), "MICES normalises within the `groups` that `fit` is given")
         given.warn([per, *in_selection(settings, names, trials.signal.shape[2] / trials.sfreq)])
         self.settings_, self.sfreq_, self.channels_ = settings, trials.sfreq, trials.montage.channels
@@ -77,7 +76,7 @@ class MICES(BaseEstimator):
         """The kept trials, whole and unfiltered, and their labels."""
         kept = self.fit(X, y, groups).sample_indices_
         labels = np.asarray(_labels(X, y))[kept]
-        if _is_epochs_list(X):
+        if is_epochs_list(X):
             single = [(epochs, row) for epochs in X for row in range(len(epochs))]
             return [epochs[row] for epochs, row in (single[index] for index in kept)], labels
         return (X[kept] if is_epochs(X) else np.asarray(X)[kept]), labels
@@ -85,7 +84,7 @@ class MICES(BaseEstimator):
     def score_samples(self, X: Any, y: Any = None, group: Any = None) -> np.ndarray:
         """(trials,): from 0 to 1, on the scale of the fitted trials of each one's class, or of those of `group`."""
         check_is_fitted(self)
-        is_array = not (is_epochs(X) or _is_epochs_list(X))
+        is_array = not (is_epochs(X) or is_epochs_list(X))
         trials = as_trials(X, self.sfreq_, self.channels_ if is_array else None)
         labels = _one_each(_labels(X, y), "y", trials).tolist()
         if unseen := [label for label in labels if (group, label) not in self.ranges_]:
@@ -110,7 +109,7 @@ class MICES(BaseEstimator):
         return selection.score_windows(signal, self.sfreq_, self.ideals_, self.settings_).scores
 
     def _class_names(self, data: Any, labels: list[Any], settings: SelectionSettings) -> list[str]:
-        parts = data if _is_epochs_list(data) else [data] if is_epochs(data) else []
+        parts = data if is_epochs_list(data) else [data] if is_epochs(data) else []
         meanings = {code: name for epochs in parts for name, code in epochs.event_id.items()} | dict(self.classes or {})
         names = [str(meanings.get(label, label)) for label in labels]
         if unknown := [name for name in names if settings.ideal_name(name) is None]:
@@ -120,11 +119,6 @@ class MICES(BaseEstimator):
                 f"settings={{'electrodes': {{{unknown[0]!r}: ['Cz']}}}}."
             )
         return names
-
-
-def _is_epochs_list(data: Any) -> bool:
-    """This is how scikit-learn's splitters hand over part of an Epochs object."""
-    return isinstance(data, list | tuple) and len(data) > 0 and all(map(is_epochs, data))
 
 
 def _labels(data: Any, given: Any) -> Any:

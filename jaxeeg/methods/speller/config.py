@@ -1,6 +1,5 @@
 """The settings of `spell train`."""
 
-import os
 from collections.abc import Mapping
 from typing import Any
 
@@ -14,8 +13,7 @@ from jaxeeg.data.unused import in_data
 from jaxeeg.errors import InputError
 from jaxeeg.inference.trained import TrainedModel
 from jaxeeg.jobs.finetune import unused
-from jaxeeg.jobs.finetune.config import CrossValidationSettings, is_torch_file, resolve
-from jaxeeg.jobs.finetune.extension import extended
+from jaxeeg.jobs.finetune.config import CrossValidationSettings, drafted, is_torch_file, resolve
 from jaxeeg.methods.speller.data.codebook import load_codebook
 from jaxeeg.methods.speller.data.scheme import Paradigm, Scheme, TrialSettings
 from jaxeeg.models.classical import PIPELINES
@@ -72,13 +70,12 @@ class SpellConfig(CrossValidationSettings):
 
 
 def spell_config(
-    recipe: str | os.PathLike[str] | None, overrides: Mapping[str, Any], given: Given | None = None
+    recipe: recipes.Recipe, overrides: Mapping[str, Any], given: Given | None = None
 ) -> tuple[SpellConfig, TrainedModel | None]:
     """The settings, and the model to start from. A starting model or a store brings its own preprocessing."""
     given = given or Given()
     chosen = given.read(recipe, overrides)
-    recipes.admit_classes(chosen, PIPELINES)
-    draft = recipes.validated(extended(SpellConfig), chosen, recipe)
+    draft = drafted(SpellConfig, chosen, recipe)
     if draft.model in PIPELINES:
         raise InputError(f"{draft.model} is no network, and the speller needs one. Use --model tsld or the like.")
     if Split.parse(draft.split or "").kind == "given":
