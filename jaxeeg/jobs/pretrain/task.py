@@ -20,7 +20,6 @@ from jaxeeg.data.store.records import Record, Records
 from jaxeeg.errors import InputError, listed, unknown_name
 from jaxeeg.jobs.pretrain.config import PretrainConfig
 from jaxeeg.jobs.pretrain.validation import Validation
-from jaxeeg.models.definition import Weights
 from jaxeeg.progress import log
 from jaxeeg.report.verdict import doubts, is_collapsed, losses_in, mean
 from jaxeeg.training.cost import peak_flops
@@ -35,7 +34,11 @@ class PretrainingTask(TrainingTask):
     title = "Pretraining"
 
     def __init__(
-        self, config: PretrainConfig, records: Sequence[Record], train_step: TrainStep, given: Weights | None = None
+        self,
+        config: PretrainConfig,
+        records: Sequence[Record],
+        train_step: TrainStep,
+        given: dict[str, Any] | None = None,
     ) -> None:
         """`given` weights replace the initial ones of their names."""
         self._config, self._train_step, self._given, self.memory = config, train_step, given, {}
