@@ -1,18 +1,17 @@
-"""The command that runs a study."""
+"""Commands that run studies: from a study file, or of MI-CES."""
 
-from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
 from jaxeeg.cli import options
-from jaxeeg.cli.terminal import say, table
+from jaxeeg.cli.options import READING, Flag, Keys, Recipe, Set, takes
+from jaxeeg.cli.terminal import print_run, say, table
 from jaxeeg.errors import InputError, RunError, listed, unknown_name
 from jaxeeg.progress import log
 
 if TYPE_CHECKING:
-    from jaxeeg.jobs.study.jobs import Job
     from jaxeeg.jobs.study.run import Study
 
 _PARTS = ("pretrain", "finetune", "table")
@@ -44,20 +43,17 @@ def study(
     from jaxeeg.plugins import trusting
 
     with trusting(trust_code):  # planning it loads every starting model, and so registers their classes
-        chosen = Study(
-            file, out, options.settings(assignments), rows=options.names(rows), datasets=options.names(datasets)
-        )
+        overrides = options.settings(assignments)
+        chosen = Study(file, out, overrides, rows=options.names(rows), datasets=options.names(datasets))
     jobs = chosen.jobs(None if only == "table" else only, part)
     if dry_run:
         table(("run", "state"), [(job.name, job.state) for job in jobs])
         return
     if only != "table":
         chosen.run(jobs)
-    _stop_if_failed(_print_table(chosen) if only == "table" or not (only or shard) else _failed(jobs))
-
-
-def _failed(jobs: Sequence["Job"]) -> list[str]:
-    return [job.name for job in jobs if job.state == "failed"]
+    is_tabulated = only == "table" or not (only or shard)
+    if failed := _print_table(chosen) if is_tabulated else [job.name for job in jobs if job.state == "failed"]:
+        raise RunError(f"These failed: {listed(failed)}. Mend the cause, and run the same command to try them again.")
 
 
 def _print_table(chosen: "Study") -> list[str]:
@@ -76,6 +72,27 @@ def _print_table(chosen: "Study") -> list[str]:
     return [f"{cell['row']} on {cell['dataset']}" for cell in result["cells"] if cell["state"] == "failed"]
 
 
-def _stop_if_failed(failed: Sequence[str]) -> None:
-    if failed:
-        raise RunError(f"These failed: {listed(failed)}. Mend the cause, and run the same command to try them again.")
+@takes(
+    "--data --task",
+    Flag("--protocol", str, "honest|paper", "By default, honest. The paper's protocol leaks."),
+    Flag("--score", str, "frobenius|cosine", "By default the paper's, frobenius.", "selection.score"),
+    Flag("--threshold", float, "F", "Keep windows that score above this, of 1.", "selection.threshold"),
+    f"--seed {READING} --strict",
+)
+def select(
+    given: Keys,
+    out: Annotated[str, Option(metavar="DIR", help="The folder for the scores, the windows and the report.")],
+    recipe: Recipe = None,
+    assignments: Set = None,
+) -> None:
+    """Measure whether selecting motor-imagery windows with MI-CES helps a classifier, beside shuffled labels."""
+    from jaxeeg.methods.mices.run import select
+
+    print_run(select(recipe, out=out, **options.settings(assignments, **given)), _print_selection)
+
+
+def _print_selection(result: dict[str, Any]) -> None:
+    from jaxeeg.methods.mices.report import SCORE_HEADER, outline, score_rows
+
+    say(outline(result))
+    table(SCORE_HEADER, score_rows(result))

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxeeg.config.given import Given
+from jaxeeg.config.recipes import Recipe
 from jaxeeg.data.examples import Examples, labelled_examples, settled
 from jaxeeg.data.opening import distinct_records, open_data
 from jaxeeg.data.splits import Fold, Split, make_folds
@@ -23,16 +24,14 @@ from jaxeeg.jobs.finetune import unused
 from jaxeeg.jobs.finetune.config import FinetuneConfig, finetune_config
 from jaxeeg.jobs.finetune.extension import extensions
 from jaxeeg.jobs.finetune.fitting import card_for, montage_for
-from jaxeeg.jobs.finetune.folds import check_folds, fit_folds
+from jaxeeg.jobs.finetune.folds import FoldTests, check_folds, fit_folds
 from jaxeeg.jobs.finetune.task import FoldData
-from jaxeeg.jobs.finetune.testing import FoldTests
 from jaxeeg.jobs.report import finish_run
 from jaxeeg.models.classical import PIPELINES
 from jaxeeg.plugins import TARGETS, trusting
 from jaxeeg.progress import collected_warnings, log
 from jaxeeg.runs import folder as runs
 from jaxeeg.runs.card import ModelCard, target_of
-from jaxeeg.runs.identity import examples_identity
 from jaxeeg.system import files
 from jaxeeg.targets.classes import Classes
 from jaxeeg.targets.contract import Target
@@ -40,13 +39,7 @@ from jaxeeg.targets.scoring import Predictions, check_labels, csv_rows, predicti
 from jaxeeg.training.devices import hosts
 
 
-def finetune(
-    recipe: str | os.PathLike[str] | None = None,
-    *,
-    out: str | os.PathLike[str],
-    trust_code: bool = False,
-    **settings: Any,
-) -> Path:
+def finetune(recipe: Recipe = None, *, out: str | os.PathLike[str], trust_code: bool = False, **settings: Any) -> Path:
     """Trains a model on labels into the run folder `out`, or resumes it there, and returns its path.
 
     `settings` are recipe keys, and override the recipe: `finetune(data="eeg", out="run", pretrained="tsp-run")`.
@@ -65,7 +58,7 @@ def finetune(
             FoldData(inputs, examples.texts, f.train, f.validation, examples.paths, test=np.union1d(f.test, f.withheld))
             for f in folds
         ]
-        with runs.claimed(run, "finetune", config, examples_identity(examples, start, config.pretrained)):
+        with runs.claimed(run, "finetune", config, runs.examples_identity(examples, start, config.pretrained)):
             _announce(examples, folds, len(card.channels))
             if config.rehearsal:
                 log.warning("A rehearsal: these scores are of validation windows, and serve only to choose settings.")
@@ -79,12 +72,8 @@ def finetune(
                 if count := len(fold.test):
                     parts.append((fold.test, values, np.full(count, fitted.seed), np.full(count, fitted.fold)))
                     tests.summaries[-1]["test"] = scores_of(target, examples.texts[fold.test], values)
-                if (
-                    config.report
-                    and card.classes
-                    and not inside
-                    and len(unseen := fold.test if count else fold.validation)
-                ):
+                unseen = fold.test if count else fold.validation
+                if config.report and card.classes and not inside and len(unseen):
                     inside = diagnostics(fitted.model, examples, inputs, unseen, config.batch_size)
             if parts:
                 *pooled, numbers = map(np.concatenate, zip(*parts, strict=True))
@@ -92,16 +81,14 @@ def finetune(
                 hosts.on_leader(lambda: _write_predictions(run, target, examples, predictions, numbers))
             if inside:
                 runs.write_result(run / "insight.json", inside, indent=None)
-            result.update(
-                tests.result(), model=config.model, target=config.target, task=config.task, split=config.split
-            )
-            result.update(classes=list(card.classes), aligned=config.align, rehearsal=config.rehearsal)
+            result.update(tests.result(), model=config.model, target=config.target, task=config.task)
+            result.update(split=config.split, classes=card.classes, aligned=config.align, rehearsal=config.rehearsal)
             finish_run(run, {**result, "warnings": warnings}, report=config.report)
     return run
 
 
 def planned(
-    recipe: str | os.PathLike[str] | None, settings: Mapping[str, Any], given: Given
+    recipe: Recipe, settings: Mapping[str, Any], given: Given
 ) -> tuple[FinetuneConfig, Examples, list[Fold], ModelCard, TrainedModel | None]:
     """All that is settled and checked before training. The last is the model to start from."""
     config, task, start = finetune_config(recipe, settings, given)
@@ -146,9 +133,8 @@ def split_examples(config: FinetuneConfig, task: Task | None) -> tuple[FinetuneC
 def _announce(examples: Examples, folds: Sequence[Fold], channels: int) -> None:
     counts = np.bincount(examples.labels, minlength=len(examples.classes))
     classes = listed((f"{name} {count}" for name, count in zip(examples.classes, counts, strict=True)), 40)
-    log.info(
-        "%d windows of %g s and %d channels: %s", len(examples), examples.samples / examples.sfreq, channels, classes
-    )
+    seconds = examples.samples / examples.sfreq
+    log.info("%d windows of %g s and %d channels: %s", len(examples), seconds, channels, classes)
     sizes = "/".join(str(len(side)) for side in (folds[0].train, folds[0].validation, folds[0].test))
     log.info("%d fold(s); the first has %s windows for training/validation/test", len(folds), sizes)
 

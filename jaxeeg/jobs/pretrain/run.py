@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxeeg.config.given import Given
+from jaxeeg.config.recipes import Recipe
 from jaxeeg.data.opening import distinct_records, open_data
 from jaxeeg.inference.shifts import warn_of_unplaced
 from jaxeeg.jobs.pretrain.config import PretrainConfig, in_mixture, pretrain_config
@@ -14,7 +15,6 @@ from jaxeeg.objectives.contract import pretraining_def
 from jaxeeg.plugins import NETWORKS, trusting
 from jaxeeg.progress import collected_warnings, log
 from jaxeeg.runs import folder as runs
-from jaxeeg.runs.identity import data_identity
 from jaxeeg.runs.seen import checkpoint_record
 from jaxeeg.system import files
 from jaxeeg.training.devices import hosts
@@ -23,13 +23,7 @@ from jaxeeg.training.loop import Output, train
 from jaxeeg.training.step import TrainStep
 
 
-def pretrain(
-    recipe: str | os.PathLike[str] | None = None,
-    *,
-    out: str | os.PathLike[str],
-    trust_code: bool = False,
-    **settings: Any,
-) -> Path:
+def pretrain(recipe: Recipe = None, *, out: str | os.PathLike[str], trust_code: bool = False, **settings: Any) -> Path:
     """Pretrains an encoder into the run folder `out`, or resumes it there, and returns its path.
 
     `settings` are recipe keys, and override the recipe: `pretrain(data=["eeg"], out="run", model="tiny", steps=300)`.
@@ -45,7 +39,7 @@ def pretrain(
         task = PretrainingTask(config, distinct_records(open_data(config.data, config)), step, weights)
         warn_of_unplaced(card := config.card(), [pool.montage for pool in task.mixture.pools])
         given.warn(in_mixture(config, list(task.shares), task.is_validated))
-    with runs.claimed(run, "pretrain", config, data_identity(task.training_records)):
+    with runs.claimed(run, "pretrain", config, runs.data_identity(task.training_records)):
         record = checkpoint_record(card, run / "checkpoints", task.training_records)
         output = Output(run, run / "checkpoints", record, config.checkpoints, config.runtime)
         log.info(

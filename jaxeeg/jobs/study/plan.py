@@ -22,10 +22,8 @@ from jaxeeg.jobs.pretrain.run import pretraining_step
 from jaxeeg.jobs.study.cells import Checked, checked, people_to_exclude
 from jaxeeg.jobs.study.config import StudyConfig, layered, located, tables_of
 from jaxeeg.jobs.study.jobs import Job, stamp_of
-from jaxeeg.progress import log
+from jaxeeg.progress import filtered
 from jaxeeg.runs import folder as runs
-from jaxeeg.runs.folder import FREE_KEYS
-from jaxeeg.runs.identity import data_identity
 from jaxeeg.settings import NONE
 
 
@@ -80,10 +78,8 @@ class _Planner:
 
     def _pretrained_here(self, name: str) -> str | None:
         """The row's encoder, if the study has to pretrain it."""
-        row = self._config.rows[name]
-        return (
-            row.encoder if row.encoder and not (row.scratch or self._config.encoders[row.encoder].checkpoint) else None
-        )
+        row, encoders = self._config.rows[name], self._config.encoders
+        return row.encoder if row.encoder and not (row.scratch or encoders[row.encoder].checkpoint) else None
 
     def _checked(self, name: str, dataset: str) -> tuple[recipes.Layer, Checked]:
         if (name, dataset) in self._cells:
@@ -158,7 +154,7 @@ class _Planner:
                     raise InputError(f"Fold {fold} tests everybody, so nobody is left. Add data, or split by subject.")
                 config = config.replace(exclude=sorted(excluded))
                 settings = {**settings, "exclude": list(config.exclude)}
-            job = Job(path, self._out / path, "pretrain", settings, stamp_of(config, data_identity(records)))
+            job = Job(path, self._out / path, "pretrain", settings, stamp_of(config, runs.data_identity(records)))
             if not job.is_finished:
                 runs.check_settings(job.folder, "pretrain", config)
         return self._encoder_jobs.setdefault((encoder, fold), job)
@@ -185,7 +181,7 @@ class _Planner:
 
 
 def _network_changes(like: recipes.Layer, found: Checked) -> list[str]:
-    return recipes.differences({"network": like["network"]}, {"network": found.config.network}, FREE_KEYS)
+    return recipes.differences({"network": like["network"]}, {"network": found.config.network}, runs.FREE_KEYS)
 
 
 def _check_started(cell: Cell) -> None:
@@ -204,8 +200,7 @@ def _naming(place: str) -> Iterator[None]:
         raise InputError(f"{place}: {error}") from None
 
 
-@contextlib.contextmanager
-def _each_message_once() -> Iterator[None]:
+def _each_message_once() -> contextlib.AbstractContextManager[None]:
     said: set[str] = set()
 
     def is_new(record: logging.LogRecord) -> bool:
@@ -213,8 +208,4 @@ def _each_message_once() -> Iterator[None]:
         said.add(record.getMessage())
         return len(said) > known
 
-    log.addFilter(is_new)
-    try:
-        yield
-    finally:
-        log.removeFilter(is_new)
+    return filtered(is_new)
