@@ -7,19 +7,6 @@ from typing import TYPE_CHECKING, Any
 from jaxeeg.compat import OldPaths
 from jaxeeg.version import __version__ as __version__
 
-__all__ = [
-    "MICES",
-    "EEGClassifier",
-    "Embedder",
-    "InputError",
-    "evaluate",
-    "finetune",
-    "load",
-    "prepare",
-    "pretrain",
-    "read",
-]
-
 # Imported on first use, so that reading a file or asking for help does not wait for JAX.
 _HOMES = {
     "EEGClassifier": "estimators",
@@ -33,17 +20,19 @@ _HOMES = {
     "pretrain": "jobs.pretrain.run",
     "read": "io.sources.listing",
 }
+__all__ = list(_HOMES)
 
 if TYPE_CHECKING:
-    from jaxeeg.errors import InputError
-    from jaxeeg.estimators import EEGClassifier, Embedder
-    from jaxeeg.inference.model import load
-    from jaxeeg.io.sources.listing import read
-    from jaxeeg.jobs.evaluate import evaluate
-    from jaxeeg.jobs.finetune.run import finetune
-    from jaxeeg.jobs.prepare import prepare
-    from jaxeeg.jobs.pretrain.run import pretrain
-    from jaxeeg.methods.mices.sampler import MICES
+    from jaxeeg.errors import InputError as InputError
+    from jaxeeg.estimators import EEGClassifier as EEGClassifier
+    from jaxeeg.estimators import Embedder as Embedder
+    from jaxeeg.inference.model import load as load
+    from jaxeeg.io.sources.listing import read as read
+    from jaxeeg.jobs.evaluate import evaluate as evaluate
+    from jaxeeg.jobs.finetune.run import finetune as finetune
+    from jaxeeg.jobs.prepare import prepare as prepare
+    from jaxeeg.jobs.pretrain.run import pretrain as pretrain
+    from jaxeeg.methods.mices.sampler import MICES as MICES
 
 
 sys.meta_path.append(OldPaths())

@@ -14,19 +14,16 @@ MOVED = {
     "report.selection": "methods.mices.report",
     "stages.card": "runs.card",
     "stages.estimators": "estimators",
-    "stages.finetune.config": "jobs.finetune.config",
     "stages.member": "inference.trained models.registry",
     "stages.model": "inference.model",
-    "stages.pretrain.config": "jobs.pretrain.config",
     "stages.recipes": "config.recipes",
     "stages.results": "evaluation.metrics",
     "stages.select.run": "methods.mices.run",
     "stages.select.sampler": "methods.mices.sampler",
-    "stages.study.config": "jobs.study.config",
-    "stages.study.run": "jobs.study.run",
-    "stages.study.scores": "jobs.study.scores",
     "training.metrics": "evaluation.metrics",
 }
+_JOBS = "finetune.config", "pretrain.config", "study.config", "study.run", "study.scores"
+MOVED |= {f"stages.{name}": f"jobs.{name}" for name in _JOBS}
 _RENAMED = {"Card": "ModelCard", "Member": "TrainedModel"}
 
 

@@ -9,6 +9,7 @@ from jaxeeg.errors import InputError, listed, unknown_name
 from jaxeeg.inference.trained import TrainedModel
 from jaxeeg.io.corpora import corpus_names
 from jaxeeg.io.recording import Entry
+from jaxeeg.io.sources.grouping import grouped
 from jaxeeg.progress import log
 
 _CHOOSE = "Choose whose with --person, or `person` in Python."
@@ -16,11 +17,8 @@ _CHOOSE = "Choose whose with --person, or `person` in Python."
 
 def by_owner(models: Sequence[TrainedModel]) -> dict[str, list[TrainedModel]]:
     """Each person's own models. It is empty where the models serve everybody."""
-    owned: dict[str, list[TrainedModel]] = {}
-    for model in models:
-        if model.card.per_subject and model.card.trained_on.people:
-            owned.setdefault(model.card.trained_on.people[0], []).append(model)
-    return owned
+    personal = (model for model in models if model.card.per_subject and model.card.trained_on.people)
+    return grouped(personal, lambda model: model.card.trained_on.people[0])
 
 
 def short_names(people: Sequence[str]) -> list[str]:

@@ -14,15 +14,7 @@ from pydantic import PositiveFloat
 
 from jaxeeg.data.examples import Examples
 from jaxeeg.errors import InputError
-from jaxeeg.inference.applying import (
-    ApplyConfig,
-    apply_config,
-    check_classifier,
-    examples_of,
-    inputs_for,
-    new_records,
-    window_length,
-)
+from jaxeeg.inference import applying
 from jaxeeg.inference.loading import load_for_embedding, load_models
 from jaxeeg.inference.personal import models_by_person
 from jaxeeg.inference.shifts import Shifts, warn_of_bad_windows, warn_of_one_class
@@ -35,7 +27,7 @@ from jaxeeg.targets.scoring import csv_rows, prediction_columns
 _AT_ONCE = 1024
 
 
-class PredictConfig(ApplyConfig):
+class PredictConfig(applying.ApplyConfig):
     stride: PositiveFloat | None = None
     """Slide windows by this many seconds over whole recordings, even where they have trials."""
 
@@ -44,21 +36,21 @@ def applied(
     models: Sequence[TrainedModel], settings: dict[str, Any], *, embed: bool
 ) -> Iterator[tuple[Examples, Outputs]]:
     """Yields windows in order with their outputs: the mean answer of their models, or the first's embeddings."""
-    config, card = apply_config(PredictConfig, settings), models[0].card
+    config, card = applying.apply_config(PredictConfig, settings), models[0].card
     if not embed:
-        check_classifier(card)
-    with new_records(card, config) as records:
-        examples = examples_of(records, card, config.stride)
+        applying.check_classifier(card)
+    with applying.new_records(card, config) as records:
+        examples = applying.examples_of(records, card, config.stride)
         by_person = models_by_person(models, examples, config.person)
         if embed and len({own[0] for own in by_person.values()}) > 1:
             log.warning("Each person's embeddings come from their own model, and cannot be compared with another's.")
         done, shifts, answers = 0, Shifts(), []
         with progress("Embedding" if embed else "Predicting", len(examples)) as advance:
-            lengths = np.array([window_length(card, record.breaks()) for record in records])[examples.owners]
+            lengths = np.array([applying.window_length(card, record.breaks()) for record in records])[examples.owners]
             for rows in _parts(card, examples, lengths):
                 part = dataclasses.replace(examples.subset(rows), samples=int(lengths[rows[0]]))
                 own = by_person[examples.people[rows[0]]]
-                inputs = inputs_for(card, part)
+                inputs = applying.inputs_for(card, part)
                 warn_of_bad_windows(part, inputs.scaled.good)
                 shifts.look(own[0].card, inputs.scaled, np.arange(len(part)), part)
                 outputs = joint_outputs(own, inputs, batch_size=config.batch_size, embed=embed)

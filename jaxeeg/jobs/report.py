@@ -9,13 +9,13 @@ from typing import Any
 
 from jaxeeg.errors import InputError, listed
 from jaxeeg.evaluation import metrics
+from jaxeeg.io.sources.grouping import grouped
 from jaxeeg.plugins import PAGES
 from jaxeeg.report import comparison, finetuning, pretraining
 from jaxeeg.report.folder import Record, read_json, read_settings
-from jaxeeg.report.page import Section, render, table_block
+from jaxeeg.report.page import Section, render, short_names, table_block
 from jaxeeg.report.scores import is_scored
 from jaxeeg.report.settings import differences_section, settings_section
-from jaxeeg.report.wording import short_names
 from jaxeeg.system import files
 
 _STAGES = {"pretrain": ("Pretraining", pretraining.__name__), "finetune": ("Fine-tuning", finetuning.__name__), **PAGES}
@@ -136,9 +136,7 @@ def compared(one: Record, other: Record) -> Record:
 
 def _paired(results: Sequence[Record]) -> tuple[list[Record], list[str]]:
     """Comparisons of the results that share their classes and some test people, and warnings about the rest."""
-    by_classes: dict[frozenset[str], list[Record]] = {}
-    for result in (result for result in results if "confusion" in result):
-        by_classes.setdefault(frozenset(result["classes"]), []).append(result)
+    by_classes = grouped([one for one in results if "confusion" in one], lambda one: frozenset(one["classes"]))
     pairs, unequal = [], []
     for group in by_classes.values():
         each_two = itertools.combinations(group, 2)

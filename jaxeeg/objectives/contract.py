@@ -50,7 +50,7 @@ class Objective:
 
     uses_masking: ClassVar[bool] = False  # whether the `[masking]` table shapes its batches
 
-    def model(self, network: Any, spec: InputSpec, settings: Any, rngs: nnx.Rngs) -> nnx.Module:
+    def build_model(self, network: Any, spec: InputSpec, settings: Any, rngs: nnx.Rngs) -> nnx.Module:
         """What is pretrained."""
         model, signal = network(spec, settings, rngs), jnp.ones((1, spec.channels, spec.samples))
         inputs = Inputs(signal, signal[..., 0] > 0, jnp.zeros((spec.channels, 2, 3)), signal[..., :1])
@@ -58,25 +58,25 @@ class Objective:
         model.pretext = self.pretext(spec, tokens.shape[2], tokens.shape[3], rngs)
         return model
 
-    def trained(self, model_def: ModelDef) -> tuple[str, ...]:
+    def trained_prefixes(self, model_def: ModelDef) -> tuple[str, ...]:
         """How the names of the parameters to train begin."""
         return ("",)
 
     def starting_weights(self, model_def: ModelDef) -> dict[str, np.ndarray]:
         return {}
 
-    def check(self, config: Any) -> Iterable[Unused]:
+    def check_recipe(self, config: Any) -> Iterable[Unused]:
         """Raises if the recipe does not suit it, and gives the settings that it leaves without effect."""
         yield Unused(("masking",), "it is for the objective tsp")
         if config.network_name == "tsp":
             yield Unused(("network.decoder_layers",), "only the objective tsp has that decoder")
 
-    def validate(self, model: Any, batch: Batch, mode: Mode) -> Metrics:
+    def validation_metrics(self, model: Any, batch: Batch, mode: Mode) -> Metrics:
         loss, metrics = self(model, batch, mode)
         return {"loss_total": loss, **metrics, "spread": spread(model.features(self.halves(batch)[0], mode))}
 
     def validation_line(self, means: Callable[[bool], dict[str, Any] | None], rows: int) -> dict[str, Any]:
-        """`means(grouped)` averages `validate` over batches of `rows`: the usual ones, or groups from one recording."""
+        """`means(grouped)` averages those metrics over batches of `rows`: the usual ones, or groups from one recording."""
         return {name: float(value) if np.isfinite(value) else None for name, value in (means(False) or {}).items()}
 
 
@@ -87,7 +87,7 @@ def spread(embeddings: jax.Array) -> jax.Array:
 
 @functools.lru_cache(8)
 def pretraining_def(objective: Objective, network: type[Encoder], settings: Any, sfreq: int) -> ModelDef:
-    return ModelDef(functools.partial(objective.model, network, pretraining_spec(sfreq), settings))
+    return ModelDef(functools.partial(objective.build_model, network, pretraining_spec(sfreq), settings))
 
 
 def pretraining_spec(sfreq: int) -> InputSpec:

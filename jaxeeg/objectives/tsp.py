@@ -76,10 +76,10 @@ class TSPObjective(Objective):
     def pretext(self, spec: InputSpec, patches: int, width: int, rngs: nnx.Rngs) -> Pretrainer:
         return Pretrainer(TSPSettings(), rngs, self.settings.needs_frames, width)
 
-    def model(self, network: Any, spec: InputSpec, settings: Any, rngs: nnx.Rngs) -> nnx.Module:
+    def build_model(self, network: Any, spec: InputSpec, settings: Any, rngs: nnx.Rngs) -> nnx.Module:
         if network is TSP:
             return Pretrainer(settings, rngs, self.settings.needs_frames)
-        return super().model(network, spec, settings, rngs)
+        return super().build_model(network, spec, settings, rngs)
 
     def __call__(self, model: Any, batch: Batch, mode: Mode) -> tuple[jax.Array, Metrics]:
         mask = tsp_losses.draw_mask(mode.next_key(), batch)
@@ -87,7 +87,7 @@ class TSPObjective(Objective):
         weights = self.settings.spatial_weight, self.settings.temporal_weight
         return weights[0] * losses["loss_spatial"] + weights[1] * losses["loss_temporal"], losses
 
-    def validate(self, model: Any, batch: Batch, mode: Mode) -> Metrics:
+    def validation_metrics(self, model: Any, batch: Batch, mode: Mode) -> Metrics:
         """The losses, with what their baselines and the check for collapse need.
 
         `batch.shared["groups"]`, (batch,), is the first row of the group of windows that each belongs to.
@@ -123,7 +123,7 @@ class TSPObjective(Objective):
             line[f"loss_{name}"], line[f"baseline_{name}"] = map(float, found[name]) if name in found else (None, None)
         return {**line, "spread": float(mixed["spread"])}
 
-    def trained(self, model_def: ModelDef) -> tuple[str, ...]:
+    def trained_prefixes(self, model_def: ModelDef) -> tuple[str, ...]:
         """What only a loss that is off would use is left alone, so that it costs no time and weight decay spares it."""
         spatial = ("decoder/", "reconstruction/") * bool(self.settings.spatial_weight)
         temporal = ("future",) * bool(self.settings.temporal_weight)
@@ -135,7 +135,7 @@ class TSPObjective(Objective):
         kernel, bias = biot_projection(self.settings.target_weights)
         return {f"{_prefix(model_def)}target_kernel": kernel, f"{_prefix(model_def)}target_bias": bias}
 
-    def check(self, config: Any) -> Iterator[Unused]:
+    def check_recipe(self, config: Any) -> Iterator[Unused]:
         settings, is_own = self.settings, config.network_name == "tsp"
         needs_others = settings.temporal_weight and settings.negatives == "batch"
         if needs_others and config.batch_size < 2 * config.optimizer.accumulation:

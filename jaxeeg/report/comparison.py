@@ -4,8 +4,7 @@ from collections.abc import Sequence
 
 from jaxeeg.report import page, scores
 from jaxeeg.report.folder import Record, grouped
-from jaxeeg.report.page import COLOURS, MISSING, FigureBlock, Section
-from jaxeeg.report.wording import short_names, span
+from jaxeeg.report.page import COLOURS, MISSING, FigureBlock, Section, short_names, span
 
 _DETAILED = 4  # results that each get their own plots; more would make the page slow and long
 _PLOTTED_DATA_SETS = 8

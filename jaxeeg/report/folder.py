@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxeeg.errors import InputError
+from jaxeeg.io.sources import grouping
 from jaxeeg.settings import NONE, flattened
 from jaxeeg.system import files
 from jaxeeg.system.files import read_log
@@ -31,10 +32,7 @@ def read_fits(folder: Path, log: str) -> dict[str, list[Record]]:
 
 
 def grouped(lines: Iterable[Record], key: str) -> dict[str, list[Record]]:
-    groups: dict[str, list[Record]] = {}
-    for line in lines:
-        groups.setdefault(line.get(key, ""), []).append(line)
-    return groups
+    return grouping.grouped(lines, lambda line: line.get(key, ""))
 
 
 def read_settings(folder: Path) -> Record:

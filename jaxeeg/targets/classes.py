@@ -56,11 +56,11 @@ class Classes(Target):
 
     @classmethod
     def report(cls, result: dict[str, Any]) -> list[Any]:
-        from jaxeeg.targets.class_plots import confusion_figure, people_figure
+        from jaxeeg.report.scores import confusion_figure, people_figure
 
         return [confusion_figure(result), people_figure(result)]
 
-    def weights(self, labels: np.ndarray) -> np.ndarray:
+    def loss_weights(self, labels: np.ndarray) -> np.ndarray:
         counts = [np.bincount(head) for head in labels.T]
         return np.stack([len(labels) / (np.count_nonzero(n) * n[h]) for n, h in zip(counts, labels.T, strict=True)], 1)
 
@@ -77,6 +77,6 @@ class Classes(Target):
             for name, counts in metrics.confusion_by(groups, labels[:, 0], predictions.argmax(1), self.outputs).items()
         }
 
-    def intervals(self, people: np.ndarray, labels: np.ndarray, predictions: np.ndarray) -> dict[str, Any] | None:
+    def score_intervals(self, people: np.ndarray, labels: np.ndarray, predictions: np.ndarray) -> dict | None:
         counts = metrics.confusion_by(people, labels[:, 0], predictions.argmax(1), self.outputs)
         return metrics.intervals(list(counts.values()))

@@ -57,7 +57,7 @@ class Target(Settings):
 
     # The rest follows from the above, and is there for built-in targets to do better or faster.
 
-    def weights(self, labels: np.ndarray) -> np.ndarray:
+    def loss_weights(self, labels: np.ndarray) -> np.ndarray:
         """(windows, terms or 1): what balances the loss over these windows. They average one."""
         return np.ones((len(labels), 1))
 
@@ -70,5 +70,5 @@ class Target(Settings):
             for name, rows in metrics.rows_by(groups).items()
         }
 
-    def intervals(self, people: np.ndarray, labels: np.ndarray, predictions: np.ndarray) -> dict[str, Any] | None:
+    def score_intervals(self, people: np.ndarray, labels: np.ndarray, predictions: np.ndarray) -> dict | None:
         return metrics.bootstrap(lambda rows: self.scores(labels[rows], predictions[rows]), people)

@@ -71,7 +71,7 @@ def scored(target: Target, examples: Examples, predictions: Predictions) -> dict
         **{name: float(np.mean(known[name])) if name in known else None for name in target.measures},
         "measures": target.measures,
         "deviation": {name: float(np.std(each, ddof=1)) for name, each in known.items()} if len(by_seed) > 1 else None,
-        "interval": target.intervals(people, labels, values),
+        "interval": target.score_intervals(people, labels, values),
         "windows": len(rows) // len(by_seed),
         "people": len(np.unique(people)),
         "per_seed": by_seed,

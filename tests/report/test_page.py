@@ -4,8 +4,17 @@ import pytest
 
 from jaxeeg.report.curves import series
 from jaxeeg.report.diagnostics import scalp_places
-from jaxeeg.report.page import MOST_ROWS, Section, add_legend, figure_block, new_figure, plot_label, render, table_block
-from jaxeeg.report.wording import short_names
+from jaxeeg.report.page import (
+    MOST_ROWS,
+    Section,
+    add_legend,
+    figure_block,
+    new_figure,
+    plot_label,
+    render,
+    short_names,
+    table_block,
+)
 from tests.report.folders import Page
 
 

@@ -105,7 +105,7 @@ class SupervisedTask(TrainingTask):
         """The labels of these windows as the target takes them, and their weights."""
         labels = np.asarray(self._target.encode(self._data.labels[rows]))
         is_balanced = self._settings.class_weights == "balanced"
-        return labels, self._target.weights(labels) if is_balanced else np.ones((len(rows), 1))
+        return labels, self._target.loss_weights(labels) if is_balanced else np.ones((len(rows), 1))
 
     def _epoch_order(self, epoch: int) -> np.ndarray:
         return np.random.default_rng([self._seed, epoch]).permutation(len(self._data.train))[: self._epoch_size]

@@ -101,7 +101,7 @@ class PretrainConfig(LoopSettings, JobConfig):
 
     @property
     def network_name(self) -> str:
-        return _network_name(self.model)
+        return "tsp" if self.model in PRESETS else self.model
 
     @property
     def built_objective(self) -> Objective:
@@ -122,7 +122,7 @@ def pretrain_config(recipe: recipes.Recipe, overrides: Mapping[str, Any], given:
     given = given or Given()
     recipes.admit_classes(chosen := given.read(recipe, overrides), PRESETS)
     model, name = chosen.get("model", DEFAULT_PRESET), chosen.get("objective", {}).get("name", "tsp")
-    network, objective = NETWORKS[_network_name(model)], OBJECTIVES[name]
+    network, objective = NETWORKS["tsp" if model in PRESETS else model], OBJECTIVES[name]
     if not issubclass(network, Encoder):
         raise InputError(
             f"{model} gives no tokens, so it cannot be pretrained. Use a preset ({listed(PRESETS)}), or a subclass of "
@@ -144,12 +144,8 @@ def pretrain_config(recipe: recipes.Recipe, overrides: Mapping[str, Any], given:
     if (resolved.network_name, name) != ("tsp", "tsp"):
         verify_objective(resolved.built_objective, network, resolved.network, sfreq, resolved.precision)
     given.compare(resolved, preset, stored)
-    given.warn([*_unused(resolved), *resolved.built_objective.check(resolved)])
+    given.warn([*_unused(resolved), *resolved.built_objective.check_recipe(resolved)])
     return resolved
-
-
-def _network_name(model: str) -> str:
-    return "tsp" if model in PRESETS else model
 
 
 @functools.lru_cache(8)

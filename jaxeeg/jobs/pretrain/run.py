@@ -54,4 +54,4 @@ def pretrain(recipe: Recipe = None, *, out: str | os.PathLike[str], trust_code: 
 def pretraining_step(config: PretrainConfig, mesh: DeviceMesh | None = None) -> TrainStep:
     objective = config.built_objective
     model_def = pretraining_def(objective, NETWORKS[config.network_name], config.network, config.preprocessing.sfreq)
-    return TrainStep.of(model_def, objective, config, objective.trained(model_def), mesh)
+    return TrainStep.of(model_def, objective, config, objective.trained_prefixes(model_def), mesh)

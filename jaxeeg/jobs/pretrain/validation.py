@@ -73,6 +73,6 @@ def validation_step(train_step: TrainStep) -> Compiled:
         assert isinstance(train_step.objective, Objective)
         model = train_step.model_def.module(train_step.devices.gathered(weights))
         mode = Mode(jax.random.key(index), train_step.precision, validating=True)
-        return train_step.objective.validate(model, batch, mode)
+        return train_step.objective.validation_metrics(model, batch, mode)
 
     return Compiled(validate, train_step.devices, out_shardings=train_step.devices.replicated)

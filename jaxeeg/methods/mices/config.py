@@ -1,18 +1,19 @@
-"""The settings of `select`."""
+"""The settings of `select`, and which settings of MI-CES have no effect."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
+import numpy as np
 from pydantic import Field, PositiveFloat, PositiveInt
 
 from jaxeeg.config import recipes
-from jaxeeg.config.given import Given
+from jaxeeg.config.given import Found, Given, Unused
 from jaxeeg.data.examples import choose_task
 from jaxeeg.data.opening import entries_of, preprocessing_of_stores
 from jaxeeg.data.settings import JobConfig, Labelling
 from jaxeeg.data.unused import in_data, in_labelling
 from jaxeeg.io.corpora.task import Task
-from jaxeeg.methods.mices.selection import SelectionSettings
+from jaxeeg.methods.mices.selection import ACTIVE_FREQUENCY, SelectionSettings
 
 
 class SelectConfig(JobConfig):
@@ -48,3 +49,19 @@ def select_config(
     given.compare(config, stored)
     given.warn([*in_data(config), *in_labelling(config.labels, config.task)])
     return config, task
+
+
+def in_selection(settings: SelectionSettings, classes: Sequence[str], seconds: float) -> Found:
+    """For windows of these classes and this length."""
+    used = {name for label in classes for name in (label, settings.ideal_name(label))}
+    absent = [name for name in {*settings.electrodes, *settings.frequencies} if name not in used]
+    keys = tuple(f"selection.{table}.{name}" for table in ("electrodes", "frequencies") for name in absent)
+    yield Unused(keys, "the data has no such class")
+    # Sinusoids of different whole numbers of cycles are uncorrelated, whatever those numbers are.
+    usual = ACTIVE_FREQUENCY, SelectionSettings().rest_frequency
+    cycles = settings.window * np.array([*usual, settings.rest_frequency, *settings.frequencies.values()])
+    if np.allclose(cycles, cycles.round()):
+        reason = "all frequencies with whole cycles in selection.window give the same ideal covariance"
+        yield Unused(("selection.frequencies", "selection.rest_frequency"), reason)
+    if settings.window >= seconds:
+        yield Unused(("selection.stride",), f"selection.window covers the whole {seconds:g} s of a window")

@@ -17,11 +17,10 @@ from jaxeeg.errors import InputError, listed
 from jaxeeg.io.corpora.task import Task
 from jaxeeg.jobs.report import finish_run
 from jaxeeg.methods.mices.classifiers import Features, amplitude_spectra
-from jaxeeg.methods.mices.config import SelectConfig, select_config
+from jaxeeg.methods.mices.config import SelectConfig, in_selection, select_config
 from jaxeeg.methods.mices.protocols import UNTESTED, Group, study, summarised
 from jaxeeg.methods.mices.scoring import group_names, motor_signal, warn_of_top_ups
 from jaxeeg.methods.mices.selection import Selection, ideal_covariances, score_windows, select_windows
-from jaxeeg.methods.mices.unused import in_selection
 from jaxeeg.methods.mices.window_map import window_maps
 from jaxeeg.progress import collected_warnings, log, progress
 from jaxeeg.runs import folder as runs

@@ -13,9 +13,9 @@ from jaxeeg.data.windows import cleaned
 from jaxeeg.errors import InputError, listed
 from jaxeeg.inference.arrays import Trials, as_trials, is_epochs, is_epochs_list
 from jaxeeg.methods.mices import selection
+from jaxeeg.methods.mices.config import in_selection
 from jaxeeg.methods.mices.scoring import motor_rows, warn_of_top_ups
 from jaxeeg.methods.mices.selection import SelectionSettings
-from jaxeeg.methods.mices.unused import in_selection
 
 
 class MICES(BaseEstimator):

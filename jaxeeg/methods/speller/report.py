@@ -11,8 +11,7 @@ from jaxeeg.methods.speller.chart import codebook_chart
 from jaxeeg.methods.speller.data.codebook import Codebook, written
 from jaxeeg.report import page
 from jaxeeg.report.folder import Record, read_json
-from jaxeeg.report.page import COLOURS, GREY, Block, FigureBlock, Score, Section
-from jaxeeg.report.wording import span
+from jaxeeg.report.page import COLOURS, GREY, Block, FigureBlock, Score, Section, span
 
 _TOP = {"top1": "Top-1", "top3": "Top-3", "top5": "Top-5"}
 _POOLINGS = {

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxeeg.data.splits import by_number
 from jaxeeg.evaluation import metrics
+from jaxeeg.io.sources.grouping import grouped
 from jaxeeg.methods.speller.data.crops import Crops
 from jaxeeg.methods.speller.data.scheme import Pooling, Scheme
 from jaxeeg.methods.speller.data.sessions import SpelledTrial
@@ -172,10 +173,7 @@ def _example(trace: Trace, scheme: Scheme, sfreq: int) -> dict[str, Any]:
 
 
 def _groups(keys: Sequence[Any]) -> dict[Any, np.ndarray]:
-    groups: dict[Any, list[int]] = {}
-    for row, key in enumerate(keys):
-        groups.setdefault(key, []).append(row)
-    return {key: np.array(rows) for key, rows in groups.items()}
+    return {key: np.array(rows) for key, rows in grouped(range(len(keys)), keys.__getitem__).items()}
 
 
 def _interval(hits: np.ndarray, units: Sequence[np.ndarray]) -> list[float]:

@@ -1,4 +1,4 @@
-"""The `spell train` job."""
+"""The `spell train` job, on its own and in a study."""
 
 import dataclasses
 import os
@@ -8,6 +8,7 @@ from typing import Any, get_args
 
 import numpy as np
 
+from jaxeeg.config import recipes
 from jaxeeg.config.given import Given
 from jaxeeg.data.opening import distinct_records, open_data
 from jaxeeg.data.splits import Fold, Split, make_folds
@@ -18,6 +19,7 @@ from jaxeeg.jobs.finetune.fitting import card_for, montage_for
 from jaxeeg.jobs.finetune.folds import FoldTests, check_folds, fit_folds
 from jaxeeg.jobs.finetune.task import FoldData
 from jaxeeg.jobs.report import finish_run
+from jaxeeg.jobs.study.cells import Checked, Scorer
 from jaxeeg.methods.speller.config import SpellConfig, spell_config
 from jaxeeg.methods.speller.data.codebook import PLACEHOLDER, written
 from jaxeeg.methods.speller.data.crops import Crops, crops_of
@@ -27,6 +29,7 @@ from jaxeeg.methods.speller.trials import training_trials
 from jaxeeg.methods.speller.voting import vote
 from jaxeeg.progress import collected_warnings, log
 from jaxeeg.runs import folder as runs
+from jaxeeg.runs.folder import data_identity
 from jaxeeg.system import files
 from jaxeeg.training.devices import hosts
 
@@ -132,3 +135,15 @@ def _write_predictions(run: Path, outcomes: Sequence[Outcome], scheme: Scheme) -
     if rows:
         header = "path onset predicted label rank alternatives trial person session fold seed"
         files.write_csv(run / "predictions.csv", header.split(), rows)
+
+
+def _checked_speller(settings: recipes.Layer) -> Checked:
+    config, start = spell_config(None, settings, given := Given())
+    records, scheme = distinct_records(open_data(config.data, config)), config.scheme()
+    trials, characters = training_trials(records, config, scheme)
+    marked = [trial.onset for trial in trials], characters.tolist(), scheme.codebook.model_dump()
+    sums = sorted((name, float(abs(array).sum(dtype=float))) for name, array in start.weights.items()) if start else []
+    return Checked(config, given, data_identity(records, marked, sums))
+
+
+SPELL = Scorer(train, _checked_speller, (*TOP, "bits_per_minute"))

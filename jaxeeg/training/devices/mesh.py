@@ -35,7 +35,12 @@ class DeviceMesh:
         self._fsdp = fsdp
 
     def check_batch_size(self, batch_size: int, accumulation: int = 1) -> None:
-        check_batch_size(batch_size, self.count, accumulation)
+        if batch_size % (unit := self.count * accumulation):
+            micro = f" in each of {accumulation} micro-batches" if accumulation > 1 else ""
+            raise InputError(
+                f"A batch of {batch_size} cannot be split evenly over {self.count} device(s){micro}. "
+                f"Use a multiple of {unit}, such as --batch-size {-(-batch_size // unit) * unit}."
+            )
 
     def round_up(self, rows: int, accumulation: int = 1) -> int:
         return -(-rows // (self.count * accumulation)) * self.count * accumulation
@@ -84,15 +89,6 @@ class DeviceMesh:
             return self.replicated
         longest = max(even, key=lambda axis: shape[axis])
         return NamedSharding(self.mesh, PartitionSpec(*[None] * longest, "fsdp"))
-
-
-def check_batch_size(batch_size: int, devices: int, accumulation: int) -> None:
-    if batch_size % (unit := devices * accumulation):
-        micro = f" in each of {accumulation} micro-batches" if accumulation > 1 else ""
-        raise InputError(
-            f"A batch of {batch_size} cannot be split evenly over {devices} device(s){micro}. "
-            f"Use a multiple of {unit}, such as --batch-size {-(-batch_size // unit) * unit}."
-        )
 
 
 @functools.cache

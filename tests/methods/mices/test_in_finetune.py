@@ -7,7 +7,7 @@ import pytest
 from jaxeeg import InputError, finetune
 from jaxeeg.jobs.finetune import run as stage
 from jaxeeg.jobs.finetune.config import finetune_config
-from jaxeeg.methods.mices.extension import selected_folds
+from jaxeeg.methods.mices.scoring import selected_folds
 
 
 def test_only_training_windows_are_filtered_and_only_by_each_other(manifest):
