@@ -18,7 +18,7 @@ from typing import Any
 from jaxeeg.errors import InputError, described, unknown_name
 
 ELECTRODE_PRIOR = "jaxeeg.methods.case.prior:ElectrodePrior"
-EXTENSIONS = ("jaxeeg.methods.case.extension:CASE", "jaxeeg.methods.mices.scoring:MICES")
+EXTENSIONS = ("jaxeeg.methods.case.vectors:CASE", "jaxeeg.methods.mices.scoring:MICES")
 STUDY_JOBS = {"finetune": "jaxeeg.jobs.study.cells:FINETUNE", "spell": "jaxeeg.methods.speller.train:SPELL"}
 # By kind of run: the title of its page, and the module whose `sections(folder)` fill it.
 PAGES = {

@@ -35,6 +35,9 @@ def demo(
     "--data",
     Flag("--model", str, "tiny|small|base|paper|MODULE:CLASS", "A preset, or your own encoder. By default, small."),
     Flag("--objective", str, "tsp|MODULE:CLASS", "What the encoder learns. By default, tsp.", "objective.name"),
+    Flag(
+        "--hardware", str, "v5e-32|h100x8|a100x8", "With --dry-run, compile for this hardware, or another size of it."
+    ),
     Flag("--steps", int, "N", "Length of the run, instead of the preset's epochs."),
     f"{TRAINING} --profile {READING} --strict",
 )
@@ -43,16 +46,10 @@ def pretrain(
     recipe: Recipe = None,
     out: Annotated[str | None, Option(metavar="RUN", help="The run folder. The same command resumes it.")] = None,
     dry_run: Annotated[bool, Option("--dry-run", help="Print what the run would take, without training.")] = False,
-    hardware: Annotated[
-        str | None,
-        Option(
-            metavar="v5e-32|h100x8|a100x8", help="With --dry-run, compile for this hardware, or another size of it."
-        ),
-    ] = None,
     assignments: Set = None,
 ) -> None:
     """Pretrain an encoder on recordings of any caps, rates and formats at once."""
-    if hardware is not None and not dry_run:
+    if (hardware := given.pop("hardware", None)) is not None and not dry_run:
         raise InputError(f"--hardware {hardware} only plans a run. Add --dry-run, or leave it out to train here.")
     if out is None and not dry_run:
         raise InputError("--out is missing. Name the run folder, such as --out runs/first.")

@@ -9,8 +9,8 @@ from jaxeeg.config.recipes import differences, validated
 from jaxeeg.errors import InputError, listed
 from jaxeeg.inference.personal import by_owner, named_models, short_names
 from jaxeeg.inference.trained import TrainedModel
-from jaxeeg.models.registry import MODELS, admit_model, settings_class
-from jaxeeg.plugins import TARGETS, StoredName
+from jaxeeg.models.registry import MODELS, settings_class
+from jaxeeg.plugins import NETWORKS, TARGETS, StoredName
 from jaxeeg.progress import log
 from jaxeeg.runs import folder as runs
 from jaxeeg.runs.card import ModelCard, model_def_of
@@ -80,7 +80,8 @@ def _from_checkpoints(folder: Path, step: int | None = None) -> TrainedModel:
 def _admit(card: ModelCard, weights: Mapping[str, Any], origin: Path) -> ModelCard:
     """Finds the classes that a card names. A user's network may have been edited since it was trained."""
     TARGETS.admit(StoredName.of(card.target, origin))
-    if admit_model(StoredName.of(card.model, origin)) not in MODELS:
+    if card.model not in MODELS:
+        NETWORKS.admit(StoredName.of(card.model, origin))
         validated(settings_class(card.model), card.network, origin, prefix="network.")
         dropped, both = () if card.is_tuned else ("head/", "pretext/"), (weights, model_def_of(card).shapes)
         found, wanted = ({name: own[name].shape for name in own if not name.startswith(dropped)} for own in both)

@@ -9,10 +9,6 @@ from jaxeeg.settings import Settings
 MODELS = (*NETWORKS, *PIPELINES)  # those that ship
 
 
-def admit_model(name: str) -> str:
-    return NETWORKS.admit(name, also=tuple(PIPELINES))
-
-
 def model_class(name: str) -> Any:
     """A `Network` or a `Pipeline`. Both have `Settings`, and say what they need of their input in the same words."""
     return PIPELINES.get(name) or NETWORKS[name]

@@ -76,7 +76,7 @@ class Objective:
         return {"loss_total": loss, **metrics, "spread": spread(model.features(self.halves(batch)[0], mode))}
 
     def validation_line(self, means: Callable[[bool], dict[str, Any] | None], rows: int) -> dict[str, Any]:
-        """`means(grouped)` averages those metrics over batches of `rows`: the usual ones, or groups from one recording."""
+        """`means(grouped)` averages those over batches of `rows`: the usual ones, or groups from one recording."""
         return {name: float(value) if np.isfinite(value) else None for name, value in (means(False) or {}).items()}
 
 

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import ClassVar
 
+import jinja2
 import matplotlib
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
@@ -17,7 +18,6 @@ from matplotlib.figure import Figure
 from matplotlib.text import Text
 from matplotlib.ticker import LogFormatterMathtext, NullFormatter
 
-from jaxeeg.report.template import TEMPLATE
 from jaxeeg.version import __version__
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart, and three more.
@@ -25,6 +25,8 @@ COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#3
 GREY = "#6b7280"
 MISSING = "–"
 MOST_ROWS = 500
+_LOADER = jinja2.PackageLoader("jaxeeg.report")
+_TEMPLATES = jinja2.Environment(loader=_LOADER, autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined)
 _PIXELS_PER_INCH = 104
 _UNPRINTABLE = re.compile("[\x00-\x08\x0b-\x1f\ud800-\udfff\ufffe\uffff]")  # XML refuses these
 # Text is left to the browser, which has fonts for every script. The salt makes the same figure the same bytes.
@@ -71,7 +73,7 @@ class Section:
 
 def render(title: str, sections: Sequence[Section], warnings: Iterable[str] = (), *, subtitle: str = "") -> str:
     """The whole page, with the warnings at its top."""
-    return TEMPLATE.render(
+    return _TEMPLATES.get_template("page.html").render(
         title=title, subtitle=subtitle, sections=sections, warnings=list(dict.fromkeys(warnings)), version=__version__
     )
 

@@ -5,22 +5,9 @@ import numpy as np
 from jaxeeg.errors import counted, listed, people
 from jaxeeg.evaluation import metrics
 from jaxeeg.plugins import TARGETS, StoredName
+from jaxeeg.report import page
 from jaxeeg.report.folder import Record
-from jaxeeg.report.page import (
-    COLOURS,
-    Block,
-    FigureBlock,
-    Score,
-    TableBlock,
-    add_legend,
-    cell_text,
-    figure_block,
-    new_figure,
-    plot_label,
-    short_names,
-    span,
-    table_block,
-)
+from jaxeeg.report.page import Block, FigureBlock, Score, TableBlock, cell_text, plot_label, table_block
 
 _NUMBERED_CLASSES = 10
 _NAMED_CLASSES = 24
@@ -41,7 +28,7 @@ def headline(result: Record) -> list[Block]:
     for key, name in measures_of(result).items():
         notes = []
         if bounds := (result["interval"] or {}).get(key):
-            notes.append(f"95%: {span(bounds)}")
+            notes.append(f"95%: {page.span(bounds)}")
         if key in result["chance"]:
             notes.append(f"chance {cell_text(result['chance'][key])}")
         if key in (result["deviation"] or {}):
@@ -81,7 +68,7 @@ def recordings_table(result: Record) -> TableBlock:
         ranked, order = sorted(ranked, key=lambda item: item["accuracy"]), "The least accurate come first."
         titles = {key: titles[key] for key in ("accuracy", "balanced_accuracy") if key in titles}
     paths = [item["path"] for item in ranked]
-    names, seen = short_names(paths), set(result["pretraining_overlap"]["recordings"])
+    names, seen = page.short_names(paths), set(result["pretraining_overlap"]["recordings"])
     rows = [
         [name, item["windows"], *map(item.get, titles), *[item["path"] in seen] * bool(seen)]
         for name, item in zip(names, ranked, strict=True)
@@ -100,7 +87,9 @@ def breakdown(result: Record) -> list[Block]:
 def confusion_figure(result: Record) -> FigureBlock:
     counts, names = np.array(result["confusion"]), [plot_label(name, 16) for name in result["classes"]]
     shares = counts / np.maximum(counts.sum(1, keepdims=True), 1)
-    figure, axes = new_figure(height=3.6 if len(names) <= 4 else 4.4, xlabel="Predicted class", ylabel="True class")
+    figure, axes = page.new_figure(
+        height=3.6 if len(names) <= 4 else 4.4, xlabel="Predicted class", ylabel="True class"
+    )
     image = axes.imshow(shares, cmap="Blues", vmin=0, vmax=1, aspect="auto", interpolation="none")
     axes.spines[:].set_visible(False)
     ticks = range(0, len(names), -(-len(names) // _NAMED_CLASSES))
@@ -116,21 +105,27 @@ def confusion_figure(result: Record) -> FigureBlock:
         figure.colorbar(image, format="{x:.0%}")
     seeds = len(result["per_seed"])
     summed = f" Each window counts once for each of the {seeds} seeds." if seeds > 1 else ""
-    return figure_block(figure, f"Confusion matrix: how the test windows of each true class were predicted.{summed}")
+    return page.figure_block(
+        figure, f"Confusion matrix: how the test windows of each true class were predicted.{summed}"
+    )
 
 
 def people_figure(result: Record) -> FigureBlock:
     ranked = sorted(result["per_person"], key=lambda item: item["balanced_accuracy"])
     values, is_named = [item["balanced_accuracy"] for item in ranked], len(ranked) <= _NAMED_PEOPLE
     height = max(3.4, 0.7 + 0.15 * len(ranked)) if is_named else 3.4
-    figure, axes = new_figure(height=height, xlabel="Balanced accuracy", ylabel="" if is_named else "People, in order")
+    figure, axes = page.new_figure(
+        height=height, xlabel="Balanced accuracy", ylabel="" if is_named else "People, in order"
+    )
     axes.plot(values, range(1, len(ranked) + 1), "o", markersize=5 if is_named else 2, rasterized=len(ranked) > 300)
     axes.set(xlim=(-0.03, 1.03), ylim=(0.3, len(ranked) + 0.7))
     if is_named:
-        names = [plot_label(name, 18) for name in short_names([item["person"] for item in ranked])]
+        names = [plot_label(name, 18) for name in page.short_names([item["person"] for item in ranked])]
         axes.set_yticks(range(1, len(ranked) + 1), names, fontsize=8)
         axes.grid(axis="y", color="#e5e7eb")
-    pooled = axes.axvline(result["balanced_accuracy"], color=COLOURS[1], linewidth=1.2)
+    pooled = axes.axvline(result["balanced_accuracy"], color=page.COLOURS[1], linewidth=1.2)
     chance = axes.axvline(result["chance"]["balanced_accuracy"], color="black", linestyle="--", linewidth=1)
-    add_legend(figure, [(pooled, "pooled"), (chance, "chance")])
-    return figure_block(figure, "Each test person's balanced accuracy: the mean recall of the classes that they have.")
+    page.add_legend(figure, [(pooled, "pooled"), (chance, "chance")])
+    return page.figure_block(
+        figure, "Each test person's balanced accuracy: the mean recall of the classes that they have."
+    )

@@ -4,6 +4,7 @@ from typing import Literal
 
 from pydantic import Field, PositiveFloat, PositiveInt
 
+from jaxeeg.errors import InputError
 from jaxeeg.settings import Settings
 
 
@@ -68,3 +69,12 @@ class LoopSettings(Settings):
     optimizer: OptimizerSettings = OptimizerSettings()
     checkpoints: CheckpointSettings = CheckpointSettings()
     runtime: RuntimeSettings = RuntimeSettings()
+
+    def check_batch_size(self, devices: int) -> None:
+        batch_size, accumulation = self.batch_size, self.optimizer.accumulation
+        if batch_size % (unit := devices * accumulation):
+            micro = f" in each of {accumulation} micro-batches" if accumulation > 1 else ""
+            raise InputError(
+                f"A batch of {batch_size} cannot be split evenly over {devices} device(s){micro}. "
+                f"Use a multiple of {unit}, such as --batch-size {-(-batch_size // unit) * unit}."
+            )

@@ -124,7 +124,7 @@ class TrainStep:
         mesh: DeviceMesh | None = None,
     ) -> "TrainStep":
         mesh, optimizer = mesh or devices(loop.runtime.fsdp), loop.optimizer
-        mesh.check_batch_size(loop.batch_size, optimizer.accumulation)
+        loop.check_batch_size(mesh.count)
         adamw = AdamW(optimizer.beta1, optimizer.beta2, optimizer.clip_norm)
         return cls(model, objective, adamw, mesh, loop.precision, optimizer.accumulation, trained)
 

@@ -16,7 +16,6 @@ from flax import nnx
 from jaxeeg.errors import InputError
 from jaxeeg.models.contract import Constant, Mode, Network
 from jaxeeg.models.layers import cpu_matmul
-from jaxeeg.models.registry import admit_model
 from jaxeeg.plugins import NETWORKS
 from tests.models.support import arrays, assert_close, build, builder, quick_jit, tiny_samples, train_pass, windows
 
@@ -46,9 +45,9 @@ def output_shape(name, settings=None, **sizes):
 
 
 def test_an_unknown_name_gets_a_suggestion():
-    assert admit_model("eegnet") == "eegnet"
+    assert NETWORKS.admit("eegnet") == "eegnet"
     with pytest.raises(InputError, match="Did you mean 'eegnet'"):
-        admit_model("egnet")
+        NETWORKS.admit("egnet")
 
 
 @every_network

@@ -85,7 +85,7 @@ def card_for(
         raise InputError(f"align works on tsp's descriptors, which this {card.model} does not have. Leave it out.")
     if card.model not in PIPELINES:
         model_def_of(card)
-        devices(settings.runtime.fsdp).check_batch_size(settings.batch_size, settings.optimizer.accumulation)
+        settings.check_batch_size(devices(settings.runtime.fsdp).count)
     if start and not network.any_montage and (card.channels, card.samples) != (start.card.channels, start.card.samples):
         raise InputError(
             f"The {card.model} in {settings.pretrained} takes {start.card.samples} samples of "

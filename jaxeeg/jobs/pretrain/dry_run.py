@@ -85,16 +85,14 @@ class Plan:
 def dry_run(recipe: str | os.PathLike[str] | None = None, hardware: str | None = None, **settings: Any) -> Plan:
     """The plan for the devices at hand, or for absent `hardware`, after which the process keeps to the CPU."""
     absent = None if hardware is None else Hardware.named(hardware)
-    memory: int | None
-    usable: int | None
+    # Ahead of the settings, because checking a user's class starts JAX.
+    jax.config.update("jax_platforms", "cpu") if absent else hosts.start()
+    config, members = pretrain_config(recipe, settings), []
+    memory = usable = None if absent else (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
     if absent:
+        config.check_batch_size(absent.count)
         members, memory, usable = absent.absent_devices(), absent.memory, absent.usable_memory
         log.info("Compiling for %s, without the hardware", absent.name)
-    else:
-        hosts.start()
-        members = []
-        memory = usable = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
-    config = pretrain_config(recipe, settings)  # only now, because checking a user's class starts JAX
 
     def step_of(config: PretrainConfig) -> TrainStep:
         return pretraining_step(config, DeviceMesh(config.runtime.fsdp, members) if members else None)

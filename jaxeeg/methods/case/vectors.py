@@ -1,14 +1,25 @@
-"""The vector that a network gets for each channel, and the two controls."""
+"""The vector that a network gets for each channel, the two controls, and how fine-tuning takes them in."""
 
 import zlib
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
+from jaxeeg.config.given import Found, Unused
+from jaxeeg.config.recipes import Layer
 from jaxeeg.errors import InputError, listed
+from jaxeeg.inference.trained import TrainedModel
+from jaxeeg.jobs.finetune.config import FitSettings
+from jaxeeg.jobs.finetune.extension import Extension
 from jaxeeg.methods.case.descriptions import described_name, locate, read_descriptions
 from jaxeeg.methods.case.encoding import sentence_vectors
 from jaxeeg.methods.case.settings import CaseSettings
+from jaxeeg.models.registry import model_class
+from jaxeeg.plugins import NETWORKS
+from jaxeeg.progress import log
+from jaxeeg.runs.card import ModelCard
+from jaxeeg.settings import Settings
 
 _NEGLIGIBLE = 1e-6
 
@@ -65,3 +76,68 @@ def _derangement(channels: Sequence[str], seed: int) -> np.ndarray:
 
 def _random_vector(channel: str, width: int, seed: int) -> np.ndarray:
     return np.random.default_rng([seed, zlib.crc32(described_name(channel).encode())]).standard_normal(width)
+
+
+class CaseKeys(Settings):
+    case: CaseSettings = CaseSettings()
+
+
+class CASE(Extension):
+    Keys, extends = CaseKeys, FitSettings
+
+    def inherited(self, start: ModelCard) -> Layer:
+        return {"case": {"mode": start.case}} if start.case else {}
+
+    def check(self, config: Any, start: TrainedModel | None) -> Found:
+        if config.case.mode and not model_class(config.model).takes_case:
+            able = ", ".join(name for name in NETWORKS if NETWORKS[name].takes_case)
+            raise InputError(f"{config.model} does not take CASE. Leave out --case, or use one of: {able}.")
+        if start and start.card.case not in (None, config.case.mode):
+            log.warning(
+                "%s was trained with case.mode = %s, and this run changes it.", config.pretrained, start.card.case
+            )
+        if not config.case.mode:
+            yield Unused(("case.descriptions", "case.encoder"), "CASE is off. Add --case, or set case.mode")
+        if config.freeze and not config.case.mode:
+            yield Unused(("network.rematerialize",), "no gradient passes through a frozen backbone")
+
+    def card(self, config: Any, card: ModelCard, start: TrainedModel | None) -> ModelCard:
+        width = _case_vectors(config.case, card.channels, 0, start).shape[1] if config.case.mode else 0
+        return card.replace(case=config.case.mode, case_width=width)
+
+    def weights(self, config: Any, card: ModelCard, seed: int, start: TrainedModel | None, taken: Layer) -> Layer:
+        if not card.case:
+            return taken
+        vectors = _case_vectors(config.case, card.channels, seed, start)
+        if start and start.card.case and not _are_same_vectors(start, card.channels, vectors):
+            log.warning("[case] gives other vectors than %s had, so its prior is learnt anew.", config.pretrained)
+            taken = {name: value for name, value in taken.items() if not name.startswith("case/")}
+        return {**taken, "case/vectors": vectors}
+
+
+def _case_vectors(settings: CaseSettings, channels: Sequence[str], seed: int, start: TrainedModel | None) -> np.ndarray:
+    """(channels, width). Unless the settings name others, they are those of the starting model's prior."""
+    stored = _stored_vectors(start)
+    if not stored or settings.control or settings.descriptions or settings.encoder:
+        return electrode_vectors(settings, channels, seed)
+    if not (further := [channel for channel in channels if channel not in stored]):
+        return np.stack([stored[channel] for channel in channels])
+    if not _are_same_vectors(start, channels, vectors := electrode_vectors(settings, channels, seed)):
+        raise InputError(
+            f"The starting model's CASE prior has no vector for {listed(further)}, and was not made from the shipped "
+            'descriptions. Name its own with case.descriptions, or drop the prior with case.mode = "none".'
+        )
+    return vectors
+
+
+def _are_same_vectors(start: TrainedModel | None, channels: Sequence[str], vectors: np.ndarray) -> bool:
+    """Whether the channels that the starting model knows have the `vectors`, (channels, width), that it knows."""
+    stored = _stored_vectors(start)
+    pairs = [(stored[channel], row) for channel, row in zip(channels, vectors, strict=True) if channel in stored]
+    return bool(pairs) and all(old.shape == new.shape and np.allclose(old, new, atol=1e-3) for old, new in pairs)
+
+
+def _stored_vectors(start: TrainedModel | None) -> dict[str, np.ndarray]:
+    if not (start and start.card.case):
+        return {}
+    return dict(zip(start.card.channels, start.weights["case/vectors"], strict=True))

@@ -34,14 +34,6 @@ class DeviceMesh:
         self.batch_layout = Batch(self.by_row, self.replicated)  # type: ignore[arg-type]
         self._fsdp = fsdp
 
-    def check_batch_size(self, batch_size: int, accumulation: int = 1) -> None:
-        if batch_size % (unit := self.count * accumulation):
-            micro = f" in each of {accumulation} micro-batches" if accumulation > 1 else ""
-            raise InputError(
-                f"A batch of {batch_size} cannot be split evenly over {self.count} device(s){micro}. "
-                f"Use a multiple of {unit}, such as --batch-size {-(-batch_size // unit) * unit}."
-            )
-
     def round_up(self, rows: int, accumulation: int = 1) -> int:
         return -(-rows // (self.count * accumulation)) * self.count * accumulation
 
