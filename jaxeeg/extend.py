@@ -10,25 +10,10 @@ from jaxeeg.settings import Settings
 from jaxeeg.targets.classes import Classes
 from jaxeeg.targets.contract import Target
 
-__all__ = [
-    "Classes",
-    "Constant",
-    "Encoder",
-    "InputSpec",
-    "Inputs",
-    "Mode",
-    "Network",
-    "Objective",
-    "Settings",
-    "Target",
-    "check_network",
-    "check_objective",
-    "check_target",
-    "dropout",
-    "figure_block",
-    "register",
-    "table_block",
-]
+__all__ = ["Settings", "register"]
+__all__ += ["Constant", "Encoder", "InputSpec", "Inputs", "Mode", "Network", "check_network", "dropout"]
+__all__ += ["Objective", "check_objective"]
+__all__ += ["Classes", "Target", "check_target", "figure_block", "table_block"]
 
 
 def register(cls: type, name: str | None = None) -> None:

@@ -133,8 +133,7 @@ def _examples(card: ModelCard, name: str, source: str, config: EvaluateConfig) -
     records, sfreq = distinct_records(applying.stores_for(card, [source], config)), card.preprocessing.sfreq
     changes = config.labels.model_dump(exclude_unset=True)
     relabelled = bool(changes.get("events") or changes.get("attribute"))
-    other_source = {"events": None, "attribute": None} if relabelled else {}
-    changes = {**other_source, **changes, "window": card.samples / sfreq}
+    changes = dict.fromkeys(("events", "attribute") if relabelled else ()) | changes | {"window": card.samples / sfreq}
     labelling = applying.own_labelling(card, records).replace(**changes)
     inherited = None if relabelled else next((card.task for record in records if applying.own_task(card, record)), None)
     task = choose_task([record.entry for record in records], config.task or inherited, labelling)

@@ -65,10 +65,8 @@ class Target(Settings):
         return metrics.defined(self.scores(labels, predictions))
 
     def scores_by(self, groups: np.ndarray, labels: np.ndarray, predictions: np.ndarray) -> dict[Any, dict[str, Any]]:
-        return {
-            name: metrics.defined(self.scores(labels[rows], predictions[rows]))
-            for name, rows in metrics.rows_by(groups).items()
-        }
+        each = metrics.rows_by(groups).items()
+        return {name: metrics.defined(self.scores(labels[rows], predictions[rows])) for name, rows in each}
 
     def score_intervals(self, people: np.ndarray, labels: np.ndarray, predictions: np.ndarray) -> dict | None:
         return metrics.bootstrap(lambda rows: self.scores(labels[rows], predictions[rows]), people)

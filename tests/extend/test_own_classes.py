@@ -153,8 +153,13 @@ def test_a_label_that_the_target_cannot_read_is_named_before_the_run_starts(tmp_
 
 def test_a_target_can_change_only_the_loss_of_classes(study, tmp_path):
     class Doubled(extend.Classes):
+        factor: int = 1
+
+        def fit(self, text):
+            return self.replace(factor=len(set(text)))
+
         def loss(self, outputs, labels):
-            return 2 * super().loss(outputs, labels)
+            return self.factor * super().loss(outputs, labels)
 
     settings = {"data": study, "model": PatchEncoder, **QUICK, "epochs": 1, "log_every": 1}
     runs = [

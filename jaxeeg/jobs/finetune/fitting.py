@@ -74,11 +74,8 @@ def card_for(
     ).on(windows.montage)
     for extension in extensions(type(settings)):
         card = extension.card(settings, card, start)
-    if network.sfreq not in (None, preprocessing.sfreq):
-        rate = f"{network.sfreq:g}"
-        raise InputError(
-            f"{card.model} works at {rate} Hz, not {preprocessing.sfreq}. Set preprocessing.sfreq = {rate}."
-        )
+    if network.sfreq not in (None, rate := preprocessing.sfreq):
+        raise InputError(f"{card.model} works at {network.sfreq:g} Hz, not {rate}. Set preprocessing.sfreq to that.")
     if card.model not in MODELS:
         verify_network(network, network.Settings(**card.network), spec_of(card))
     if card.align and not caches_features(card):
@@ -120,9 +117,9 @@ def fit(
         never_learnt = start.card.dead_channels if settings.freeze else ()
         dead = tuple(name for name in card.channels if name in (*card.dead_channels, *never_learnt))
         card = card.replace(amplitude=start.card.amplitude, dead_channels=dead)
-    if not card.classes:
-        with blamed(TARGETS[card.target], "fit", "on the training labels"):
-            card = card.replace(target_state=target_of(card).fit(data.labels[rows]).model_dump(mode="json"))
+    with blamed(TARGETS[card.target], "fit", "on the training labels"):
+        learnt = target_of(card).fit(data.labels[rows])
+    card = card.replace(target_state=learnt.model_dump(mode="json", exclude={"classes", "heads"}))
     if card.dead_channels:
         log.warning("Flat or missing in nearly all training windows, and so never used: %s", listed(card.dead_channels))
         data = dataclasses.replace(data, inputs=data.inputs.without(card.dead_channels))
