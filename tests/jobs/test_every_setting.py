@@ -139,7 +139,7 @@ def recorded_reads(tables):
     """Yields the keys that jaxeeg reads, other than to check, resolve or judge them."""
     # What an earlier test built and compiled would be used again without a look at the settings.
     for cached in (found for found in gc.get_objects() if type(found).__name__ == "_lru_cache_wrapper"):
-        if cached.__module__.startswith("jaxeeg."):
+        if cached.__module__.startswith("jaxeeg.") and cached is not extended:
             cached.cache_clear()
     read, places = set(), [(prefix, kind, set(kind.model_fields)) for prefix, kind in tables]
 

@@ -103,7 +103,6 @@ class CrossValidationSettings(FitSettings, JobConfig):
     report: bool = True
     """Measure what the report shows, and write it."""
 
-    @property
     def all_seeds(self) -> tuple[int, ...]:
         return self.seeds or (self.seed,)
 

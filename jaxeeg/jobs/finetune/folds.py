@@ -60,7 +60,7 @@ def fit_folds(
     start: TrainedModel | None,
 ) -> Iterator[FoldModel]:
     """Yields a model for each fold and seed, one at a time. A lone fit writes straight into the run folder."""
-    points, seeds = grid_points(settings), settings.all_seeds
+    points, seeds = grid_points(settings), settings.all_seeds()
     chosen = sorted(settings.folds) or range(len(folds_data))
     total = len(chosen) * (len(points) + len(seeds) - 1)
     places: dict[str, Place] = {}

@@ -69,7 +69,7 @@ def train(recipe: str | os.PathLike[str] | None = None, *, out: str | os.PathLik
             for trial, problem in zip(trials, damage, strict=True):
                 if problem:
                     log.warning("%s: %s. It counts as wrong.", trial, problem)
-            log.info("%d trials, %d fold(s), %d seed(s)", len(trials), len(folds), len(config.all_seeds))
+            log.info("%d trials, %d fold(s), %d seed(s)", len(trials), len(folds), len(config.all_seeds()))
             pooled: dict[Pooling, list[Outcome]] = {pooling: [] for pooling in get_args(Pooling)}
             traces, tested, tests = [], _tested_trials(folds, crops), FoldTests(run, config, examples, folds)
             for fitted in fit_folds(run, examples, folds_data, card, config, start):

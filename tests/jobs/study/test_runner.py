@@ -72,7 +72,7 @@ def test_a_stopped_study_goes_on_and_a_finished_one_starts_nothing(write, tmp_pa
 
 KILLED_IN_THE_SECOND_RUN = """
 import os, signal, sys
-from jaxeeg import files
+from jaxeeg.system import files
 from jaxeeg.cli.study import study
 
 def write_json(path, *arguments, write=files.write_json, **options):
