@@ -50,7 +50,9 @@ def test_sites_with_a_like_role_stay_alike():
 def test_the_shipped_vectors_are_the_real_encoders_for_the_shipped_text():
     shipped, stored = read_descriptions(SHIPPED), encoding.read_vectors(encoding.vectors_beside(SHIPPED))
     assert stored.encoder == shipped.encoder == DEFAULT_ENCODER
-    np.testing.assert_allclose(stored.of(shipped.texts), encoding.encode(shipped.texts, stored.encoder), atol=5e-4)
+    assert all(map(stored.has, shipped.texts))  # or the next line would encode them afresh
+    vectors = encoding.sentence_vectors(shipped, SHIPPED, None)
+    np.testing.assert_allclose(vectors, encoding.encode(shipped.texts, stored.encoder), atol=5e-4)
 
 
 @pytest.mark.slow
