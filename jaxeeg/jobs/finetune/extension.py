@@ -5,7 +5,7 @@ import pkgutil
 from collections.abc import Iterable
 from typing import Any
 
-from jaxeeg.config.given import Given, Unused
+from jaxeeg.config.given import Unused
 from jaxeeg.config.recipes import Layer
 from jaxeeg.data.examples import Examples
 from jaxeeg.data.splits import Fold
@@ -29,7 +29,11 @@ class Extension:
         """Raises if the recipe does not suit it, and gives the settings that are left without effect."""
         return ()
 
-    def folds(self, config: Any, examples: Examples, folds: list[Fold], given: Given) -> tuple[list[Fold], Layer]:
+    def unused_in(self, config: Any, examples: Examples) -> Iterable[Unused]:
+        """The settings that these windows leave without effect."""
+        return ()
+
+    def folds(self, config: Any, examples: Examples, folds: list[Fold]) -> tuple[list[Fold], Layer]:
         """The folds to train on, and what to add to `result.json`."""
         return folds, {}
 

@@ -51,7 +51,7 @@ def finetune(recipe: Recipe = None, *, out: str | os.PathLike[str], trust_code: 
         config, examples, folds, card, start = planned(recipe, settings, given)
         result: dict[str, Any] = dict.fromkeys(TARGETS[card.target].measures)
         for extension in extensions(type(config)):
-            folds, more = extension.folds(config, examples, folds, given)
+            folds, more = extension.folds(config, examples, folds)
             result |= more
         inputs = ModelInputs(examples.windows(card.montage), card, examples.people)
         data = [
@@ -94,6 +94,7 @@ def planned(
     config, task, start = finetune_config(recipe, settings, given)
     config, examples, folds = split_examples(config, task)
     given.warn([*unused.in_folds(config, examples, folds), *in_windows(config.labels, examples)])
+    given.warn(found for extension in extensions(type(config)) for found in extension.unused_in(config, examples))
     windows = examples.windows(montage_for(examples, config, start))
     card = card_for(config, config.preprocessing, windows, [examples.classes], start)
     check_folds(folds, config)

@@ -14,7 +14,6 @@ from jaxeeg.data.store.records import Record
 from jaxeeg.errors import InputError
 from jaxeeg.evaluation import metrics
 from jaxeeg.jobs.finetune.config import CrossValidationSettings, is_torch_file
-from jaxeeg.jobs.finetune.extension import extensions
 from jaxeeg.jobs.finetune.run import finetune, planned
 from jaxeeg.models.pretrained.biot import biot_projection
 from jaxeeg.plugins import STUDY_JOBS
@@ -70,8 +69,6 @@ def _checked_classifier(settings: recipes.Layer) -> Checked:
     config, examples, folds, card, start = planned(None, settings, given := Given())
     if not card.classes:
         raise InputError(f"A study compares classifiers, and the target {config.target} has no classes. Use finetune.")
-    for extension in extensions(type(config)):
-        extension.folds(config, examples, folds, given)
     return Checked(config, given, examples_identity(examples, start, config.pretrained), examples, folds)
 
 

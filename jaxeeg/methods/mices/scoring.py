@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from jaxeeg.config.given import Found, Given, Unused
+from jaxeeg.config.given import Found, Unused
 from jaxeeg.config.recipes import Layer
 from jaxeeg.data.examples import Examples
 from jaxeeg.data.splits import Fold
@@ -85,8 +85,10 @@ class MICES(Extension):
         if not config.select:
             yield Unused(("selection",), "no windows are selected. Add --select mi-ces")
 
-    def folds(self, config: Any, examples: Examples, folds: list[Fold], given: Given) -> tuple[list[Fold], Layer]:
-        given.warn(in_selection(config.selection, examples.classes, examples.samples / examples.sfreq))
+    def unused_in(self, config: Any, examples: Examples) -> Found:
+        return in_selection(config.selection, examples.classes, examples.samples / examples.sfreq)
+
+    def folds(self, config: Any, examples: Examples, folds: list[Fold]) -> tuple[list[Fold], Layer]:
         folds, summary = selected_folds(examples, folds, config.selection) if config.select else (folds, None)
         return folds, {"selection": summary}
 

@@ -7,6 +7,7 @@ import pytest
 from jaxeeg import InputError, finetune
 from jaxeeg.jobs.finetune import run as stage
 from jaxeeg.jobs.finetune.config import finetune_config
+from jaxeeg.jobs.study.cells import checked
 from jaxeeg.methods.mices.scoring import selected_folds
 
 
@@ -48,3 +49,9 @@ def test_other_classes_need_an_ideal_example(trial_rows, write_manifest, tmp_pat
         finetune(**settings)
     run = finetune(**settings, selection={"electrodes": {"feet": ["Cz"]}})
     assert json.loads((run / "result.json").read_text())["selection"]["per_fold"][0]["kept_by_class"]["feet"] > 0
+
+
+def test_planning_a_study_finds_unused_settings_without_scoring_windows(manifest, monkeypatch):
+    monkeypatch.setattr("jaxeeg.methods.mices.scoring.score_windows", lambda *_: pytest.fail("windows were scored"))
+    settings = {"data": manifest, "model": "spectrum", "select": "mi-ces", "selection": {"electrodes": {"ear": ["C3"]}}}
+    assert list(checked("finetune", settings).given.unused) == ["selection.electrodes.ear"]
