@@ -66,11 +66,11 @@ class Head:
 
     def blinks(self, times: Sequence[float] | np.ndarray, microvolts: float = 150) -> np.ndarray:
         """(channels, samples): a bump of about 300 ms over the eyes at each time."""
-        task, clock = np.zeros(self._samples), np.arange(self._samples) / self._sfreq
+        course, clock = np.zeros(self._samples), np.arange(self._samples) / self._sfreq
         for time in times:
             near = slice(max(round((time - 0.5) * self._sfreq), 0), round((time + 0.5) * self._sfreq))
-            task[near] += np.exp(-0.5 * ((clock[near] - time) / 0.07) ** 2)
-        return microvolts * self.under("Fpz", 0.07) * task
+            course[near] += np.exp(-0.5 * ((clock[near] - time) / 0.07) ** 2)
+        return microvolts * self.under("Fpz", 0.07) * course
 
     def _noise(self, amplitudes: np.ndarray, count: int) -> np.ndarray:
         white = self._rng.normal(size=(count, len(amplitudes), 2)).view(complex)[..., 0]

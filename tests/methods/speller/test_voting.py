@@ -69,10 +69,10 @@ def test_the_time_course_counts_switches_only_between_neighbours_within_a_stage(
     crops = crops_of([SpelledTrial(Record(), 1, 0.0, "D", STAGES)], SCHEME, 256)
     predicted = np.array([0, 0, 3, 0, 0, 0, 0, 0] + [1] * 8 + [3, 3, 3, 3, 2, 2, 2, 2])  # D is 0, 1, 2
     rows = np.delete(np.arange(24), 19)[::-1]  # bad signal where the third stage changes its mind
-    task = time_course([trace_of(0, 0, 3, crops, rows, predicted[rows])], SCHEME, 256)
-    assert (task["window_accuracy"], task["switch_rate"]) == (19 / 23, 2 / 19)
-    assert task["per_window"][2] == {"stage": "stage1", "seconds": 700 / 256, "accuracy": 0, "windows": 1}
-    (example,) = task["examples"]
+    course = time_course([trace_of(0, 0, 3, crops, rows, predicted[rows])], SCHEME, 256)
+    assert (course["window_accuracy"], course["switch_rate"]) == (19 / 23, 2 / 19)
+    assert course["per_window"][2] == {"stage": "stage1", "seconds": 700 / 256, "accuracy": 0, "windows": 1}
+    (example,) = course["examples"]
     assert (example["character"], example["true"], example["stages"]) == ("D", [0, 1, 2], [[0, 7], [7, 14], [14, 21]])
     assert example["predicted"] == np.delete(predicted, 19).tolist()
     assert example["seconds"][8] == pytest.approx(7 + 500 / 256, abs=1e-3)

@@ -129,10 +129,10 @@ def session_signal(
     effects = _effects(codebook, settings.paradigm, traits)[list(rows)].reshape(len(onsets), -1)
     levels = np.vstack([(effects.T * effort) @ during, 1.2 * closed])
     knots, times = np.arange(0, seconds + 4, 4), np.arange(seconds * SFREQ) / SFREQ
-    for (_, task), level in zip(sources, levels, strict=True):
+    for (_, course), level in zip(sources, levels, strict=True):
         wander = np.interp(clock, knots, rng.normal(0, _WANDER, len(knots)))
-        task *= np.interp(times, clock, np.exp(level + wander))
-    signal += np.hstack([spread for spread, _ in sources]) @ np.stack([task for _, task in sources])
+        course *= np.interp(times, clock, np.exp(level + wander))
+    signal += np.hstack([spread for spread, _ in sources]) @ np.stack([course for _, course in sources])
 
     spontaneous = rng.uniform(0, seconds, seconds // 6)
     spontaneous = spontaneous[np.interp(spontaneous, clock, closed) < 0.1]
