@@ -113,7 +113,6 @@ def chart(
     ] = None,
 ) -> None:
     """Check a codebook, and list it or draw it as a chart."""
-    from jaxeeg.methods.speller.chart import write_chart
     from jaxeeg.methods.speller.data.codebook import EYES, load_codebook, written
 
     codebook = given.get("codebook")
@@ -124,5 +123,7 @@ def chart(
     elif codebook and out.resolve() == Path(codebook).resolve():
         raise InputError(f"--out {out} is the codebook itself. Name a new file.")
     else:
+        from jaxeeg.methods.speller.chart import write_chart  # only drawing waits for Matplotlib
+
         write_chart(book, out)
         say(out)

@@ -98,11 +98,11 @@ def _evaluated(
     else:
         votes = ~knows | knows.all(0)
     is_seen = (votes & knows).any(0)
-    target, values = target_of(card), np.zeros(())
+    target, values = target_of(card), np.zeros((0, 0))
     for model, own in zip(models, votes, strict=True):
         if own.any():
             part = model.outputs(inputs, rows[own], batch_size=config.batch_size).predictions
-            values = np.broadcast_to(values, (len(rows), part.shape[1])).copy()
+            values = values if len(values) else np.zeros((len(rows), part.shape[1]))  # only a prediction has the width
             values[own] += part / votes.sum(0)[own, None]
     shifts, first = Shifts(), votes.argmax(0)
     for number in np.unique(first):

@@ -2,8 +2,9 @@
 
 from collections.abc import Sequence
 
+from jaxeeg.io.sources.grouping import grouped
 from jaxeeg.report import page, scores
-from jaxeeg.report.folder import Record, grouped
+from jaxeeg.report.folder import Record
 from jaxeeg.report.page import COLOURS, MISSING, FigureBlock, Section, short_names, span
 
 _DETAILED = 4  # results that each get their own plots; more would make the page slow and long
@@ -13,7 +14,7 @@ _PLOTTED_DATA_SETS = 8
 def sections(results: Sequence[Record], pairs: Sequence[Record], *, detailed: bool = False) -> list[Section]:
     """`pairs` are paired comparisons, each of a `run` and an `other` on some `data`."""
     results, pairs = _shortened(results, pairs)
-    by_data = grouped((result for result in results if "confusion" in result), "data")
+    by_data = grouped((result for result in results if "confusion" in result), lambda result: result["data"])
     plots = [_intervals_figure(data, own) for data, own in list(by_data.items())[:_PLOTTED_DATA_SETS] if len(own) > 1]
     caption = "Scores over pooled test windows. The interval and chance are the first score's; people are resampled."
     found = [Section("Scores", "", [page.records_table([_scores_row(result) for result in results], caption), *plots])]

@@ -1,12 +1,11 @@
 """Reading a run folder, which may lie in a bucket and may still be written to."""
 
 import tomllib
-from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 from jaxeeg.errors import InputError
-from jaxeeg.io.sources import grouping
+from jaxeeg.io.sources.grouping import grouped
 from jaxeeg.settings import NONE, flattened
 from jaxeeg.system import files
 from jaxeeg.system.files import read_log
@@ -23,16 +22,12 @@ def read_json(path: Path) -> Record:
 
 def read_fits(folder: Path, log: str) -> dict[str, list[Record]]:
     """The lines of a log by fit. A lone fit has the empty name."""
-    fits = grouped(read_log(folder / log), "fit")
+    fits = grouped(read_log(folder / log), lambda line: line.get("fit", ""))
     # The joined log only gains a fit when its fold ends.
     for own in sorted((folder / "logs").iterdir(), key=str) if (folder / "logs").exists() else ():
         if own.name not in fits and (lines := read_log(own / log)):
             fits[own.name] = lines
     return fits
-
-
-def grouped(lines: Iterable[Record], key: str) -> dict[str, list[Record]]:
-    return grouping.grouped(lines, lambda line: line.get(key, ""))
 
 
 def read_settings(folder: Path) -> Record:

@@ -5,8 +5,9 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from jaxeeg.errors import listed
+from jaxeeg.io.sources.grouping import grouped
 from jaxeeg.report.curves import curves_by_name
-from jaxeeg.report.folder import Record, grouped, read_settings
+from jaxeeg.report.folder import Record, read_settings
 from jaxeeg.report.page import Block, Score, Section, TableBlock, cell_text, records_table
 from jaxeeg.report.verdict import COLLAPSED_SPREAD, Loss, doubts, is_collapsed, losses_in, mean, other_metrics
 from jaxeeg.system.files import read_log
@@ -74,7 +75,7 @@ def _latest(validation: list[Record]) -> list[Record]:
 
 
 def _by_corpus(lines: list[Record], names: list[str]) -> dict[str, list[Record]]:
-    return {name: [] for name in names} | grouped(lines, "corpus")
+    return {name: [] for name in names} | grouped(lines, lambda line: line.get("corpus", ""))
 
 
 def _summary(training: list[Record], latest: list[Record], settings: Record) -> list[Block]:
