@@ -14,7 +14,7 @@ from jaxeeg.data.settings import Labelling
 from jaxeeg.data.store.records import Montage, Record
 from jaxeeg.data.windows import StoredWindows
 from jaxeeg.errors import InputError, listed, unknown_name
-from jaxeeg.io.corpora import tasks_of
+from jaxeeg.io.corpora import default_task, tasks_of
 from jaxeeg.io.corpora.task import Task
 from jaxeeg.io.marks import is_bad, is_seam
 from jaxeeg.io.recording import Entry, Trial
@@ -129,7 +129,7 @@ def choose_task(entries: Sequence[Entry], name: str | None, labelling: Labelling
         return tasks[name]
     if labelling.events or labelling.attribute or any(entry.trials for entry in entries):
         return None
-    defaults = {tasks_of(layout)[0].name: tasks_of(layout)[0] for layout in layouts if tasks_of(layout)}
+    defaults = {task.name: task for layout in layouts if (task := default_task(layout))}
     if len(defaults) > 1:
         raise InputError(f"The data holds corpora with different tasks: {listed(defaults)}. Choose one with --task.")
     return next(iter(defaults.values()), None)

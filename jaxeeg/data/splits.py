@@ -13,7 +13,7 @@ from jaxeeg.system import files
 
 SIDES = ("train", "validation", "test")
 TEST_SHARE = 0.2
-_KINDS = ("subject", "session", "trial", "given", "final")
+_KINDS = ("subject", "session", "recording", "trial", "given", "final")
 _NONE = np.zeros(0, int)
 
 
@@ -128,11 +128,12 @@ def _tests(examples: Examples, rows: np.ndarray, split: Split, units: np.ndarray
                 "train, validation or test, or use --split subject."
             )
         return [rows[examples.given[rows] == "test"]]
-    groups = {"subject": examples.people, "session": examples.sessions, "trial": units}[split.kind]
+    by_kind = {"subject": examples.people, "session": examples.sessions, "trial": units}
+    groups = _recording_names(examples) if split.kind == "recording" else by_kind[split.kind]
     names = np.unique(groups[rows]).tolist()  # sorted as text
     count = len(names) if split.folds == 0 else split.folds
     if len(names) < (least := max(count or 0, 2)):
-        noun = {"subject": "people", "session": "sessions", "trial": "separate trials"}[split.kind]
+        noun = {"subject": "people", "trial": "separate trials"}.get(split.kind, f"{split.kind}s")
         found = f": {listed(name or 'unnamed' for name in names)}" if split.kind != "trial" else ""
         raise InputError(
             f"A split by {split.kind} needs at least {least} {noun}, and the data has {len(names)}{found}. "
@@ -145,6 +146,12 @@ def _tests(examples: Examples, rows: np.ndarray, split: Split, units: np.ndarray
     if split.kind == "trial":
         names = [name for stratum in _strata(examples, rows, groups, "test") for name in stratum]
     return [rows[np.isin(groups[rows], names[fold::count])] for fold in range(count)]
+
+
+def _recording_names(examples: Examples) -> np.ndarray:
+    """(windows,): person, session and file name, which do not depend on where the data lies."""
+    entries = (record.entry for record in examples.records)
+    return np.array([f"{entry.person}/{entry.session}/{entry.name}" for entry in entries])[examples.owners]
 
 
 def _session_tests(examples: Examples, rows: np.ndarray, folds: int | None) -> list[np.ndarray]:

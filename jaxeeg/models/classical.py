@@ -1,16 +1,18 @@
-"""Two pipelines that a network has to beat: fixed features, standardised, into logistic regression."""
+"""Pipelines that a network has to beat: fixed features, standardised, into logistic regression."""
 
 import math
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from pydantic import Field, PositiveFloat
+from pydantic import Field, PositiveFloat, PositiveInt
 
 from jaxeeg.errors import InputError
 from jaxeeg.settings import Settings
 
 Arrays = Mapping[str, np.ndarray]
+
+_ERP_SHRINKAGE = 0.001
 
 
 class SpectrumSettings(Settings):
@@ -37,6 +39,17 @@ class TangentSettings(Settings):
     """Inverse strength of the regression's penalty."""
 
 
+class ERPSettings(Settings):
+    """pyRiemann's ERP covariances: of each window together with each class's average response, in the tangent space."""
+
+    band: tuple[PositiveFloat, PositiveFloat] = (1, 30)
+    """The band to keep, in Hz."""
+    components: PositiveInt = 4
+    """The most spatial components of each class's average response."""
+    c: PositiveFloat = 0.01
+    """Inverse strength of the regression's penalty."""
+
+
 class Pipeline:
     """`describe` treats each window alone, so it is done once for all folds. The rest is fitted."""
 
@@ -57,7 +70,7 @@ class Pipeline:
     def fit(self, described: np.ndarray, labels: np.ndarray, classes: int, balanced: bool) -> dict[str, np.ndarray]:
         from sklearn.linear_model import LogisticRegression
 
-        weights = self._reference(described)
+        weights = self._reference(described, labels)
         vectors = np.ma.masked_invalid(self._vectors(weights, described))
         deviation = vectors.std(0).filled(1)
         weights.update(mean=vectors.mean(0).filled(0), deviation=np.where(deviation > 1e-12, deviation, 1))
@@ -72,7 +85,7 @@ class Pipeline:
             name: np.asarray(value, np.float32) for name, value in {**weights, "kernel": kernel, "bias": bias}.items()
         }
 
-    def _reference(self, described: np.ndarray) -> dict[str, np.ndarray]:
+    def _reference(self, described: np.ndarray, labels: np.ndarray) -> dict[str, np.ndarray]:
         return {}
 
     def _vectors(self, weights: Arrays, described: np.ndarray) -> np.ndarray:
@@ -100,23 +113,15 @@ class Tangent(Pipeline):
 
     def describe(self, microvolts: np.ndarray) -> np.ndarray:
         """-> (windows, bands, channels, channels), with NaN for a bad channel's variance."""
-        import scipy.signal
-
-        covariances = []
-        for low, high in self.settings.bands:
-            if not low < high < self.rate / 2:
-                raise InputError(f"The band {low:g}-{high:g} Hz does not fit {self.rate:g} Hz data. Set network.bands.")
-            sections = scipy.signal.butter(4, (low, high), "bandpass", fs=self.rate, output="sos")
-            band = scipy.signal.sosfiltfilt(sections, microvolts, padlen=min(27, microvolts.shape[-1] - 1))
-            covariances.append(band @ band.swapaxes(-1, -2) / band.shape[-1])
-        stacked = np.stack(covariances, axis=1)
+        bands = (_band_passed(microvolts, *edges, self.rate, "bands") for edges in self.settings.bands)
+        stacked = np.stack([band @ band.swapaxes(-1, -2) / band.shape[-1] for band in bands], axis=1)
         variance = np.einsum("...ii->...i", stacked).mean(-1, keepdims=True)
         good = np.expand_dims(microvolts.any(axis=-1), 1)  # (windows, 1, channels)
         ridge = self.settings.shrinkage * variance / np.maximum(good.mean(-1, keepdims=True), 1e-9)
         np.einsum("...ii->...i", stacked)[...] += np.where(good & (ridge > 0), ridge, np.nan)
         return stacked
 
-    def _reference(self, described: np.ndarray) -> dict[str, np.ndarray]:
+    def _reference(self, described: np.ndarray, labels: np.ndarray) -> dict[str, np.ndarray]:
         return {"reference": np.stack([_mean_covariance(band) for band in described.swapaxes(0, 1)]).astype(np.float32)}
 
     def _vectors(self, weights: Arrays, described: np.ndarray) -> np.ndarray:
@@ -124,6 +129,48 @@ class Tangent(Pipeline):
 
         bands = zip(described.swapaxes(0, 1), weights["reference"].astype(float), strict=True)
         return np.concatenate([tangent_space(completed(band, mean), mean) for band, mean in bands], axis=1)
+
+
+class ERP(Pipeline):
+    Settings = ERPSettings
+
+    def describe(self, microvolts: np.ndarray) -> np.ndarray:
+        """-> (windows, channels, samples), with no more samples than the band needs."""
+        low, high = self.settings.band
+        return _band_passed(microvolts, low, high, self.rate, "band")[..., :: max(int(self.rate / (3 * high)), 1)]
+
+    def _reference(self, described: np.ndarray, labels: np.ndarray) -> dict[str, np.ndarray]:
+        from pyriemann.estimation import ERPCovariances
+
+        responses = ERPCovariances(svd=self.settings.components).fit(described, labels).P_.astype(np.float32)
+        mean = _mean_covariance(self._covariances(responses, described))
+        return {"responses": responses, "reference": mean.astype(np.float32)}
+
+    def _vectors(self, weights: Arrays, described: np.ndarray) -> np.ndarray:
+        from pyriemann.geometry.tangentspace import tangent_space
+
+        mean = weights["reference"].astype(float)
+        return tangent_space(completed(self._covariances(weights["responses"], described), mean), mean)
+
+    @staticmethod
+    def _covariances(responses: np.ndarray, described: np.ndarray) -> np.ndarray:
+        """-> (windows, responses + channels, the same), with NaN for a bad channel's variance."""
+        from pyriemann.geometry.covariance import covariances_EP
+
+        covariances = covariances_EP(described.astype(float), responses.astype(float))
+        variances = np.einsum("wii->wi", covariances)
+        # Each row's own share, because an average response is far fainter than a single window.
+        variances[...] = np.where(variances > 0, variances * (1 + _ERP_SHRINKAGE), np.nan)
+        return covariances
+
+
+def _band_passed(microvolts: np.ndarray, low: float, high: float, rate: float, key: str) -> np.ndarray:
+    import scipy.signal
+
+    if not low < high < rate / 2:
+        raise InputError(f"The band {low:g}-{high:g} Hz does not fit {rate:g} Hz data. Set network.{key}.")
+    sections = scipy.signal.butter(4, (low, high), "bandpass", fs=rate, output="sos")
+    return scipy.signal.sosfiltfilt(sections, microvolts, padlen=min(27, microvolts.shape[-1] - 1))
 
 
 def completed(covariances: np.ndarray, reference: np.ndarray) -> np.ndarray:
@@ -157,4 +204,4 @@ def _mean_covariance(covariances: np.ndarray) -> np.ndarray:
     return mean
 
 
-PIPELINES: dict[str, type[Pipeline]] = {"spectrum": Spectrum, "tangent": Tangent}
+PIPELINES: dict[str, type[Pipeline]] = {"spectrum": Spectrum, "tangent": Tangent, "erp": ERP}

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from jaxeeg.errors import unknown_name
 from jaxeeg.io.corpora.bci import bci_iv_2a, eegmmidb, muse, ssvep_exoskeleton
-from jaxeeg.io.corpora.clinical import adhd_children, hbn, predct, sleep_edf, tdbrain, tuh
+from jaxeeg.io.corpora.clinical import adhd_children, hbn, mumtaz, predct, sleep_edf, tdbrain, tuh
 from jaxeeg.io.corpora.contract import Corpus, Facts, Release
 from jaxeeg.io.corpora.mental_state import eegmat, emotionhelper, sam40, seed
 from jaxeeg.io.corpora.task import Task
@@ -21,6 +21,7 @@ CORPORA = {
         sam40.CORPUS,
         ssvep_exoskeleton.CORPUS,
         muse.CORPUS,
+        mumtaz.CORPUS,
         seed.SEED,
         seed.SEED_IV,
         seed.SEED_V,
@@ -57,6 +58,10 @@ def corpus_named(name: str) -> Corpus:
 def tasks_of(layout: str | None) -> tuple[Task, ...]:
     """A known corpus's labelled tasks, the default first. Empty for any other name."""
     return CORPORA[layout].tasks if layout in CORPORA else ()
+
+
+def default_task(layout: str | None) -> Task | None:
+    return next((task for task in tasks_of(layout) if not task.only_by_name), None)
 
 
 def recognise(path: Path, folders: Folders, forced: str | None = None) -> Recognised | None:

@@ -21,6 +21,7 @@ class Task:
     channels: tuple[str, ...] | None = None  # channels to keep; a pair such as "Fp1-F7" is derived from its two ends
     split: str | None = None  # the default split, such as "given"; None leaves it to the user's default
     bands: Bands | None = None  # for the `tangent` pipeline
+    only_by_name: bool = False  # never the default, because it labels only a part of the corpus
 
 
 def recording_task(
@@ -38,7 +39,8 @@ def recording_task(
         label = labels.get(entry.attributes.get(attribute, "").lower())
         return [] if label is None else [Trial(0.0, seconds, label, given_split(entry), to_end=seconds is None)]
 
-    return Task(name=name, classes=tuple(labels.values()), window=window, trials=trials, split=split)
+    classes = tuple(dict.fromkeys(labels.values()))
+    return Task(name=name, classes=classes, window=window, trials=trials, split=split)
 
 
 def event_task(name: str, labels: Mapping[str, str], *, window: float, bands: Bands, split: str | None = None) -> Task:

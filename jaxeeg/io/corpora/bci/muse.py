@@ -1,14 +1,17 @@
 """The Muse example recordings of eeg-notebooks (Barachant, NeuroTechX)."""
 
 import dataclasses
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from jaxeeg.io.corpora.contract import Corpus, Facts, Release, ending, header_holds, within
+from jaxeeg.io.corpora.task import Task, given_split
 from jaxeeg.io.folders import Folders
 from jaxeeg.io.formats import open_file
 from jaxeeg.io.formats.text.clock import DRIFT
 from jaxeeg.io.options import ReadOptions
 from jaxeeg.io.raw_file import RawFile
+from jaxeeg.io.recording import Entry, Event, Trial
 
 
 def _complete(facts: Facts, path: Path, folders: Folders) -> Facts:
@@ -24,6 +27,17 @@ def _open(path: Path, options: ReadOptions) -> RawFile:
     )
 
 
+def _marked(name: str, labels: Mapping[str, str], window: float, split: str | None = None) -> Task:
+    """Every experiment counts its markers from 1, so a task takes only the one that it is named after."""
+
+    def trials(entry: Entry, events: Sequence[Event]) -> list[Trial]:
+        own = events if entry.attributes.get("experiment", "").lower() == name else ()
+        return [Trial(event.onset, window, labels[event.name], given_split(entry)) for event in own if event.name in labels]
+
+    classes = tuple(dict.fromkeys(labels.values()))
+    return Task(name=name, classes=classes, window=window, trials=trials, split=split, only_by_name=True)
+
+
 CORPUS = Corpus(
     name="muse",
     suffixes=(".csv",),
@@ -32,11 +46,12 @@ CORPUS = Corpus(
             "eeg-notebooks",
             ending(
                 r"(?P<experiment>[^/]+)/(?P<subject>subject\d+)/session(?P<session>\d+)/"
-                r"(?:data|recording)_20[\d.-]+(?:\.csv)+"
+                r"(?:subject\d+_session\d+_)?(?:data|recording)_20[\d._-]+(?:\.csv)+"
             ),
             evidence=(header_holds(b"TP9,AF7,AF8,TP10"), within("muse/(?:visual|auditory)")),
         ),
     ),
     complete=_complete,
     open=_open,
+    tasks=(_marked("p300", {"1": "other", "2": "target"}, 0.8, "recording:4"),),
 )

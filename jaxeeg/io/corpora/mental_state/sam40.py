@@ -26,5 +26,8 @@ CORPUS = Corpus(
     releases=(Release("filtered", ending(rf"(?!raw_data/)[^/]+/{_NAME}")), Release("raw", ending(_NAME))),
     identity=("subject", "task", "trial"),
     open=_open,
-    tasks=(recording_task("mental", "task", {task: task for task in _TASKS}, window=5.0),),
+    tasks=(
+        recording_task("mental", "task", {task: task for task in _TASKS}, window=5.0),
+        recording_task("stress", "task", {"relax": "relax", **dict.fromkeys(_TASKS[1:], "stress")}, window=5.0),
+    ),
 )
