@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxeeg.batch import Batch
 from jaxeeg.config.recipes import validated
+from jaxeeg.data.pretraining.labelled import LabelledShape, empty_labelled
 from jaxeeg.data.settings import HALF_SECONDS
 from jaxeeg.errors import InputError, described, listed
 from jaxeeg.evaluation import metrics
@@ -156,7 +157,7 @@ def verify_objective(objective: Objective, network: Any, settings: Any, sfreq: i
     with blamed(cls, "pretext", given := f"for tokens of {tokens.shape}"):
         model_def = pretraining_def(objective, network, settings, sfreq)
     with blamed(cls, "__call__", given):
-        arguments = model_def.shapes, (batch := _noise_batch(sfreq)), jax.random.key(0)
+        arguments = model_def.shapes, (batch := _noise_batch(sfreq, objective)), jax.random.key(0)
         found = jax.eval_shape(lambda w, batch, key: objective(model_def.module(w), batch, Mode(key)), *arguments)
     is_pair = isinstance(found, tuple) and len(found) == 2 and isinstance(found[1], dict)
     _require(is_pair, cls, "__call__", "must return (loss, {name: metric}), even if there is no metric")
@@ -264,7 +265,10 @@ def _noise(network: Any, spec: InputSpec) -> Inputs:
     return Inputs(*map(jnp.asarray, (signal, present, positions, present[..., None] * np.ones(pieces, np.float32))))
 
 
-def _noise_batch(sfreq: int) -> Batch:
+def _noise_batch(sfreq: int, objective: Objective) -> Batch:
+    if objective.label_share:
+        piece = HALF_SECONDS * sfreq
+        return empty_labelled(LabelledShape(_CHANNELS, piece), _ROWS, piece, objective.labelling.most_classes)
     inputs = _noise(Encoder, trial_spec(Encoder, 2 * HALF_SECONDS, sfreq))
     rows = {"signal": inputs.signal.swapaxes(1, 2), "scales": inputs.present[:, None].repeat(2, axis=1)}
     shared = {"positions": inputs.positions, "slots": jnp.ones(2, bool), "channels": jnp.int32(_CHANNELS)}

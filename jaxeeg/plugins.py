@@ -135,6 +135,7 @@ NETWORKS = Registry(
     "jaxeeg.models.contract:Network",
     {
         "tsp": "jaxeeg.models.tsp.network:TSP",
+        "wave": "jaxeeg.models.wave.network:Wave",
         "eegnet": "jaxeeg.models.networks.eegnet:EEGNet",
         "eeg-tcnet": "jaxeeg.models.networks.eegnet:EEGTCNet",
         "tcnet-fusion": "jaxeeg.models.networks.eegnet:TCNetFusion",
@@ -151,7 +152,13 @@ NETWORKS = Registry(
     },
 )
 OBJECTIVES = Registry(
-    "objective", "jaxeeg.objectives.contract:Objective", {"tsp": "jaxeeg.objectives.tsp:TSPObjective"}
+    "objective",
+    "jaxeeg.objectives.contract:Objective",
+    {
+        "tsp": "jaxeeg.objectives.tsp:TSPObjective",
+        "masked": "jaxeeg.objectives.masked:Masked",
+        "supervised": "jaxeeg.objectives.multitask:Multitask",
+    },
 )
 TARGETS = Registry("target", "jaxeeg.targets.contract:Target", {"class": "jaxeeg.targets.classes:Classes"})
 BY_KEY = {"model": NETWORKS, "objective.name": OBJECTIVES, "target": TARGETS}  # the recipe keys that name a class

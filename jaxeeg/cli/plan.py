@@ -1,6 +1,7 @@
 """Prints what a dry run of pretraining found."""
 
 from jaxeeg.cli.terminal import say, table
+from jaxeeg.data.pretraining.labelled import LabelledShape
 from jaxeeg.errors import counted
 from jaxeeg.jobs.pretrain.dry_run import UTILIZATION, Plan
 from jaxeeg.training.devices.collectives import KINDS, bytes_by_kind
@@ -30,7 +31,7 @@ def _print_steps(plan: Plan) -> None:
     header = ["channels", "visible", "share of steps", "GFLOPs per device and step", "memory per device"]
     rows = []
     for shape, cost in plan.costs.items():
-        row = [*shape, f"{plan.shares[shape]:.1%}", f"{cost.flops / plan.devices / 1e9:,.2f}"]
+        row = [*_sizes(shape), f"{plan.shares[shape]:.1%}", f"{cost.flops / plan.devices / 1e9:,.2f}"]
         row.append(_size(cost.device_bytes) + (f" of {_size(plan.memory)}" if plan.memory else ""))
         if seconds := plan.seconds(cost.flops):
             row += [f"{seconds * 1e3:,.2f} ms", f"{cost.input_bytes / seconds / 1e9:,.2f} GB/s"]
@@ -43,8 +44,12 @@ def _print_collectives(plan: Plan) -> None:
     rows = []
     for shape, cost in plan.costs.items():
         totals = None if cost.transfers is None else bytes_by_kind(cost.transfers)
-        rows.append([*shape, *(totals and _size(totals[kind]) for kind in KINDS)])
+        rows.append([*_sizes(shape), *(totals and _size(totals[kind]) for kind in KINDS)])
     table(("channels", "visible", *KINDS), rows)
+
+
+def _sizes(shape: tuple[int, int]) -> tuple[int, int | str]:
+    return (shape.width, f"labelled, {shape.samples} samples") if isinstance(shape, LabelledShape) else shape
 
 
 def _verdict(plan: Plan) -> str:

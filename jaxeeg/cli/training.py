@@ -33,8 +33,20 @@ def demo(
 
 @takes(
     "--data",
-    Flag("--model", str, "tiny|small|base|paper|MODULE:CLASS", "A preset, or your own encoder. By default, small."),
-    Flag("--objective", str, "tsp|MODULE:CLASS", "What the encoder learns. By default, tsp.", "objective.name"),
+    Flag(
+        "--model",
+        str,
+        "PRESET|MODULE:CLASS",
+        "tiny, small (the default), base, paper, wave-small, wave-base or your own.",
+    ),
+    Flag(
+        "--objective",
+        str,
+        "tsp|masked|supervised|MODULE:CLASS",
+        "What the encoder learns; mix them as in masked+tsp. By default, the preset's.",
+        "objective.name",
+    ),
+    Flag("--from", str, "RUN", "A run or export whose weights to go on from.", "pretrained"),
     Flag(
         "--hardware", str, "v5e-32|h100x8|a100x8", "With --dry-run, compile for this hardware, or another size of it."
     ),
@@ -71,9 +83,10 @@ def pretrain(
     Flag("--model", str, "NAME|MODULE:CLASS", "A model to train from scratch, such as eegnet, or your own."),
     Flag("--target", str, "class|MODULE:CLASS", "What a label is. By default, a class."),
     "--task",
-    Flag("--split", str, "KIND[:FOLDS]", "subject (the default), session, trial, given or final."),
+    Flag("--split", str, "KIND[:FOLDS]", "subject (the default), session, recording, trial, given or final."),
     "--epochs",
     Flag("--freeze", bool, None, "Train only the head."),
+    Flag("--probe", bool, None, "Fit a ridge classifier to the frozen features."),
     Flag("--label-share", float, "F", "Use the labels of this share of people."),
     Flag("--select", str, "mi-ces", "Filter the training windows."),
     Flag("--case", str, "additive|gate", "Add electrode priors from text.", "case.mode"),

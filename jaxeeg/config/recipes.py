@@ -23,7 +23,15 @@ Recipe = str | os.PathLike[str] | None  # the path of a recipe file, if there is
 S = TypeVar("S", bound=Settings)
 
 # Keys that hold paths. In a recipe they are relative to it and may use ${VARIABLE}; a run keeps them absolute.
-_PATH_KEYS = ("data", "pretrained", "objective.target_weights", "case.descriptions", "codebook", "read.montage")
+_PATH_KEYS: tuple[str, ...] = (
+    "data",
+    "pretrained",
+    "objective.target_weights",
+    "case.descriptions",
+    "codebook",
+    "read.montage",
+)
+_PATH_KEYS += ("objective.tsp.target_weights", "probe.data")
 _NAME_OR_PATH_KEYS = ("read.montage", "case.descriptions")
 _VARIABLE = re.compile(r"\$\{(\w+)\}")
 
@@ -52,7 +60,10 @@ def _by_name(layer: Layer, run: Path | None = None) -> Layer:
 def admit_classes(chosen: Layer, other_models: Iterable[str] = ()) -> None:
     """Imports the classes that the user's layer names."""
     for key, name in flattened(chosen):
-        if key in BY_KEY:
+        if key == "objective.name":
+            for part in name.split("+"):
+                BY_KEY[key].admit(StoredName.of(part, name.origin) if isinstance(name, StoredName) else part)
+        elif key in BY_KEY:
             BY_KEY[key].admit(name, also=tuple(other_models) if key == "model" else ())
 
 

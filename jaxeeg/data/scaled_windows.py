@@ -52,7 +52,7 @@ class ScaledWindows:
         scales = self._levels[indices]
         if amplitude is not None:
             scales = (scales > 0) * (amplitude / self.windows.gains[indices, None, None]).astype(np.float32)
-        rows = {"signal": self.windows.read(indices), "scales": scales}
+        rows = {"signal": self.windows.read(indices), "scales": scales, "gains": self.windows.gains[indices]}
         return Batch(rows, {"positions": self.windows.montage.positions.astype(np.float32)})
 
 

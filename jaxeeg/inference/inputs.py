@@ -31,6 +31,7 @@ class FeatureCache:
 
     def __init__(self, scaled: ScaledWindows, model_def: ModelDef) -> None:
         self._scaled, mesh, count = scaled, devices(), len(scaled.windows)
+        self._is_enough = model_def.module(model_def.shapes).reads_only_described
         self._present = scaled.good[..., None].astype(np.float32)
         step, size = describe_step(model_def, mesh, scaled.piece), _PER_DEVICE * mesh.count
         groups = (np.resize(np.arange(first, min(first + size, count)), size) for first in range(0, count, size))
@@ -38,8 +39,11 @@ class FeatureCache:
         self._values = scratch.concatenate(parts, count, np.float32)  # (windows, channels, ...)
 
     def batch(self, indices: np.ndarray) -> Batch:
-        rows = {"described": np.asarray(self._values[indices]), "scales": self._present[indices]}
-        return Batch(rows, {"positions": self._scaled.windows.montage.positions.astype(np.float32)})
+        positions = self._scaled.windows.montage.positions.astype(np.float32)
+        bare = Batch({"scales": self._present[indices]}, {"positions": positions})
+        batch = bare if self._is_enough else self._scaled.batch(indices, None)
+        batch.rows["described"] = np.asarray(self._values[indices])
+        return batch
 
     def align(self, people: np.ndarray) -> None:
         """Takes each person's mean out of their windows, channel by channel. Bad channels are zero, and stay so."""

@@ -24,8 +24,10 @@ from jaxeeg.training.devices.mesh import devices
 MODEL_LIST = "models.json"  # which checkpoint folders hold a run's models, and not candidates of a grid
 
 
-def load_models(location: str | os.PathLike[str], limit: int | None = None) -> list[TrainedModel]:
-    """The models of a run or an export: one, or one for each fold and seed."""
+def load_models(
+    location: str | os.PathLike[str], limit: int | None = None, *, whole: bool = False
+) -> list[TrainedModel]:
+    """The model of a run or an export, or one for each fold and seed. `whole` keeps what only pretraining needs."""
     hosts.start()
     path = files.run_path(location)
     if not path.exists():
@@ -36,9 +38,9 @@ def load_models(location: str | os.PathLike[str], limit: int | None = None) -> l
     if (path / EXPORT_WEIGHTS).exists():
         return [TrainedModel(_admit(card, weights, path), weights) for card, weights in read_export(path)[:limit]]
     if path.name.isdecimal() and not (path / runs.MARKER).exists():
-        return [_from_checkpoints(path.parent, int(path.name))]
+        return [_from_checkpoints(path.parent, int(path.name), whole)]
     if runs.read_marker(path)["stage"] == "pretrain":
-        return [_from_checkpoints(path / "checkpoints")]
+        return [_from_checkpoints(path / "checkpoints", whole=whole)]
     if not (path / MODEL_LIST).exists():
         raise InputError(f"{path} holds no finished model. Run its training command again to finish it.")
     listing = files.read_versioned(path / MODEL_LIST, "run", runs.FORMAT_VERSION, "Run its command again.")
@@ -63,7 +65,7 @@ def export(run: str | os.PathLike[str], out: str | os.PathLike[str], person: str
     return folder
 
 
-def _from_checkpoints(folder: Path, step: int | None = None) -> TrainedModel:
+def _from_checkpoints(folder: Path, step: int | None = None, whole: bool = False) -> TrainedModel:
     def weights_only(stored: dict) -> dict:
         group = "best" if "best" in stored else "weights"
         return {group: stored[group]}
@@ -72,7 +74,7 @@ def _from_checkpoints(folder: Path, step: int | None = None) -> TrainedModel:
         raise InputError(f"{folder} holds no checkpoint yet. Let the run go on until it writes one.")
     card, (weights,) = card_of(found.record, folder), found.arrays.values()
     _admit(card, weights, folder)
-    if not card.is_tuned:  # what only pretraining needed is dropped
+    if not (card.is_tuned or whole):
         weights = {name: weights[name] for name in model_def_of(card).shapes if not name.startswith("head/")}
     return TrainedModel(card, devices().fetch(weights))
 
@@ -83,7 +85,7 @@ def _admit(card: ModelCard, weights: Mapping[str, Any], origin: Path) -> ModelCa
     if card.model not in MODELS:
         NETWORKS.admit(StoredName.of(card.model, origin))
         validated(settings_class(card.model), card.network, origin, prefix="network.")
-        dropped, both = () if card.is_tuned else ("head/", "pretext/"), (weights, model_def_of(card).shapes)
+        dropped, both = ("probe/",) if card.is_tuned else ("head/", "pretext/"), (weights, model_def_of(card).shapes)
         found, wanted = ({name: own[name].shape for name in own if not name.startswith(dropped)} for own in both)
         if changes := differences(found, wanted):
             raise InputError(

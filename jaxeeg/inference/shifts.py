@@ -118,7 +118,7 @@ def _described(card: ModelCard, kind: str, figures: Figures, outside: np.ndarray
 
 
 def _feels_amplitude(card: ModelCard) -> bool:
-    return model_class(card.model).scaling == "global"
+    return model_class(card.model).scaling == "global" or card.model == "wave"
 
 
 def _other_amplitude(card: ModelCard, amplitude: float) -> str | None:
@@ -141,5 +141,5 @@ def warn_of_bad_windows(examples: Examples, good: np.ndarray) -> int:
 def warn_of_unplaced(card: ModelCard, montages: Sequence[Montage]) -> None:
     """For a model that tells channels apart by their coordinates."""
     unplaced = {name for montage in montages for name, at in zip(*montage, strict=True) if np.isnan(at).any()}
-    if unplaced and card.model == "tsp" and card.network["channel_code"] == "position":
+    if unplaced and (card.model == "wave" or (card.model == "tsp" and card.network["channel_code"] == "position")):
         log.warning("No coordinates for %s, so they get learned codes. --montage gives them.", listed(sorted(unplaced)))

@@ -47,10 +47,22 @@ class Forward:
         self._devices, self._size = devices, devices.round_up(batch_size)
 
     def __call__(
-        self, weights: Weights, read: Callable[[np.ndarray], Batch], indices: np.ndarray, embed: bool = False
+        self,
+        weights: Weights,
+        read: Callable[[np.ndarray], Batch],
+        indices: np.ndarray,
+        embed: bool = False,
+        probe: tuple[np.ndarray, np.ndarray] | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Outputs and features, a row for each of `indices`. The rows that fill up the last batch are dropped."""
-        outputs, features = zip(*self._batches(weights, read, indices, embed), strict=True)
+        """Outputs and features, a row for each of `indices`. The rows that fill up the last batch are dropped.
+
+        A `probe`, a kernel and a bias, gives the outputs in place of the head.
+        """
+        batches = self._batches(weights, read, indices, embed or bool(probe))
+        if probe:
+            kernel = probe[0].astype(float)
+            batches = ((own @ kernel + probe[1], own if embed else own[:, :0].copy()) for _, own in batches)
+        outputs, features = zip(*batches, strict=True)
         return np.concatenate(outputs)[: len(indices)], np.concatenate(features)[: len(indices)]
 
     def kept_features(self, weights: Weights, read: Callable[[np.ndarray], Batch], indices: np.ndarray) -> np.ndarray:
@@ -94,7 +106,8 @@ class TrainedModel:
             indices = np.arange(len(indices))
         sized = self.card.replace(samples=inputs.windows.samples)  # a pretrained encoder takes any length
         forward = Forward(sized, inputs.scaled.piece, devices(), batch_size)
-        logits, features = forward(self._placed, inputs.reader(self.card), indices, embed)
+        probe = (self.weights["probe/kernel"], self.weights["probe/bias"]) if self.card.probe else None
+        logits, features = forward(self._placed, inputs.reader(self.card), indices, embed, probe)
         return Outputs(self._predictions(logits), features)
 
     def _predictions(self, outputs: np.ndarray) -> np.ndarray:

@@ -39,7 +39,8 @@ class Inputs(NamedTuple):
     present: jax.Array  # (batch, channels) bool
     positions: jax.Array  # (channels, 2, 3) in metres; NaN where unknown
     scales: jax.Array | None = None  # (batch, channels, pieces): what each piece was divided by; None if all alike
-    described: jax.Array | None = None  # what `Network.describe` gave earlier; `signal` is then empty
+    described: jax.Array | None = None  # what `Network.describe` gave earlier; `signal` may then be empty
+    gains: jax.Array | None = None  # (batch,): microvolts for each unit of `scales`; None if they are in microvolts
 
     def only(self, channels: jax.Array) -> "Inputs":
         """With all but these channels, (batch, channels) bool, absent."""
@@ -78,7 +79,14 @@ class Network(nnx.Module):
     sfreq: ClassVar[float | None] = None  # the only rate that it works at; None is any
     any_montage: ClassVar[bool] = False  # its weights depend neither on the channels nor on the length
     takes_case: ClassVar[bool] = False
+    reads_only_described: ClassVar[bool] = True  # given `Inputs.described`, it needs no signal
+    fits_head: ClassVar[bool] = False  # its head is a `FittedHead`, which fine-tuning starts from the data
     head: Any
+
+    @property
+    def feature_groups(self) -> tuple[int, ...]:
+        """The sizes of the consecutive kinds of `features`, which a probe weighs apart. Empty if all are alike."""
+        return ()
 
     @property
     def caches_features(self) -> bool:

@@ -19,8 +19,9 @@ def scaled(samples: jax.Array, scale: jax.Array) -> jax.Array:
 def inputs_of(batch: Batch, piece: int) -> Inputs:
     """Scales each `piece` of samples of each channel."""
     scales, positions = batch.rows["scales"], batch.shared["positions"]
-    if "described" in batch.rows:
-        return Inputs(scales[..., :0], scales[..., 0] > 0, positions, scales, batch.rows["described"])
+    rest = scales[..., 0] > 0, positions, scales, batch.rows.get("described"), batch.rows.get("gains")
+    if "signal" not in batch.rows:
+        return Inputs(scales[..., :0], *rest)
     signal = batch.rows["signal"].swapaxes(1, 2)
     parts = [scaled(signal[..., i * piece : (i + 1) * piece], scales[..., i, None]) for i in range(scales.shape[-1])]
-    return Inputs(jnp.concatenate(parts, axis=-1), scales[..., 0] > 0, positions, scales)
+    return Inputs(jnp.concatenate(parts, axis=-1), *rest)

@@ -19,6 +19,9 @@ from jaxeeg.models.definition import ModelDef
 from jaxeeg.models.scaling import scaled
 
 Metrics = dict[str, jax.Array]
+# Begins the name of a validation metric that is no scalar, but the first window's targets, what is predicted for them,
+# and where they were hidden: (3, channels, features).
+EXAMPLE = "example/"
 
 
 @dataclass(frozen=True)
@@ -44,18 +47,27 @@ class Objective:
         present = (scales > 0).all(1)
         signals = jnp.split(batch.rows["signal"].swapaxes(1, 2), 2, axis=-1)
         own = [(scales[:, half] * present)[..., None] for half in (0, 1)]
-        return [Inputs(scaled(x, s), present, batch.shared["positions"], s) for x, s in zip(signals, own, strict=True)]
+        inputs = functools.partial(Inputs, positions=batch.shared["positions"], gains=batch.rows.get("gains"))
+        return [inputs(scaled(x, s), present, scales=s) for x, s in zip(signals, own, strict=True)]
 
     # The rest is for built-in objectives.
 
     uses_masking: ClassVar[bool] = False  # whether the `[masking]` table shapes its batches
+    label_share: ClassVar[float] = 0.0  # of its batches that are labelled windows, as its `labelling` says
+
+    @property
+    def labelling(self) -> Any:
+        return None
+
+    def pretext_for(self, model: nnx.Module, spec: InputSpec, patches: int, width: int, rngs: nnx.Rngs) -> Any:
+        return self.pretext(spec, patches, width, rngs)
 
     def build_model(self, network: Any, spec: InputSpec, settings: Any, rngs: nnx.Rngs) -> nnx.Module:
         """What is pretrained."""
         model, signal = network(spec, settings, rngs), jnp.ones((1, spec.channels, spec.samples))
         inputs = Inputs(signal, signal[..., 0] > 0, jnp.zeros((spec.channels, 2, 3)), signal[..., :1])
         tokens = nnx.eval_shape(lambda model, inputs: model.tokens(inputs, Mode()), model, inputs)
-        model.pretext = self.pretext(spec, tokens.shape[2], tokens.shape[3], rngs)
+        model.pretext = self.pretext_for(model, spec, tokens.shape[2], tokens.shape[3], rngs)
         return model
 
     def trained_prefixes(self, model_def: ModelDef) -> tuple[str, ...]:
@@ -83,6 +95,11 @@ class Objective:
 def spread(embeddings: jax.Array) -> jax.Array:
     """How much (batch, features) embeddings differ, against their size. Near zero, they have collapsed."""
     return jnp.sqrt(embeddings.var(0).mean() / jnp.maximum((embeddings**2).mean(), 1e-30))
+
+
+def first_row(values: jax.Array) -> jax.Array:
+    """As a sum, which devices do without gathering the batch."""
+    return jnp.where(jnp.arange(len(values)).reshape(-1, *[1] * (values.ndim - 1)) == 0, values, 0).sum(0)
 
 
 @functools.lru_cache(8)

@@ -26,7 +26,7 @@ from jaxeeg.models.tsp.pretrainer import Pretrainer
 from jaxeeg.models.tsp.settings import SAMPLES, SFREQ, TSPSettings
 from jaxeeg.models.tsp.sites import by_site, site_shares
 from jaxeeg.objectives import tsp_losses
-from jaxeeg.objectives.contract import Metrics, Objective, spread
+from jaxeeg.objectives.contract import EXAMPLE, Metrics, Objective, first_row, spread
 from jaxeeg.objectives.tsp_losses import Mask
 from jaxeeg.settings import Settings
 
@@ -44,7 +44,8 @@ class ObjectiveSettings(Settings):
     """TSP's two losses."""
 
     name: str = "tsp"
-    """The objective: `tsp`, or your own as `package.module:Class`, whose settings then fill this table."""
+    """The objective, whose settings then fill this table: `tsp`, `masked`, `supervised`, your own as
+    `package.module:Class`, or several, as in `masked+tsp`."""
     spatial_weight: float = Field(default=0.5, ge=0)
     """Weight of the masked-channel loss; 0 switches it off."""
     temporal_weight: float = Field(default=0.5, ge=0)
@@ -99,6 +100,10 @@ class TSPObjective(Objective):
         measures = self._losses(forward, mask)
         if forward.spatial is not None:
             target = forward.spatial[1]
+            by_place = jnp.stack(
+                [*map(first_row, jnp.broadcast_arrays(*forward.spatial[::-1], mask.masked[..., None]))]
+            )
+            measures[f"{EXAMPLE}spatial"] = by_place[:, jnp.argsort(first_row(mask.order))]
             measures["target_mean"] = tsp_losses.over_masked(target, mask.masked)
             measures["target_power"] = tsp_losses.spatial_loss(jnp.zeros(()), target, mask.masked)
         if forward.temporal is not None and self.settings.negatives != "time":
@@ -190,7 +195,7 @@ class TSPObjective(Objective):
 
 def _prefix(model_def: ModelDef) -> str:
     """Where the objective's own weights lie."""
-    return "" if "future/kernel" in model_def.shapes else "pretext/"
+    return next(name for name in model_def.shapes if name.endswith("future/kernel")).removesuffix("future/kernel")
 
 
 def _half(batch: Batch, half: int, order: jax.Array) -> tuple[jax.Array, jax.Array]:

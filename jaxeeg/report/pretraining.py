@@ -7,9 +7,10 @@ from pathlib import Path
 from jaxeeg.errors import listed
 from jaxeeg.io.sources.grouping import grouped
 from jaxeeg.report.curves import curves_by_name
-from jaxeeg.report.folder import Record, read_settings
+from jaxeeg.report.folder import Record, read_json, read_settings
+from jaxeeg.report.learning import learning_sections
 from jaxeeg.report.page import Block, Score, Section, TableBlock, cell_text, records_table
-from jaxeeg.report.verdict import COLLAPSED_SPREAD, Loss, doubts, is_collapsed, losses_in, mean, other_metrics
+from jaxeeg.report.verdict import COLLAPSED_SPREAD, LEARNING, Loss, doubts, is_collapsed, losses_in, mean, other_metrics
 from jaxeeg.system.files import read_log
 
 
@@ -20,6 +21,7 @@ def sections(folder: Path) -> list[Section]:
     corpora = sorted({line.get("corpus", "") for line in training + validation})
     return [
         Section("Summary", "", _summary(training, _latest(validation), read_settings(folder))),
+        *learning_sections(read_json(folder / LEARNING)),
         _validation_section(validation, corpora),
         _training_section(training, corpora),
         _throughput_section(training),

@@ -14,12 +14,17 @@ class Loss(NamedTuple):
 
 
 COLLAPSED_SPREAD = 0.01
+LEARNING = "learning.json"  # a run's latest reconstructions, and its probe's scores
 # What the loop itself writes into a line of a log. The rest comes from the objective.
 LOOP_KEYS = {"step", "corpus", "loss", "loss_total", "spread", "grad_norm", "learning_rate", "devices", "input_wait"}
 LOOP_KEYS |= {"windows_per_second", "compiled_shapes", "flops_utilization"}
 _DESCRIBED = {
     "total": Loss("loss", "all that the objective minimises", "its baseline"),
     "spatial": Loss("spatial loss", "the error in reconstructing masked channels", "always predicting the mean"),
+    "waveform": Loss("waveform loss", "the error in the samples of hidden patches", "always predicting the mean"),
+    "spectrum": Loss("spectrum loss", "the error in the log power of hidden patches", "always predicting the mean"),
+    "latent": Loss("latent loss", "the error in the averaged encoder's hidden tokens", "always predicting the mean"),
+    "supervised": Loss("supervised loss", "the cross-entropy of the labels", "chance"),
     "temporal": Loss(
         "temporal loss", "the cross-entropy of picking what follows a window from among candidates", "chance"
     ),
@@ -31,13 +36,18 @@ _DESCRIBED = {
 
 def losses_in(lines: list[Record]) -> dict[str, Loss]:
     """By name. A line has `loss_`, and may have `baseline_` and `untrained_`, before each name."""
-    names = [key.removeprefix("loss_") for key in (lines[-1] if lines else ()) if key.startswith("loss_")]
+    names = [key.removeprefix("loss_") for key in _keys(lines) if key.startswith("loss_")]
     return {name: _DESCRIBED.get(name, Loss(f"{name} loss", "a part of the loss", "its baseline")) for name in names}
 
 
 def other_metrics(lines: list[Record]) -> list[str]:
-    keys = lines[-1] if lines else ()
+    keys = _keys(lines)
     return [key for key in keys if key not in LOOP_KEYS and not key.startswith(("loss_", "baseline_", "untrained_"))]
+
+
+def _keys(lines: list[Record]) -> dict[str, None]:
+    """Those of the last line first. Labelled and unlabelled batches log different ones."""
+    return dict.fromkeys(key for line in reversed(lines) for key in line)
 
 
 def is_collapsed(line: Record) -> bool:

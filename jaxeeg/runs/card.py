@@ -11,7 +11,7 @@ from jaxeeg.data.store.records import Montage
 from jaxeeg.data.store.shards import positions_from_json, positions_to_json
 from jaxeeg.evaluation.leaks import Seen
 from jaxeeg.models.classical import PIPELINES, Pipeline
-from jaxeeg.models.contract import InputSpec
+from jaxeeg.models.contract import InputSpec, Network
 from jaxeeg.models.definition import ModelDef, network_def
 from jaxeeg.plugins import NETWORKS, TARGETS
 from jaxeeg.settings import Settings
@@ -37,6 +37,7 @@ class ModelCard(Settings):
     mixed_montages: bool = False  # whether the training recordings had other channels than these
     per_subject: bool = False  # whether it is one person's own model
     align: bool = False  # whether each person's mean is taken out of their descriptors
+    probe: bool = False  # whether the weights under `probe/` classify its features, in place of its head
     samples: int = 0  # in a window
     start: float | None = None  # of a window, in seconds after its event, where that is known
     amplitude: float = 1.0  # microvolts; what a model with global scaling divides by
@@ -95,8 +96,10 @@ def model_def_of(card: ModelCard) -> ModelDef:
     return network_def(network := NETWORKS[card.model], network.Settings(**card.network), spec_of(card))
 
 
+def network_of(card: ModelCard) -> Network:
+    """With shapes in place of its weights."""
+    return (model_def := model_def_of(card)).module(model_def.shapes)
+
+
 def caches_features(card: ModelCard) -> bool:
-    if card.model in PIPELINES:
-        return False
-    model_def = model_def_of(card)
-    return bool(model_def.module(model_def.shapes).caches_features)
+    return card.model not in PIPELINES and bool(network_of(card).caches_features)

@@ -153,10 +153,14 @@ def data_identity(records: Iterable[Record], *more: Any) -> dict[str, Any]:
     return {"recordings": len(records), "digest": digest.hexdigest()[:24]}
 
 
+def weights_identity(model: Any) -> list[tuple[str, int]]:
+    return sorted((name, zlib.crc32(array.tobytes())) for name, array in model.weights.items())
+
+
 def examples_identity(examples: Examples, start: Any, pretrained: str | None = None) -> dict[str, Any]:
     """The same for labelled windows and the weights that training starts from, those of a trained model."""
     arrays = examples.owners, examples.starts, examples.labels, examples.trials, examples.given
-    weights: Any = start and sorted((name, zlib.crc32(array.tobytes())) for name, array in start.weights.items())
+    weights: Any = start and weights_identity(start)
     if pretrained and not start:  # a file of released weights
         weights = zlib.crc32(Path(pretrained).read_bytes())
     return data_identity(examples.records, examples.classes, [array.tolist() for array in arrays], weights)

@@ -7,7 +7,7 @@ import functools
 import hashlib
 import io
 import json
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -27,16 +27,17 @@ _FIELDS = ("pretrained_on", "trained_on", "tuned_on")
 def checkpoint_record(card: ModelCard, checkpoints: Path, pretrained_on: Records | None = None) -> dict[str, Any]:
     """What the checkpoints in this folder of a run carry. Every host must call it, and the leader writes the lists.
 
-    `pretrained_on` stands in for the card's own, and spares making a string of each name.
+    `pretrained_on` is added to the card's own, and spares making a string of each name.
     """
     run = checkpoints.parent if checkpoints.name == "checkpoints" else checkpoints.parent.parent
 
     def lists() -> dict[str, Any]:
         texts = {name: _texts(getattr(card, name)) for name in _FIELDS}
         if pretrained_on is not None:
+            earlier = texts["pretrained_on"]
             texts["pretrained_on"] = {
-                "people": pretrained_on.distinct("person").texts("person"),
-                "recordings": pretrained_on.texts("fingerprint"),
+                "people": _joined(earlier["people"], pretrained_on.distinct("person").texts("person")),
+                "recordings": _joined(earlier["recordings"], pretrained_on.texts("fingerprint")),
             }
         return {name: _kept(run, parts) for name, parts in texts.items()}
 
@@ -72,6 +73,14 @@ def _texts(seen: Seen) -> dict[str, Iterable[Sequence[bytes]]]:
         return ([json.dumps(name).encode() for name in names[i : i + 4096]] for i in range(0, len(names), 4096))
 
     return {"people": chunks(seen.people), "recordings": chunks(seen.recordings)}
+
+
+def _joined(first: Iterable[Sequence[bytes]], second: Iterable[Sequence[bytes]]) -> Iterator[Sequence[bytes]]:
+    known: set[bytes] = set()
+    for texts in first:
+        known.update(texts)
+        yield texts
+    yield from filter(None, ([text for text in texts if text not in known] for texts in second))
 
 
 def _kept(run: Path, lists: dict[str, Iterable[Sequence[bytes]]]) -> dict[str, Any]:

@@ -122,10 +122,11 @@ class TrainStep:
         loop: LoopSettings,
         trained: tuple[str, ...],
         mesh: DeviceMesh | None = None,
+        layer_decay: float = 1.0,
     ) -> "TrainStep":
         mesh, optimizer = mesh or devices(loop.runtime.fsdp), loop.optimizer
         loop.check_batch_size(mesh.count)
-        adamw = AdamW(optimizer.beta1, optimizer.beta2, optimizer.clip_norm)
+        adamw = AdamW(optimizer.beta1, optimizer.beta2, optimizer.clip_norm, layer_decay)
         return cls(model, objective, adamw, mesh, loop.precision, optimizer.accumulation, trained)
 
     def initial_state(self, seed: int, given: Weights | None = None) -> TrainState:

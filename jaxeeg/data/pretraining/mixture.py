@@ -6,7 +6,7 @@ import math
 import mmap
 import weakref
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,6 +27,7 @@ class _Places:
         self.records = records
         self.shard_numbers, self.shards = records.shards()
         self.offsets, self.n_samples = records.numbers("offset"), records.numbers("n_samples")
+        self.gains = records.numbers("gain")
 
 
 class Pool:
@@ -49,6 +50,9 @@ class Pool:
 
     def records(self, owners: np.ndarray) -> Records:
         return self._places.records[owners]
+
+    def gains(self, owners: np.ndarray) -> np.ndarray:
+        return self._places.gains[owners]
 
     def read(self, owners: np.ndarray, seconds: np.ndarray, signal: np.ndarray, scales: np.ndarray) -> None:
         """Fills the pool's channels of `signal`, (windows, samples, width), and of `scales`, (windows, 2, width)."""
@@ -98,7 +102,7 @@ def pools_of(records: Sequence[Record]) -> list[Pool]:
     return [Pool(places, owners[group], runs[group]) for group in sorted(groups, key=lambda group: group[0])]
 
 
-def corpus_shares(pools: Sequence[Pool], weights: Mapping[str, float], temperature: float) -> dict[str, float]:
+def corpus_shares(pools: Sequence[Any], weights: Mapping[str, float], temperature: float) -> dict[str, float]:
     """Each corpus's share of the batches: its duration to the power 1 / temperature, times its weight."""
     seconds: collections.Counter[str] = collections.Counter()
     for pool in pools:
@@ -106,6 +110,11 @@ def corpus_shares(pools: Sequence[Pool], weights: Mapping[str, float], temperatu
     longest = max(seconds.values())
     sizes = {name: (size / longest) ** (1 / temperature) * weights.get(name, 1.0) for name, size in seconds.items()}
     return {name: size / sum(sizes.values()) for name, size in sizes.items()}
+
+
+def golden(bounds: np.ndarray, step: int, phase: float = 0.0) -> int:
+    """Whose turn it is, given cumulative shares. Multiples of the golden ratio keep any run of steps close to them."""
+    return int(np.searchsorted(bounds[:-1], (phase + step * _GOLDEN_RATIO) % 1, side="right"))
 
 
 class Buffers:
@@ -162,8 +171,10 @@ class Mixture:
         return Draw(pool, visible, *pool.draw(rng, self._batch_size))
 
     def pool(self, step: int) -> Pool:
-        # Multiples of the golden ratio spread evenly, so any run of steps has close to the stated shares.
-        return self.pools[int(np.searchsorted(self._bounds, (self._phase + step * _GOLDEN_RATIO) % 1, side="right"))]
+        return self.pools[golden(self._bounds, step, self._phase)]
+
+    def recordings(self, step: int) -> list[str]:
+        return sorted({record.entry.path for record, _ in self.draw(step).windows})
 
     def shape(self, step: int) -> Shape:
         """The shape of the batch at `step`, without the cost of drawing its windows."""
@@ -178,6 +189,7 @@ class Mixture:
             rows={
                 "signal": self._buffers.empty((rows, 2 * HALF_SECONDS * self._sfreq, shape.width), SAMPLE),
                 "scales": np.zeros((rows, 2, shape.width), SAMPLE),  # past and future; zero marks a bad channel
+                "gains": np.ones(rows, np.float32),  # microvolts per stored unit
             },
             shared={
                 "positions": np.zeros((shape.width, 2, 3), np.float32),
@@ -194,6 +206,7 @@ class Mixture:
         batch = self.empty(smallest_holding(self.shapes, Shape(count, draw.visible)), len(owners))
         batch.rows["signal"][:, :, count:] = 0
         draw.pool.read(owners, seconds, batch.rows["signal"], batch.rows["scales"])
+        batch.rows["gains"][:] = draw.pool.gains(owners)
         batch.shared["positions"][:count] = positions
         batch.shared["slots"][: draw.visible] = True
         batch.shared["channels"][...] = count

@@ -25,7 +25,7 @@ from jaxeeg.progress import log, progress
 from jaxeeg.system import files
 
 COLUMNS = "store.columns"
-_LAYOUT = 2  # raise it when the columns change, so that old files are made again
+_LAYOUT = 3  # raise it when the columns change, so that old files are made again
 _KEPT_FROM_BYTES = 1 << 20  # a shorter index is as quickly parsed again
 _PIECE_BYTES = 1 << 23
 _KEPT_WARNINGS = 100
@@ -189,6 +189,7 @@ class _Builder:
             "stop": np.array([item.stop for item in items], np.int64),
             "offset": np.array([place["offset"] for place in places], np.int64),
             "n_samples": np.array([place["n_samples"] for place in places], np.int64),
+            "gain": np.array([place["gain"] for place in places], np.float32),
             "path": _codes(entry["path"] for entry in entries),
             "person": _codes(people),
             "fingerprint": _codes(fingerprints),

@@ -12,7 +12,7 @@ from jaxeeg.config import recipes
 from jaxeeg.config.given import Given
 from jaxeeg.data.examples import choose_task
 from jaxeeg.data.opening import entries_of, preprocessing_of_stores
-from jaxeeg.data.settings import JobConfig, Labelling
+from jaxeeg.data.settings import JobConfig, Labelling, Preprocessing
 from jaxeeg.data.splits import Split
 from jaxeeg.errors import InputError, listed
 from jaxeeg.inference.loading import load_models
@@ -26,6 +26,7 @@ from jaxeeg.models.pretrained.torch_file import read_tensors
 from jaxeeg.models.registry import MODELS, model_class, settings_class
 from jaxeeg.plugins import TARGETS
 from jaxeeg.progress import log
+from jaxeeg.runs.card import ModelCard
 from jaxeeg.runs.exports import EXPORT_CONFIG
 from jaxeeg.settings import Settings
 from jaxeeg.training.settings import LoopSettings
@@ -35,11 +36,12 @@ _COMPACT = {"optimizer": {"learning_rate": 3e-3, "weight_decay": 0.01}}
 # What each model trains with unless told otherwise. None of it depends on the task.
 DEFAULTS: dict[str, recipes.Layer] = {
     "tsp": {"epochs": 12, "optimizer": {"learning_rate": 2e-3}},
+    "wave": {"epochs": 4, "optimizer": {"learning_rate": 5e-4}},
     **dict.fromkeys(("biot", "st-transformer", "cnn-transformer", "conformer"), _TRANSFORMER),
     **dict.fromkeys(("eegnet", "eeg-tcnet", "tcnet-fusion"), _COMPACT),
 }
 _FROZEN = {"epochs": 40, "optimizer": {"learning_rate": 3e-3}}
-_NOT_ARCHITECTURE = ("scan_layers", "rematerialize", "dropout", "channel_dropout")
+_NOT_ARCHITECTURE = ("scan_layers", "rematerialize", "dropout", "channel_dropout", "descriptors")
 
 
 class PlateauSettings(Settings):
@@ -76,6 +78,14 @@ class FitSettings(LoopSettings):
     """Passes over the training windows, at most. Some models have their own default."""
     freeze: bool = False
     """Train only the head."""
+    probe: bool = False
+    """Fit a ridge classifier to the frozen features, with its penalty chosen by cross-validation over the training
+    people. Nothing is trained step by step."""
+    head_first: float = Field(default=0.0, ge=0, lt=1)
+    """Share of the steps, at the start, in which only the head learns."""
+    layer_decay: float = Field(default=1.0, gt=0, le=1)
+    """The last block's learning rate as a share of the head's. Each earlier block, and then all other layers, get that
+    share again."""
     class_weights: Literal["balanced", "equal"] = "balanced"
     """`balanced` weighs each class by the inverse of its frequency."""
     monitor: Literal["loss", "kappa", "balanced_accuracy", "last"] = "loss"
@@ -83,6 +93,11 @@ class FitSettings(LoopSettings):
     patience: PositiveInt | None = None
     """Stop after this many epochs without improvement. By default all epochs run."""
     plateau: PlateauSettings = PlateauSettings()
+
+    @property
+    def has_no_loop(self) -> bool:
+        """Whether it is fitted in one step, and so has no epoch to choose."""
+        return self.probe or self.model in PIPELINES
 
 
 class CrossValidationSettings(FitSettings, JobConfig):
@@ -185,10 +200,10 @@ def resolve(
     chosen, cls = _with_own_network(chosen, model), model_class(model)
     is_published = recipes.merged(base, inherited, chosen).get("network", {}).get("tokenizer") == "cnn"
     own = _TRANSFORMER if model == "tsp" and is_published else DEFAULTS.get(model, {})
-    if own is DEFAULTS["tsp"] and not (draft.patience or draft.plateau.patience):
+    if own in (DEFAULTS["tsp"], DEFAULTS["wave"]) and not (draft.patience or draft.plateau.patience):
         own = {**own, "monitor": "last"}  # a few validation people pick an epoch worse than the schedule's end
     rate = {"preprocessing": {"sfreq": cls.sfreq}} if cls.sfreq and "preprocessing" in kind.model_fields else {}
-    defaults = recipes.merged(own, _FROZEN if draft.freeze else {}, rate)
+    defaults = recipes.merged(own, _FROZEN if draft.freeze and model != "wave" else {}, rate)
     config = recipes.validated(kind, recipes.merged(defaults, base, inherited, chosen), origin)
     network = settings_of(cls, config.network, "network.", origin)
     config = config.replace(network=network.model_dump(mode="json"))
@@ -213,6 +228,8 @@ def _check_target(config: FinetuneConfig) -> None:
     check_target(target := TARGETS[config.target])
     if config.model in PIPELINES:
         raise InputError(f"{config.model} has its own loss, and takes no --target. Use a network, such as eegnet.")
+    if config.probe:
+        raise InputError(f"--probe fits a classifier, and the target is {config.target}. Use --freeze instead.")
     if config.monitor not in ("loss", "last", *target.measures):
         raise InputError(f'The target {config.target} has no {config.monitor}. Set monitor to "loss" or "last".')
 
@@ -255,18 +272,22 @@ def is_torch_file(location: str) -> bool:
 def _check_model(config: FitSettings, start: TrainedModel | None) -> None:
     if config.model in PIPELINES and (config.pretrained or config.freeze):
         raise InputError(f"{config.model} has no network to start from or to freeze. Leave out --from and --freeze.")
-    if config.freeze and not config.pretrained:
-        log.warning("--freeze without --from trains a head on random features.")
+    if config.model in PIPELINES and config.probe:
+        raise InputError(f"{config.model} has no network to probe. Leave out --probe, or give an encoder to --from.")
+    if (config.freeze or config.probe) and not config.pretrained:
+        log.warning("--%s without --from trains a head on random features.", "probe" if config.probe else "freeze")
     if start is None:
         return
-    stored = settings_class(config.model)(**start.card.network).model_dump(mode="json")
-    if changes := recipes.differences(stored, config.network, _NOT_ARCHITECTURE):
-        raise InputError(
-            f"The architecture comes from {config.pretrained}. Leave out these network settings: {listed(changes)}."
-        )
+    check_start(start.card, config.network, getattr(config, "preprocessing", None), config.pretrained)
     if start.card.align and not getattr(config, "align", True):
         log.warning("%s was trained with align = True, and this run changes it.", config.pretrained)
-    preprocessing = getattr(config, "preprocessing", start.card.preprocessing)
-    earlier = recipes.plain(start.card.preprocessing)
-    if changes := recipes.differences(earlier, recipes.plain(preprocessing), ("channels",)):
-        log.warning("The preprocessing differs from that of %s (%s).", config.pretrained, "; ".join(changes))
+
+
+def check_start(card: ModelCard, network: recipes.Layer, preprocessing: Preprocessing | None, name: object) -> None:
+    """A run's settings against those of the model `name` that it starts from."""
+    stored = settings_class(card.model)(**card.network).model_dump(mode="json")
+    if changes := recipes.differences(stored, network, _NOT_ARCHITECTURE):
+        raise InputError(f"The architecture comes from {name}. Leave out these network settings: {listed(changes)}.")
+    earlier = recipes.plain(card.preprocessing)
+    if changes := recipes.differences(earlier, recipes.plain(preprocessing or card.preprocessing), ("channels",)):
+        log.warning("The preprocessing differs from that of %s (%s).", name, "; ".join(changes))

@@ -1,6 +1,7 @@
 """Fitting one model. Fine-tuning, the speller and the estimators all come through here."""
 
 import dataclasses
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,9 +20,11 @@ from jaxeeg.inference.shifts import warn_of_amplitude, warn_of_unplaced
 from jaxeeg.inference.trained import TrainedModel
 from jaxeeg.jobs.finetune.config import FitSettings, is_torch_file
 from jaxeeg.jobs.finetune.extension import extensions
+from jaxeeg.jobs.finetune.probing import Frozen, head_start
 from jaxeeg.jobs.finetune.starts import seen_before
 from jaxeeg.jobs.finetune.task import FoldData, SupervisedTask
 from jaxeeg.models.classical import PIPELINES
+from jaxeeg.models.definition import Weights
 from jaxeeg.models.pretrained.biot import load_biot
 from jaxeeg.models.registry import MODELS, model_class
 from jaxeeg.objectives.supervised import Supervised
@@ -33,7 +36,10 @@ from jaxeeg.targets.classes import Classes
 from jaxeeg.training.checkpoints import Checkpoints
 from jaxeeg.training.devices.mesh import devices
 from jaxeeg.training.loop import Output, train
-from jaxeeg.training.step import TrainStep
+from jaxeeg.training.optimizer import NEW_LAYERS
+from jaxeeg.training.step import TrainState, TrainStep
+
+_Solved = tuple[dict[str, np.ndarray], dict[str, Any]]  # weights, and what the result says of the fit
 
 
 class Place(NamedTuple):
@@ -70,6 +76,7 @@ def card_for(
         mixed_montages=windows.is_mixed,
         per_subject=getattr(settings, "per_subject", False),
         align=getattr(settings, "align", bool(start and start.card.align)),
+        probe=settings.probe,
         samples=windows.samples,
     ).on(windows.montage)
     for extension in extensions(type(settings)):
@@ -79,7 +86,10 @@ def card_for(
     if card.model not in MODELS:
         verify_network(network, network.Settings(**card.network), spec_of(card))
     if card.align and not caches_features(card):
-        raise InputError(f"align works on tsp's descriptors, which this {card.model} does not have. Leave it out.")
+        raise InputError(f"align works on tsp's and wave's descriptors, which {card.model} lacks. Leave it out.")
+    if card.probe and (card.case or len(heads) > 1):
+        what = "CASE's priors" if card.case else f"{len(heads)} heads"
+        raise InputError(f"A probe is one linear classifier, and cannot learn {what}. Use --freeze instead of --probe.")
     if card.model not in PIPELINES:
         model_def_of(card)
         settings.check_batch_size(devices(settings.runtime.fsdp).count)
@@ -104,8 +114,8 @@ def fit(
 ) -> Fitted:
     """Trains, or resumes from `place`, and returns the weights of the best epoch."""
     scaled, mesh = data.inputs.scaled, devices(settings.runtime.fsdp)
-    # A pipeline has no epoch to pick, so it learns from the validation windows too.
-    rows = np.union1d(data.train, data.validation) if card.model in PIPELINES else data.train
+    # With no epoch to pick, a model learns from the validation windows too.
+    rows = np.union1d(data.train, data.validation) if settings.has_no_loop else data.train
     card = card.replace(
         amplitude=scaled.amplitude(data.train),
         profile=profile_of(scaled, rows, data.paths),
@@ -114,7 +124,7 @@ def fit(
     )
     if start and start.card.is_tuned:
         warn_of_amplitude(start.card, card.amplitude, "The training data")
-        never_learnt = start.card.dead_channels if settings.freeze else ()
+        never_learnt = start.card.dead_channels if settings.freeze or settings.probe else ()
         dead = tuple(name for name in card.channels if name in (*card.dead_channels, *never_learnt))
         card = card.replace(amplitude=start.card.amplitude, dead_channels=dead)
     with blamed(TARGETS[card.target], "fit", "on the training labels"):
@@ -124,15 +134,24 @@ def fit(
         log.warning("Flat or missing in nearly all training windows, and so never used: %s", listed(card.dead_channels))
         data = dataclasses.replace(data, inputs=data.inputs.without(card.dead_channels))
     if card.model in PIPELINES:
-        return _fit_pipeline(data, rows, card, settings, place)
+        return _fit_at_once(card, place, lambda: _pipeline(data, rows, card, settings))
     train_step = supervised_step(card, settings, scaled.piece)
+    state = train_step.initial_state(seed, given := _starting_weights(card, settings, seed, start))
+    if settings.probe:
+        return _fit_at_once(card, place, lambda: _probe(data, rows, card, settings, state.weights))
     task = SupervisedTask(title, data, card, settings, seed, mesh)
-    state = train_step.initial_state(seed, _starting_weights(card, settings, seed, start))
     if settings.freeze and not card.case:
         task.reuse_features(state.weights)
+
+    def begin() -> TrainState:
+        if "head/kernel" in given or not model_class(card.model).fits_head:
+            return state
+        head = head_start(data, card, state.weights, mesh, settings.class_weights == "balanced")
+        return state._replace(weights={**state.weights, **mesh.put_weights(head)})
+
     record = checkpoint_record(card, place.checkpoints) if place else {}
     output = Output(*place, record, settings.checkpoints, settings.runtime) if place else None
-    state = train(train_step, task, lambda: state, settings.log_every, output)
+    state = train(train_step, task, begin, settings.log_every, output)
     summary = {"epochs": -(-int(state.step) // task.epoch_steps), "best_epoch": task.memory["best_epoch"]}
     summary.update(validation=task.memory["scores"], parameters=train_step.model_def.parameter_count)
     return Fitted(TrainedModel(card, mesh.fetch(task.best or state.weights)), task.memory["best_score"], summary)
@@ -140,14 +159,16 @@ def fit(
 
 def supervised_step(card: ModelCard, settings: FitSettings, piece: int) -> TrainStep:
     objective = Supervised(target=target_of(card), piece=piece, frozen=settings.freeze)
-    return TrainStep.of(model_def_of(card), objective, settings, ("head/", "case/") if settings.freeze else ("",))
+    trained = NEW_LAYERS if settings.freeze else ("",)
+    return TrainStep.of(model_def_of(card), objective, settings, trained, layer_decay=settings.layer_decay)
 
 
 def _starting_weights(card: ModelCard, settings: FitSettings, seed: int, start: TrainedModel | None) -> dict[str, Any]:
     model_def = model_def_of(card)
     given: dict[str, Any] = {}
     if start is not None:
-        stale = ("head/",) * ((start.card.target, start.card.classes) != (card.target, card.classes))
+        heads = [(own.target, own.classes, own.network.get("descriptors")) for own in (start.card, card)]
+        stale = ("head/",) * (heads[0] != heads[1] or start.card.probe)
         given = {
             name: value
             for name, value in start.weights.items()
@@ -163,21 +184,31 @@ def _starting_weights(card: ModelCard, settings: FitSettings, seed: int, start: 
     return given
 
 
-def _fit_pipeline(
-    data: FoldData, rows: np.ndarray, card: ModelCard, settings: FitSettings, place: Place | None
-) -> Fitted:
-    if len(card.heads) > 1:
-        raise InputError(f"{card.model} has one head, and this needs {len(card.heads)}. Use a network, such as eegnet.")
+def _fit_at_once(card: ModelCard, place: Place | None, solve: Callable[[], _Solved]) -> Fitted:
     mesh = devices()
     checkpoints = Checkpoints(place.checkpoints, mesh) if place else None
     if checkpoints and (found := checkpoints.newest(lambda stored: stored)):
-        return Fitted(TrainedModel(card, mesh.fetch(found.arrays["weights"])), None, {})
-    labels, balanced = target_of(card).encode(data.labels[rows])[:, 0], settings.class_weights == "balanced"
-    weights = pipeline_of(card).fit(data.inputs.described[rows], labels, len(card.classes), balanced)
+        return Fitted(TrainedModel(card, mesh.fetch(found.arrays["weights"])), None, found.record.get("summary", {}))
+    weights, summary = solve()
     if checkpoints:
-        checkpoints.save(1, {"weights": mesh.put_weights(weights)}, checkpoint_record(card, checkpoints.folder))
+        record = {**checkpoint_record(card, checkpoints.folder), "summary": summary}
+        checkpoints.save(1, {"weights": mesh.put_weights(weights)}, record)
         checkpoints.wait()
-    return Fitted(TrainedModel(card, weights), None, {})
+    return Fitted(TrainedModel(card, weights), None, summary)
+
+
+def _pipeline(data: FoldData, rows: np.ndarray, card: ModelCard, settings: FitSettings) -> _Solved:
+    if len(card.heads) > 1:
+        raise InputError(f"{card.model} has one head, and this needs {len(card.heads)}. Use a network, such as eegnet.")
+    labels, balanced = target_of(card).encode(data.labels[rows])[:, 0], settings.class_weights == "balanced"
+    return pipeline_of(card).fit(data.inputs.described[rows], labels, len(card.classes), balanced), {}
+
+
+def _probe(data: FoldData, rows: np.ndarray, card: ModelCard, settings: FitSettings, weights: Weights) -> _Solved:
+    frozen = Frozen.of(data, rows, card, weights, mesh := devices(settings.runtime.fsdp))
+    probe = frozen.probe(settings.class_weights == "balanced")
+    summary = {"penalty": probe.penalty, "validation": {"balanced_accuracy": probe.score}}
+    return {**mesh.fetch(weights), "probe/kernel": probe.kernel, "probe/bias": probe.bias}, summary
 
 
 def montage_for(examples: Examples, config: FitSettings, start: TrainedModel | None) -> Montage:

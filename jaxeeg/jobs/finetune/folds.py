@@ -17,9 +17,8 @@ from jaxeeg.inference.shifts import Shifts, warn_of_one_class
 from jaxeeg.inference.trained import TrainedModel
 from jaxeeg.jobs.finetune.config import CrossValidationSettings
 from jaxeeg.jobs.finetune.fitting import Place, fit
-from jaxeeg.jobs.finetune.starts import seen_before, starts_for
+from jaxeeg.jobs.finetune.starts import seen_before, starts_for, warn_of_pretrained_labels
 from jaxeeg.jobs.finetune.task import FoldData
-from jaxeeg.models.classical import PIPELINES
 from jaxeeg.runs.card import ModelCard
 from jaxeeg.runs.folder import write_result
 from jaxeeg.system import buckets, files
@@ -37,7 +36,7 @@ def grid_points(settings: CrossValidationSettings) -> list[dict[str, float]]:
     rates = settings.grid.learning_rate or (settings.optimizer.learning_rate,)
     decays = settings.grid.weight_decay or (settings.optimizer.weight_decay,)
     points = [{"learning_rate": rate, "weight_decay": decay} for rate, decay in itertools.product(rates, decays)]
-    return points[:1] if settings.model in PIPELINES else points
+    return points[:1] if settings.has_no_loop else points
 
 
 def check_folds(folds: Sequence[Fold | FoldData], settings: CrossValidationSettings) -> None:
@@ -68,6 +67,8 @@ def fit_folds(
     if start and start.card.is_tuned and (earlier := settings.pretrained):
         found = starts_for(load_models(earlier), examples, [folds_data[fold] for fold in chosen], earlier)
         starts.update(zip(chosen, found, strict=True))
+    elif start:
+        warn_of_pretrained_labels(start, examples, [folds_data[fold] for fold in chosen])
 
     def fitted(fold: int, seed: int, point: int, card: ModelCard) -> Any:
         name = f"fold{fold}-seed{seed}" + (f"-grid{point}" if len(points) > 1 else "")
@@ -93,7 +94,7 @@ def fit_folds(
         for seed in seeds:
             result, place = winner if seed == seeds[0] else fitted(fold, seed, best, own)
             kept.append("/".join(place.checkpoints.parts[len(run.parts) :]))
-            summary = {**result.summary, **({} if card.model in PIPELINES else points[best])}
+            summary = {**result.summary, **({} if settings.has_no_loop else points[best])}
             if len(points) > 1:
                 summary["grid"] = [{**point, "score": score} for point, score in zip(points, scores, strict=True)]
             yield FoldModel(fold, seed, result.model, summary)

@@ -1,6 +1,7 @@
 """The `finetune` job."""
 
 import dataclasses
+import functools
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -27,7 +28,6 @@ from jaxeeg.jobs.finetune.fitting import card_for, montage_for
 from jaxeeg.jobs.finetune.folds import FoldTests, check_folds, fit_folds
 from jaxeeg.jobs.finetune.task import FoldData
 from jaxeeg.jobs.report import finish_run
-from jaxeeg.models.classical import PIPELINES
 from jaxeeg.plugins import TARGETS, trusting
 from jaxeeg.progress import collected_warnings, log
 from jaxeeg.runs import folder as runs
@@ -54,10 +54,8 @@ def finetune(recipe: Recipe = None, *, out: str | os.PathLike[str], trust_code: 
             folds, more = extension.folds(config, examples, folds)
             result |= more
         inputs = ModelInputs(examples.windows(card.montage), card, examples.people)
-        data = [
-            FoldData(inputs, examples.texts, f.train, f.validation, examples.paths, test=np.union1d(f.test, f.withheld))
-            for f in folds
-        ]
+        fold_data = functools.partial(FoldData, inputs, examples.texts, paths=examples.paths, people=examples.people)
+        data = [fold_data(f.train, f.validation, test=np.union1d(f.test, f.withheld)) for f in folds]
         with runs.claimed(run, "finetune", config, runs.examples_identity(examples, start, config.pretrained)):
             _announce(examples, folds, len(card.channels))
             if config.rehearsal:
@@ -118,7 +116,7 @@ def split_examples(config: FinetuneConfig, task: Task | None) -> tuple[FinetuneC
     check_labels(TARGETS[config.target], examples)
     if config.labels.shuffle:
         examples = examples.shuffled(config.seed)
-    validation_share = 0 if config.model in PIPELINES and not config.rehearsal else config.validation_share
+    validation_share = 0 if config.has_no_loop and not config.rehearsal else config.validation_share
     # Only classes are balanced among the sides.
     by_class = issubclass(TARGETS[config.target], Classes)
     folds = make_folds(

@@ -54,6 +54,18 @@ def starts_for(
     return starts
 
 
+def warn_of_pretrained_labels(start: TrainedModel, examples: Examples, folds_data: Sequence[FoldData]) -> None:
+    """Supervised pretraining may have used labels that a fold holds back, for its test or by `label_share`."""
+    known = np.flatnonzero(familiar(examples, start.card.tuned_on))
+    held_back = [np.setdiff1d(known, np.union1d(data.train, data.validation)) for data in folds_data]
+    if people := np.unique(examples.people[np.concatenate(held_back)]).tolist():
+        log.warning(
+            "The encoder was pretrained on labels of %s (%s) whose labels this run holds back, so its score leaks if "
+            "those were the same labels. Start from an encoder that left them out.",
+            *(counted(len(people), "person", "people"), listed(people, 3)),
+        )
+
+
 def warn_of_unchecked_start(models: Sequence[TrainedModel], name: str) -> None:
     """For trials that do not say whose they are, which start from the first model of the fine-tuned run `name`."""
     first = models_for_arrays(models, None, _ONE_PERSON)[0]

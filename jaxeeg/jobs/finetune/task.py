@@ -36,6 +36,7 @@ class FoldData:
     paths: np.ndarray | None = None  # (windows,): the recording of each, for messages
     epoch_size: int | None = None  # windows drawn for an epoch, where they are many crops of few trials
     test: np.ndarray = field(default_factory=lambda: np.zeros(0, int))  # to pick a start that has not seen them
+    people: np.ndarray | None = None  # (windows,): whose each is, for a probe's cross-validation
 
 
 class SupervisedTask(TrainingTask):
@@ -66,8 +67,9 @@ class SupervisedTask(TrainingTask):
         return prefetched(self._batch, start, self.steps, self._settings.runtime.reader_threads)
 
     def hyperparams(self, step: int) -> Hyperparams:
-        optimizer = self._settings.optimizer
-        return Hyperparams(scheduled_rate(optimizer, step, self.steps) * self.memory["factor"], optimizer.weight_decay)
+        optimizer, is_tuned = self._settings.optimizer, step >= self._settings.head_first * self.steps
+        rate = scheduled_rate(optimizer, step, self.steps) * self.memory["factor"]
+        return Hyperparams(rate, optimizer.weight_decay, float(is_tuned))
 
     def recordings(self, step: int) -> list[str]:
         rows, paths = self._data.train[self._rows(step)[0]], self._data.paths

@@ -37,11 +37,11 @@ def in_cross_validation(config: "CrossValidationSettings", unvalidated: str = ""
 def in_finetuning(config: "FinetuneConfig") -> Found:
     yield from in_data(config)
     yield from in_labelling(config.labels, config.task)
-    if config.model in PIPELINES:
-        if config.validation_share and not config.rehearsal:
-            yield Unused(("validation_share",), f"{config.model} has no epoch to choose, so it holds nothing out")
+    if config.has_no_loop and config.validation_share and not config.rehearsal:
+        yield Unused(("validation_share",), f"{_name(config)} has no epoch to choose, so it holds nothing out")
+    if config.model in PIPELINES or (config.probe and config.pretrained):
         keys = ("seeds",) if config.labels.shuffle else ("seeds", "seed")
-        yield Unused(keys, f"nothing in {config.model} is random, and neither is the split")
+        yield Unused(keys, f"nothing in {_name(config)} is random, and neither is the split")
     yield from in_cross_validation(config, "a rehearsal scores the last epoch" if config.rehearsal else "")
     yield from in_seeds(config)
     if not issubclass(TARGETS[config.target], Classes):
@@ -56,7 +56,7 @@ def in_seeds(config: Any) -> Found:
 def in_folds(config: "CrossValidationSettings", examples: Examples, folds: Sequence[Fold]) -> Found:
     """Once the data is split."""
     fitted = [fold for number, fold in enumerate(folds) if number in config.folds or not config.folds]
-    if config.model in PIPELINES:
+    if config.has_no_loop:
         return
     if not any(len(fold.validation) for fold in fitted):
         yield from _without_validation(config, "the split leaves no validation windows")
@@ -68,17 +68,24 @@ def in_folds(config: "CrossValidationSettings", examples: Examples, folds: Seque
 
 
 def _in_fitting(config: "FitSettings", unvalidated: str) -> Found:
-    if config.model in PIPELINES:
-        keys = "epochs", "batch_size", "precision", "log_every", "monitor", "patience"
+    if config.has_no_loop:
+        keys = "epochs", "batch_size", "precision", "log_every", "monitor", "patience", "head_first", "layer_decay"
         tables = "optimizer", "grid", "plateau", "checkpoints", "runtime"
-        yield Unused((*keys, *tables), f"{config.model} is fitted in one step, with no training loop")
+        own = ("freeze", "network.*dropout") if config.probe else ()
+        yield Unused((*keys, *tables, *own), f"{_name(config)} is fitted in one step, with no training loop")
         return
+    if config.freeze:
+        yield Unused(("head_first", "layer_decay"), "a frozen backbone is not trained")
     if unvalidated:
         yield from _without_validation(config, unvalidated)
     yield from _in_stopping(config)
     yield from in_schedule(config.optimizer)
     yield from _in_network(config.model, config.network, config.freeze)
     yield Unused(("runtime.peak_tflops",), "only pretraining logs its utilisation")
+
+
+def _name(config: "FitSettings") -> str:
+    return "a probe" if config.probe else config.model
 
 
 def _without_validation(config: "FitSettings", reason: str) -> Found:
@@ -93,8 +100,8 @@ def _in_stopping(config: "FitSettings") -> Found:
         yield Unused(("plateau.factor",), "plateau.patience is not set, so the rate is never lowered")
     elif config.patience and plateau >= config.patience:
         yield Unused(("plateau",), f"patience = {config.patience} stops the training before the rate is lowered")
-    # With descriptors, a patience also changes the default monitor, so it acts even if it never runs out.
-    if config.network.get("tokenizer") != "descriptors":
+    # With these, a patience also changes the default monitor, so it acts even if it never runs out.
+    if config.network.get("tokenizer") != "descriptors" and config.model != "wave":
         for key, patience in (("patience", config.patience), ("plateau", plateau)):
             if patience and patience + 1 >= config.epochs:  # the first epoch always counts as an improvement
                 yield Unused((key,), f"the training ends after {counted(config.epochs, 'epoch')}, before it could act")
@@ -110,8 +117,8 @@ def _in_network(model: str, network: Mapping[str, Any], is_frozen: bool) -> Foun
         yield from in_tokenizer(network["tokenizer"])
         yield Unused(("network.decoder_layers",), "only pretraining has a decoder")
     if is_frozen and model in MODELS:
-        # tsp's `dropout` is the only one that lies in a head.
-        dropouts = "network.channel_dropout" if model == "tsp" else "network.*dropout"
+        # Only the encoders' `dropout` lies in a head.
+        dropouts = "network.channel_dropout" if model in ("tsp", "wave") else "network.*dropout"
         keys = dropouts, "network.spatial_limit", "network.max_norm", "network.conv_penalty"
         yield Unused(keys, "a frozen backbone is not trained, and runs without dropout")
 

@@ -11,18 +11,22 @@ from jaxeeg.checks import settings_of, verify_objective
 from jaxeeg.config import recipes
 from jaxeeg.config.given import Found, Given, Unused
 from jaxeeg.data.opening import preprocessing_of_stores
-from jaxeeg.data.settings import HALF_SECONDS, JobConfig, Masking
+from jaxeeg.data.settings import HALF_SECONDS, JobConfig, Labelling, Masking
 from jaxeeg.data.unused import in_data
 from jaxeeg.errors import InputError, listed
+from jaxeeg.inference.loading import load_models
+from jaxeeg.jobs.finetune.config import check_start
 from jaxeeg.jobs.finetune.unused import in_schedule, in_tokenizer
 from jaxeeg.models.contract import Encoder
+from jaxeeg.models.registry import MODELS, model_class
 from jaxeeg.models.tsp.settings import TSPSettings
 from jaxeeg.objectives.contract import Objective
+from jaxeeg.objectives.mixed import mixed
 from jaxeeg.objectives.tsp import ObjectiveSettings
-from jaxeeg.plugins import NETWORKS, OBJECTIVES
+from jaxeeg.plugins import OBJECTIVES
 from jaxeeg.progress import log
 from jaxeeg.runs.card import ModelCard
-from jaxeeg.settings import Settings
+from jaxeeg.settings import NONE, Settings
 from jaxeeg.training.settings import LoopSettings
 
 DEFAULT_PRESET = "small"
@@ -61,6 +65,22 @@ PRESETS: dict[str, recipes.Layer] = {
         "objective": {"negatives": "time"},
         "optimizer": {"learning_rate": 1e-5, "warmup": 40 / 70},
     },
+    "wave-small": {
+        "batch_size": 16,
+        "epochs": 20,
+        "objective": {"name": "masked"},
+        "masking": {"buckets": 1},
+        "mixture": {"temperature": 2.0},
+        "optimizer": {"learning_rate": 3e-3, "beta2": 0.99},
+    },
+    "wave-base": {
+        "batch_size": 512,
+        "precision": "bfloat16",
+        "objective": {"name": "masked"},
+        "network": {"width": 384, "layers": 4, "heads": 6, "feed_forward": 4},
+        "mixture": {"temperature": 2.0},
+        "optimizer": {"beta2": 0.99},
+    },
 }
 
 
@@ -84,9 +104,24 @@ class ValidationSettings(Settings):
     """Batches per corpus, the same at every validation."""
 
 
+class ProbeSettings(Settings):
+    """A labelled set on which the frozen encoder is scored at every validation, for the report."""
+
+    data: str | None = None
+    """A folder, manifest or store. People in `exclude` are left out. By default there is no probe."""
+    task: str | None = None
+    """A known corpus's task. By default its first."""
+    windows: int = Field(default=1000, ge=20)
+    """About the most windows to use."""
+    labels: Labelling = Labelling()
+
+
 class PretrainConfig(LoopSettings, JobConfig):
     model: str = DEFAULT_PRESET
-    """A preset of the network `tsp` (`tiny`, `small`, `base` or `paper`), or your own as `package.module:Class`."""
+    """A preset of the network `tsp` (`tiny`, `small`, `base`, `paper`) or of `wave` (`wave-small`, `wave-base`), or
+    your own encoder as `package.module:Class`. With `pretrained` the network comes from there."""
+    pretrained: str | None = None
+    """A run or an export whose weights to go on from (`--from`), with a new schedule and optimiser."""
     epochs: PositiveFloat = 70
     """Length of the run. An epoch is the usable duration divided by 10 s, in windows."""
     steps: PositiveInt | None = None
@@ -98,14 +133,15 @@ class PretrainConfig(LoopSettings, JobConfig):
     masking: Masking = Masking()
     mixture: MixtureSettings = MixtureSettings()
     validation: ValidationSettings = ValidationSettings()
+    probe: ProbeSettings = ProbeSettings()
 
     @property
     def network_name(self) -> str:
-        return "tsp" if self.model in PRESETS else self.model
+        return _network_name(self.model)
 
     @property
     def built_objective(self) -> Objective:
-        return OBJECTIVES[self.objective.name](self.objective)
+        return _objective_class(self.objective.name)(self.objective)
 
     @property
     def batch_masking(self) -> Masking:
@@ -121,8 +157,17 @@ def pretrain_config(recipe: recipes.Recipe, overrides: Mapping[str, Any], given:
     """Overrides win over the recipe, the recipe over a given store's preprocessing, and that over the preset."""
     given = given or Given()
     recipes.admit_classes(chosen := given.read(recipe, overrides), PRESETS)
-    model, name = chosen.get("model", DEFAULT_PRESET), chosen.get("objective", {}).get("name", "tsp")
-    network, objective = NETWORKS["tsp" if model in PRESETS else model], OBJECTIVES[name]
+    start = _start_of(chosen)
+    inherited = {"model": start.model, "network": start.network} if start else {}
+    inherited |= {"preprocessing": recipes.plain(start.preprocessing.replace(channels=None))} if start else {}
+    model = chosen.get("model", start.model if start else DEFAULT_PRESET)
+    if start and _network_name(model) != start.model:
+        raise InputError(f"{chosen['pretrained']} holds a {start.model}, not a {model}. Leave out --model.")
+    preset = PRESETS.get("wave-small" if model == "wave" else model, PRESETS[DEFAULT_PRESET])
+    name = recipes.merged(preset, chosen).get("objective", {}).get("name", "tsp")
+    if name != preset.get("objective", {}).get("name", "tsp"):
+        preset = {key: value for key, value in preset.items() if key != "objective"}
+    network, objective = model_class(_network_name(model)), _objective_class(name)
     if not issubclass(network, Encoder):
         raise InputError(
             f"{model} gives no tokens, so it cannot be pretrained. Use a preset ({listed(PRESETS)}), or a subclass of "
@@ -130,7 +175,7 @@ def pretrain_config(recipe: recipes.Recipe, overrides: Mapping[str, Any], given:
         )
     kind, sfreq = _config_class(network, objective, str(name)), network.sfreq or objective.sfreq
     rate = {"preprocessing": {"sfreq": sfreq}} if sfreq else {}
-    preset = recipes.merged(rate, PRESETS.get(model, PRESETS[DEFAULT_PRESET]))
+    preset = recipes.merged(rate, preset, inherited)
     config = recipes.validated(kind, recipes.merged(preset, chosen), recipe)
     stored = preprocessing_of_stores(config.data)
     resolved = recipes.validated(kind, recipes.merged(preset, stored, chosen), recipe)
@@ -141,11 +186,29 @@ def pretrain_config(recipe: recipes.Recipe, overrides: Mapping[str, Any], given:
             raise InputError(
                 f"{owner.__name__} works at {owner.sfreq:g} Hz, but preprocessing.sfreq is {sfreq}. Change it."
             )
-    if (resolved.network_name, name) != ("tsp", "tsp"):
-        verify_objective(resolved.built_objective, network, resolved.network, sfreq, resolved.precision)
+    if start:
+        check_start(start, resolved.network.model_dump(mode="json"), resolved.preprocessing, resolved.pretrained)
+    parts = getattr(built := resolved.built_objective, "parts", {name: built})
+    for part in parts.values():
+        if resolved.network_name not in MODELS or not type(part).__module__.startswith("jaxeeg."):
+            verify_objective(part, network, resolved.network, sfreq, resolved.precision)
     given.compare(resolved, preset, stored)
     given.warn([*_unused(resolved), *resolved.built_objective.check_recipe(resolved)])
     return resolved
+
+
+def _network_name(model: str) -> str:
+    return ("wave" if model.startswith("wave") else "tsp") if model in PRESETS else model
+
+
+def _objective_class(name: str) -> Any:
+    names = tuple(name.split("+"))
+    return mixed(names, tuple(OBJECTIVES[own] for own in names)) if names[1:] else OBJECTIVES[name]
+
+
+def _start_of(chosen: recipes.Layer) -> ModelCard | None:
+    location = chosen.get("pretrained", NONE)
+    return load_models(location, limit=1)[0].card if isinstance(location, str) and location != NONE else None
 
 
 @functools.lru_cache(8)
@@ -168,13 +231,17 @@ def _unused(config: PretrainConfig) -> Found:
     if config.steps:
         yield Unused(("epochs",), "steps sets the length of the run")
     if not config.validation.share:
-        yield Unused(("validation.every", "validation.batches"), "validation.share = 0 holds nobody out")
+        keys = ("validation.batches",) if config.probe.data else ("validation.every", "validation.batches")
+        yield Unused(keys, "validation.share = 0 holds nobody out")
+    if not config.probe.data:
+        yield Unused(("probe",), "probe.data is not set")
 
 
 def in_mixture(config: PretrainConfig, corpora: Sequence[str], is_validated: bool) -> Found:
     """Once it is known which corpora are trained on, and whether anybody is held out."""
     if len(corpora) == 1:
-        keys = "mixture.temperature", f"mixture.weights.{corpora[0]}"
+        keys: tuple[str, ...] = "mixture.temperature", f"mixture.weights.{corpora[0]}"
         yield Unused(keys, f"{corpora[0]} is the only corpus that is trained on")
     if config.validation.share and not is_validated:
-        yield Unused(("validation",), "no corpus has a second person to hold out")
+        keys = ("validation.share", "validation.batches") if config.probe.data else ("validation",)
+        yield Unused(keys, "no corpus has a second person to hold out")

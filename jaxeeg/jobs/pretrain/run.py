@@ -7,10 +7,14 @@ from typing import Any
 from jaxeeg.config.given import Given
 from jaxeeg.config.recipes import Recipe
 from jaxeeg.data.opening import distinct_records, open_data
+from jaxeeg.inference.loading import load_models
 from jaxeeg.inference.shifts import warn_of_unplaced
+from jaxeeg.inference.trained import TrainedModel
+from jaxeeg.jobs.finetune.starts import seen_before
 from jaxeeg.jobs.pretrain.config import PretrainConfig, in_mixture, pretrain_config
 from jaxeeg.jobs.pretrain.task import PretrainingTask
 from jaxeeg.jobs.report import finish_run
+from jaxeeg.models.definition import ModelDef
 from jaxeeg.objectives.contract import pretraining_def
 from jaxeeg.plugins import NETWORKS, trusting
 from jaxeeg.progress import collected_warnings, log
@@ -35,11 +39,15 @@ def pretrain(recipe: Recipe = None, *, out: str | os.PathLike[str], trust_code: 
         config = pretrain_config(recipe, settings, given)
         hosts.on_leader(lambda: runs.check_settings(run, "pretrain", config))
         step = pretraining_step(config)
-        weights = config.built_objective.starting_weights(step.model_def)
-        task = PretrainingTask(config, distinct_records(open_data(config.data, config)), step, weights)
+        start = load_models(config.pretrained, limit=1, whole=True)[0] if config.pretrained else None
+        weights = _carried_over(start, step.model_def, config) | config.built_objective.starting_weights(step.model_def)
+        task = PretrainingTask(config, distinct_records(open_data(config.data, config)), step, weights, run)
         warn_of_unplaced(card := config.card(), [pool.montage for pool in task.mixture.pools])
         given.warn(in_mixture(config, list(task.shares), task.is_validated))
-    with runs.claimed(run, "pretrain", config, runs.data_identity(task.training_records)):
+    earlier = seen_before(start)
+    card = card.replace(pretrained_on=earlier["pretrained_on"], tuned_on=earlier["tuned_on"] | task.labelled)
+    more = [runs.weights_identity(start)] if start else []
+    with runs.claimed(run, "pretrain", config, runs.data_identity(task.training_records, *more, *task.label_identity)):
         record = checkpoint_record(card, run / "checkpoints", task.training_records)
         output = Output(run, run / "checkpoints", record, config.checkpoints, config.runtime)
         log.info(
@@ -55,3 +63,14 @@ def pretraining_step(config: PretrainConfig, mesh: DeviceMesh | None = None) -> 
     objective = config.built_objective
     model_def = pretraining_def(objective, NETWORKS[config.network_name], config.network, config.preprocessing.sfreq)
     return TrainStep.of(model_def, objective, config, objective.trained_prefixes(model_def), mesh)
+
+
+def _carried_over(start: TrainedModel | None, model_def: ModelDef, config: PretrainConfig) -> dict[str, Any]:
+    """The encoder's weights, and the objective's own where the start has them. Labels' heads begin anew."""
+    if start is None:
+        return {}
+    shapes = {name: own.shape for name, own in model_def.shapes.items() if "/task_heads/" not in name}
+    found = {name: own for name, own in start.weights.items() if shapes.get(name) == own.shape}
+    if any(name not in found and not name.startswith("head/") for name in model_def.parameters):
+        log.info("The encoder comes from %s. Layers that only this objective needs start afresh.", config.pretrained)
+    return found

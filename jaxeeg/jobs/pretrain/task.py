@@ -2,26 +2,29 @@
 
 import contextlib
 import functools
-import hashlib
-import json
 import math
 from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from jaxeeg.batch import Batch
 from jaxeeg.data.pipeline import prefetched
+from jaxeeg.data.pretraining.labelled import LabelledMixture, LabelledPool, labelled_pools, labelled_tasks
 from jaxeeg.data.pretraining.mixture import Mixture, corpus_shares, pools_of
 from jaxeeg.data.pretraining.shapes import Shape
 from jaxeeg.data.settings import HALF_SECONDS
-from jaxeeg.data.store.columns import code_of
 from jaxeeg.data.store.records import Record, Records
-from jaxeeg.errors import InputError, listed, unknown_name
+from jaxeeg.errors import InputError, listed
+from jaxeeg.evaluation.leaks import Seen, seen_in
 from jaxeeg.jobs.pretrain.config import PretrainConfig
+from jaxeeg.jobs.pretrain.people import split_people, usable_records, wanted_records
+from jaxeeg.jobs.pretrain.probe import RunningProbe
 from jaxeeg.jobs.pretrain.validation import Validation
 from jaxeeg.progress import log
-from jaxeeg.report.verdict import doubts, is_collapsed, losses_in, mean
+from jaxeeg.report.verdict import LEARNING, doubts, is_collapsed, losses_in, mean
+from jaxeeg.runs.folder import examples_identity, write_result
 from jaxeeg.training.cost import peak_flops
 from jaxeeg.training.loop import TrainingTask
 from jaxeeg.training.optimizer import Hyperparams, scheduled_rate
@@ -39,28 +42,61 @@ class PretrainingTask(TrainingTask):
         records: Sequence[Record],
         train_step: TrainStep,
         given: dict[str, Any] | None = None,
+        run: Path | None = None,
     ) -> None:
-        """`given` weights replace the initial ones of their names."""
-        self._config, self._train_step, self._given, self.memory = config, train_step, given, {}
-        training, held_out = split_people(usable_records(records, config), config)
+        """`given` weights replace the initial ones of their names. What the report shows of learning goes to `run`."""
+        self._config, self._train_step, self._given, self._run, self.memory = config, train_step, given, run, {}
+        objective, wanted = config.built_objective, wanted_records(records, config)
+        usable = wanted if objective.label_share == 1 else usable_records(wanted, config)
+        training, held_out = split_people(usable, config)
         self.training_records, self.is_validated = training, bool(len(held_out))
-        pools = pools_of(training)
-        self.shares = corpus_shares(pools, config.mixture.weights, config.mixture.temperature)
-        self.mixture = Mixture(
-            pools,
-            shares=self.shares,
-            masking=config.batch_masking,
-            batch_size=config.batch_size,
-            sfreq=config.preprocessing.sfreq,
-            seed=config.seed,
-        )
-        self._validation = Validation(config, held_out, train_step)
+        self.mixture: Any = None
+        if objective.label_share < 1:
+            pools = pools_of(training)
+            self.shares = corpus_shares(pools, config.mixture.weights, config.mixture.temperature)
+            self.mixture = Mixture(
+                pools,
+                shares=self.shares,
+                masking=config.batch_masking,
+                batch_size=config.batch_size,
+                sfreq=config.preprocessing.sfreq,
+                seed=config.seed,
+            )
+        self.labelled, self.label_identity = Seen(), list[Any]()
+        labelled = self._add_labels(wanted, held_out) if objective.label_share else []
+        self._validation = Validation(config, held_out if objective.label_share < 1 else [], train_step, labelled)
         self.batch_size = config.batch_size
         self.epoch_windows = sum(pool.seconds for pool in self.mixture.pools) / (2 * HALF_SECONDS)
         self.steps = config.steps or math.ceil(config.epochs * self.epoch_windows / config.batch_size)
         self._validate_every = config.validation.every or max(100, -(-self.steps // 10))
         self._peak = peak_flops(train_step.devices, config.precision, config.runtime.peak_tflops)
         self._flops: dict[Shape, float] = {}
+        self._probe = RunningProbe(config, train_step.devices) if config.probe.data else None
+
+    def _add_labels(self, records: Records, held_out: Records) -> list[LabelledPool]:
+        """Puts labelled batches into the mixture, and returns the held-out people's labelled windows."""
+        config, objective = self._config, self._config.built_objective
+        settings, unseen = objective.labelling, {record.entry.person for record in held_out}
+        tasks = labelled_tasks(records, settings.tasks, settings.labels, config.preprocessing.sfreq)
+        pools = labelled_pools(tasks, {record.entry.person for record in records} - unseen, settings.most_classes)
+        if not pools:
+            raise InputError(f"All labelled people of {listed(config.data)} are held out. Lower validation.share.")
+        shares = corpus_shares(pools, config.mixture.weights, config.mixture.temperature)
+        self.shares = self.shares if self.mixture else shares
+        self.mixture = LabelledMixture(
+            pools,
+            shares=shares,
+            classes=settings.most_classes,
+            batch_size=config.batch_size,
+            seed=config.seed,
+            rest=self.mixture,
+            share=objective.label_share,
+        )
+        self.labelled = seen_in(r for pool in pools for r in pool.examples.records_of(np.arange(len(pool.examples))))
+        self.label_identity = [examples_identity(task, None) for task in tasks]
+        for task in tasks:
+            log.info("%s: %d labelled windows of %s", task.records[0].entry.corpus, len(task), listed(task.classes))
+        return labelled_pools(tasks, unseen, settings.most_classes)
 
     def initial_state(self) -> TrainState:
         return self._train_step.initial_state(self._config.seed, self._given)
@@ -73,7 +109,7 @@ class PretrainingTask(TrainingTask):
         return Hyperparams(scheduled_rate(optimizer, step, self.steps), optimizer.weight_decay)
 
     def recordings(self, step: int) -> list[str]:
-        return sorted({record.entry.path for record, _ in self.mixture.draw(step).windows})
+        return self.mixture.recordings(step)
 
     def compile(self, start: int) -> None:
         shapes = self.mixture.shapes
@@ -81,7 +117,7 @@ class PretrainingTask(TrainingTask):
             shapes = sorted({self.mixture.shape(step) for step in range(start, self.steps)})
         held_out = self._validation.corpora
         jobs: list[Callable[[], object]] = [functools.partial(self.executable, shape) for shape in shapes]
-        jobs += [self._validation.compile] if held_out else []
+        jobs += self._validation.compilations()
         log.info(
             "Compiling the step for %d batch shape(s)%s; %.0f%% of the tokens will be padding",
             *(len(shapes), ", and validation" if held_out else "", 100 * self.mixture.shape_use().padding),
@@ -97,6 +133,8 @@ class PretrainingTask(TrainingTask):
         return self._train_step.devices.abstract(self.mixture.empty(shape, rows))
 
     def before_training(self, step: int, state: TrainState) -> None:
+        if self._probe and "probe" not in self.memory:
+            self.memory["probe"] = [{"step": step, "score": self._probe.score(state.weights)}]
         untrained = self.memory.setdefault("untrained", {})
         if missing := [corpus for corpus in self._validation.corpora if corpus not in untrained]:
             # An older version's checkpoint lacks these figures, but the seed gives the first weights again.
@@ -129,63 +167,21 @@ class PretrainingTask(TrainingTask):
             log.info("Step %d, held-out people: %s", step, _figures(lines))
         for doubt in doubts(lines) if step == self.steps else ():
             log.info("%s", doubt)
+        self._show_learning(step, state)
         return lines
+
+    def _show_learning(self, step: int, state: TrainState) -> None:
+        learning: dict[str, Any] = {"step": step, "examples": list(self._validation.examples.values())}
+        if self._probe:
+            scores = [*self.memory["probe"], {"step": step, "score": self._probe.score(state.weights)}]
+            self.memory["probe"], learning["probe"] = scores, {**self._probe.facts, "scores": scores}
+            log.info("Step %d, probe: %.3f (at the start %.3f)", step, scores[-1]["score"], scores[0]["score"])
+        if self._run and (self._probe or learning["examples"]):
+            write_result(self._run / LEARNING, learning, indent=None)
 
     def _read(self, step: int) -> Batch:
         devices = self._train_step.devices
         return devices.put(self.mixture.batch(step, devices.own_rows(self.batch_size)))
-
-
-def usable_records(records: Sequence[Record], config: PretrainConfig) -> Records:
-    records = Records.of(records)
-    (corpora, names), people = records.corpora(), records.numbers("person")
-    present = {names[number] for number in np.unique(corpora)}
-    for name in config.mixture.weights.keys() - present:
-        raise unknown_name("corpus in mixture.weights:", name, present)
-    excluded = np.array([code_of(person) for person in config.exclude], np.uint64)
-    is_excluded = _among(people, excluded)
-    for stranger in np.flatnonzero(~_among(excluded, people[is_excluded])):
-        known = [json.loads(text) for texts in records.distinct("person").texts("person") for text in texts]
-        raise unknown_name("person in exclude:", config.exclude[stranger], known)
-    is_wanted = ~is_excluded & np.array([config.mixture.weights.get(name) != 0 for name in names], bool)[corpora]
-    has_window = records.numbers("run_count") > 0
-    need = f"a window takes {2 * HALF_SECONDS} s without a gap, in which two or more channels, and most, are good"
-    if not (usable := records[is_wanted & has_window]):
-        raise InputError(f"No usable window in {listed(config.data)}: {need}. See `jaxeeg inspect`, or add recordings.")
-    if unusable := records[is_wanted & ~has_window]:
-        paths = listed(record.entry.path for record in unusable[:3])
-        rest = f" and {len(unusable) - 3} more" if len(unusable) > 3 else ""
-        log.warning("%d recording(s) give no window (%s): %s", len(unusable), need, paths + rest)
-    return usable
-
-
-def split_people(records: Records, config: PretrainConfig) -> tuple[Records, Records]:
-    """The recordings to train on, and those of the people held out for validation."""
-    corpora, names = records.corpora()
-    held_out = [np.zeros(0, np.uint64)]
-    for number in np.unique(corpora) if config.validation.share else ():
-        people = records[corpora == number].distinct("person")
-        count = min(max(round(config.validation.share * len(people)), 1), len(people) - 1)
-        held_out.append(people[np.argsort(_lots(people, config.seed))[:count]].numbers("person"))
-        if count == 0:
-            log.warning("%s has one person, so nobody is held out and it gets no validation loss.", names[number])
-    is_held_out = _among(records.numbers("person"), np.concatenate(held_out))
-    return records[~is_held_out], records[is_held_out]
-
-
-def _lots(people: Records, seed: int) -> np.ndarray:
-    """The first 64 bits of each one's `files.digest([seed, person])`, which itself takes five times as long."""
-    form = b"[%d, %%b]" % seed
-    parts = [b"".join([hashlib.sha256(form % text).digest()[:8] for text in texts]) for texts in people.texts("person")]
-    return np.frombuffer(b"".join(parts), ">u8").astype(np.uint64)
-
-
-def _among(values: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-    """`np.isin`, in a third of its memory."""
-    if not len(chosen):
-        return np.zeros(len(values), bool)
-    chosen = np.sort(chosen)
-    return chosen.take(chosen.searchsorted(values), mode="clip") == values
 
 
 def _figures(lines: list[dict[str, Any]]) -> str:

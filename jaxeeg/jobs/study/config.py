@@ -39,11 +39,15 @@ class Encoder(Table):
     """A pretraining run or an export to use, instead of pretraining."""
     per_fold: bool = False
     """Pretrain once for each fold, without its test people."""
+    per_dataset: bool = False
+    """Pretrain once for each data set, without any of its people, and so without its labels."""
 
     @pydantic.model_validator(mode="after")
     def _one_source(self) -> Self:
         if self.checkpoint and self.per_fold:
             raise ValueError("a checkpoint cannot be pretrained per fold; leave out checkpoint or per_fold")
+        if self.per_dataset and (self.checkpoint or self.per_fold):
+            raise ValueError("per_dataset goes with neither checkpoint nor per_fold; leave out one of them")
         return self
 
 
@@ -148,5 +152,7 @@ def _check_names(config: StudyConfig) -> None:
         if row.scratch and not row.encoder:
             raise InputError(f"rows.{name} has scratch = true and no encoder to take after. Name one, or a model.")
         is_paired = row.versus or (row.encoder and config.encoders[row.encoder].per_fold)
+        if row.encoder and config.encoders[row.encoder].per_dataset and not scorer(config.stage).pairs_people:
+            raise InputError(f"rows.{name}: a {config.stage} study does not take per_dataset. Leave it out.")
         if is_paired and not scorer(config.stage).pairs_people:
             raise InputError(f"rows.{name}: a {config.stage} study takes neither versus nor per_fold. Leave them out.")

@@ -16,6 +16,7 @@ from jaxeeg.system import files
 
 FORMAT_VERSION = 1
 _FINISHED, _FAILURE = "finished.json", "failure.txt"
+_LATER_KEYS = ("target", "probe", "head_first", "layer_decay")
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,5 +73,5 @@ def stamp_of(config: Settings, *more: Any) -> str:
     """Leaves out what a resumed run may change. `more` is plain data."""
     # Earlier stamps lack these keys.
     before: recipes.Layer = {"objective": {"name": "tsp"}} if hasattr(config, "objective") else {}
-    before |= {"target": "class"} if hasattr(config, "target") else {}
+    before |= {key: value for key, value in recipes.defaults_of(type(config)).items() if key in _LATER_KEYS}
     return files.digest([recipes.differences(before, recipes.plain(config), FREE_KEYS), *more])

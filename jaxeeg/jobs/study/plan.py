@@ -59,7 +59,7 @@ class _Planner:
         self._config, self._study, self._out = config, study, out
         self.given: dict[str, Given] = {}  # by encoder
         self._pretrainings: dict[str, tuple[recipes.Layer, PretrainConfig]] = {}
-        self._encoder_jobs: dict[tuple[str, int | None], Job] = {}
+        self._encoder_jobs: dict[tuple[str, int | str | None], Job] = {}
         self._cells: dict[tuple[str, str], tuple[recipes.Layer, Checked]] = {}
         self._opened: dict[object, tuple[list[Record], Sequence[Record]]] = {}
 
@@ -69,7 +69,8 @@ class _Planner:
         is_per_fold = encoder and self._config.encoders[encoder].per_fold
         jobs = {}
         for fold in (sorted(found.config.folds) or range(len(found.folds))) if is_per_fold else [None]:
-            needs = self._encoder_job(encoder, fold) if encoder else None
+            without = dataset if encoder and self._config.encoders[encoder].per_dataset else fold
+            needs = self._encoder_job(encoder, without) if encoder else None
             own = {**settings, **({"pretrained": str(needs.folder)} if needs else {})}
             own, path = (own, where) if fold is None else ({**own, "folds": [fold]}, f"{where}/fold{fold}")
             stamp = stamp_of(found.config, found.identity, fold, needs and needs.stamp)
@@ -134,11 +135,13 @@ class _Planner:
                 self._pretrainings[encoder] = settings, pretrain_config(None, settings, self.given[encoder])
         return self._pretrainings[encoder]
 
-    def _encoder_job(self, encoder: str, fold: int | None) -> Job:
+    def _encoder_job(self, encoder: str, fold: int | str | None) -> Job:
+        """Without the test people of the fold of this number, or all the people of the data set of this name."""
         if (encoder, fold) in self._encoder_jobs:
             return self._encoder_jobs[encoder, fold]
         settings, config = self._pretraining(encoder)
-        path = f"encoders/{encoder}" + ("" if fold is None else f"/fold{fold}")
+        part = "" if fold is None else f"/without-{fold}" if isinstance(fold, str) else f"/fold{fold}"
+        path = f"encoders/{encoder}{part}"
         tested, labelled = self._tested(encoder, fold) if fold is not None else (set(), [])
         with _naming(f"{self._study}, encoder {encoder}"):
             config.built_objective.starting_weights(pretraining_step(config).model_def)
@@ -150,26 +153,38 @@ class _Planner:
             self.given[encoder].warn(in_mixture(config, list(sizes), max(sizes.values(), default=0) > 1))
             if fold is not None:
                 excluded = {*config.exclude, *(people_to_exclude(tested, [*labelled, *everything]) & people)}
+                if excluded == people and isinstance(fold, str):
+                    raise InputError(f"Everybody is in the data set {fold}, so per_dataset leaves nobody. Add data.")
                 if excluded == people:
                     raise InputError(f"Fold {fold} tests everybody, so nobody is left. Add data, or split by subject.")
                 config = config.replace(exclude=sorted(excluded))
                 settings = {**settings, "exclude": list(config.exclude)}
-            job = Job(path, self._out / path, "pretrain", settings, stamp_of(config, runs.data_identity(records)))
+            more = [runs.weights_identity(load_models(config.pretrained, limit=1)[0])] if config.pretrained else []
+            job = Job(
+                path, self._out / path, "pretrain", settings, stamp_of(config, runs.data_identity(records), *more)
+            )
             if not job.is_finished:
                 runs.check_settings(job.folder, "pretrain", config)
         return self._encoder_jobs.setdefault((encoder, fold), job)
 
-    def _tested(self, encoder: str, fold: int) -> tuple[set[str], list[Record]]:
+    def _tested(self, encoder: str, fold: int | str) -> tuple[set[str], list[Record]]:
         """A fold's test people and all labelled recordings, over the whole study, whatever part of it is to run."""
         people: set[str] = set()
         records: dict[int, Record] = {}
         for name, row in self._config.rows.items():
             for dataset in self._config.datasets if self._pretrained_here(name) == encoder else ():
-                if dataset not in row.skip and fold < len((found := self._checked(name, dataset)[1]).folds):
-                    assert found.examples is not None
+                if dataset in row.skip or (isinstance(fold, str) and dataset != fold):
+                    continue
+                found = self._checked(name, dataset)[1]
+                assert found.examples is not None
+                if isinstance(fold, str):
+                    people.update(np.unique(found.examples.people).tolist())
+                elif fold < len(found.folds):
                     unseen = np.union1d(found.folds[fold].test, found.folds[fold].withheld)
                     people.update(np.unique(found.examples.people[unseen]).tolist())
-                    records.update((id(record), record) for record in self._records(found.config)[0])
+                else:
+                    continue
+                records.update((id(record), record) for record in self._records(found.config)[0])
         return people, list(records.values())
 
     def _records(self, config: JobConfig) -> tuple[list[Record], Sequence[Record]]:
@@ -181,7 +196,8 @@ class _Planner:
 
 
 def _network_changes(like: recipes.Layer, found: Checked) -> list[str]:
-    return recipes.differences({"network": like["network"]}, {"network": found.config.network}, runs.FREE_KEYS)
+    free = (*runs.FREE_KEYS, "network.descriptors")  # they pass the encoder by
+    return recipes.differences({"network": like["network"]}, {"network": found.config.network}, free)
 
 
 def _check_started(cell: Cell) -> None:

@@ -19,17 +19,17 @@ from jaxeeg.models.tsp.settings import SAMPLES, SFREQ, TSPSettings
 from jaxeeg.models.tsp.sites import SITES, site_weights
 
 BANDS = ((1, 3), (4, 7), (8, 12), (13, 29), (30, 45))  # first and last whole hertz; above lies the mains
-HERTZ = 45
 WAVEFORM_STEPS = 25
 SHRINKAGE = 1e-4  # of a band's power over all channels, added to each direction
-SIZES = {
-    "spectrum": HERTZ,
-    "whitened": HERTZ,
-    "peaks": HERTZ,
-    "covariance": len(BANDS) * len(SITES),
-    "waveform": WAVEFORM_STEPS,
-    "amplitude": 1,
-}
+Bands = tuple[tuple[int, int], ...]
+
+
+def sizes_of(bands: Bands) -> dict[str, int]:
+    spectra = dict.fromkeys(("spectrum", "whitened", "peaks"), bands[-1][1])
+    return {**spectra, "covariance": len(bands) * len(SITES), "waveform": WAVEFORM_STEPS, "amplitude": 1}
+
+
+SIZES = sizes_of(BANDS)
 WIDTH = sum(SIZES.values())
 
 _PER_HERTZ = SAMPLES // SFREQ
@@ -49,25 +49,25 @@ class Channels(NamedTuple):
     shares: jax.Array  # ([batch,] channels, sites)
 
 
-@jax.jit
-def describe(channels: Channels) -> jax.Array:
-    """-> (batch, channels, WIDTH), laid out as SIZES. The constants bring each kind to a spread of about one."""
-    signal, scales, present, shares = channels
+@functools.partial(jax.jit, static_argnames="bands")
+def describe(channels: Channels, bands: Bands = BANDS) -> jax.Array:
+    """-> (batch, channels, descriptors), as `sizes_of` has them. The constants bring each kind to a spread near one."""
+    (signal, scales, present, shares), hertz = channels, bands[-1][1]
     count = jnp.maximum(present.sum(1), 1)[:, None, None]
     level = jnp.log(jnp.where(present, scales, 1).astype(jnp.float32))[..., None]
     level -= level.sum(1, keepdims=True) / count
     signal = (signal - signal.mean(-1, keepdims=True)) * (jnp.exp(level) * present[..., None])
-    coefficients = _fourier(signal)
-    logarithms, whitened = _whitened(coefficients, present, count)
+    coefficients = _fourier(signal, hertz)
+    logarithms, whitened = _whitened(coefficients, present, count, bands)
     loudest = (
-        ((whitened**2).sum(1, keepdims=True) / count).reshape(len(signal), 1, HERTZ, _PER_HERTZ, 2).sum(-1).max(-1)
+        ((whitened**2).sum(1, keepdims=True) / count).reshape(len(signal), 1, hertz, _PER_HERTZ, 2).sum(-1).max(-1)
     )
     rows = logarithms @ site_weights(shares, present)[:, None]  # (batch, bands, channels, sites)
-    slope = 1.5 * np.log(np.arange(1, HERTZ + 1, dtype=np.float32) / 8)  # takes out the usual 1/f fall
+    slope = 1.5 * np.log(np.arange(1, hertz + 1, dtype=np.float32) / 8)  # takes out the usual 1/f fall
     parts = {
         "spectrum": jnp.log(_power(coefficients) + 1e-4) + slope + 1,
         "whitened": 2 * jnp.log(_power(whitened) + 1e-2) + 0.4,
-        "peaks": jnp.broadcast_to(5 * jnp.log(loudest + 1e-2) - 0.7, (*present.shape, HERTZ)),
+        "peaks": jnp.broadcast_to(5 * jnp.log(loudest + 1e-2) - 0.7, (*present.shape, hertz)),
         "covariance": 4 * rows.swapaxes(1, 2).reshape(*present.shape, -1),
         "waveform": 1.5 * jnp.arcsinh(4 * _waveform(signal, count)),
         "amplitude": 3 * level,
@@ -75,30 +75,33 @@ def describe(channels: Channels) -> jax.Array:
     return jnp.concatenate([parts[name] for name in SIZES], axis=-1) * present[..., None]
 
 
-def _fourier(signal: jax.Array) -> jax.Array:
+def _fourier(signal: jax.Array, hertz: int = BANDS[-1][1]) -> jax.Array:
     """(..., samples) -> (..., 2 * bins): real and imaginary parts in turn, at the full resolution of five seconds."""
     samples = signal.shape[-1]
     from_edge = np.minimum(np.arange(samples), np.arange(samples)[::-1]) + 0.5
     taper = np.sin(np.pi / 2 * np.minimum(from_edge / (0.05 * samples), 1)) ** 2 / np.sqrt(samples)
     if on_one_cpu():  # elsewhere XLA would gather the whole batch on every device for an FFT
-        bins = jnp.fft.rfft(signal * taper.astype(np.float32), SAMPLES)[..., _FIRST_BIN:][..., : HERTZ * _PER_HERTZ]
+        bins = jnp.fft.rfft(signal * taper.astype(np.float32), SAMPLES)[..., _FIRST_BIN:][..., : hertz * _PER_HERTZ]
         return jnp.stack([bins.real, bins.imag], axis=-1).reshape(*signal.shape[:-1], -1)
-    angles = 2 * np.pi / SAMPLES * np.outer(np.arange(samples), _FIRST_BIN + np.arange(HERTZ * _PER_HERTZ))
+    angles = 2 * np.pi / SAMPLES * np.outer(np.arange(samples), _FIRST_BIN + np.arange(hertz * _PER_HERTZ))
     basis = np.stack([np.cos(angles), -np.sin(angles)], axis=-1).reshape(samples, -1) * taper[:, None]
     return _exact_product(signal, basis.astype(np.float32))
 
 
 def _power(coefficients: jax.Array) -> jax.Array:
-    """(..., 2 * bins) -> (..., HERTZ). On CPU the mean is a product, because XLA reduces a short axis slowly there."""
+    """(..., 2 * bins) -> (..., hertz). On CPU the mean is a product, because XLA reduces a short axis slowly there."""
+    hertz = coefficients.shape[-1] // (2 * _PER_HERTZ)
     if not on_cpu():
-        return (coefficients**2).reshape(*coefficients.shape[:-1], HERTZ, -1).sum(-1) / _PER_HERTZ
-    return _exact_product(coefficients**2, np.repeat(np.eye(HERTZ, dtype=np.float32), 2 * _PER_HERTZ, 0) / _PER_HERTZ)
+        return (coefficients**2).reshape(*coefficients.shape[:-1], hertz, -1).sum(-1) / _PER_HERTZ
+    return _exact_product(coefficients**2, np.repeat(np.eye(hertz, dtype=np.float32), 2 * _PER_HERTZ, 0) / _PER_HERTZ)
 
 
-def _whitened(coefficients: jax.Array, present: jax.Array, count: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _whitened(
+    coefficients: jax.Array, present: jax.Array, count: jax.Array, edges: Bands
+) -> tuple[jax.Array, jax.Array]:
     """The logarithm of each band's covariance, (batch, bands, channels, channels), without its mean diagonal; and the
     coefficients with the channels decorrelated in each band, which lifts a narrow rhythm out of shared noise."""
-    bands = [coefficients[..., 2 * _PER_HERTZ * (low - 1) : 2 * _PER_HERTZ * high] for low, high in BANDS]
+    bands = [coefficients[..., 2 * _PER_HERTZ * (low - 1) : 2 * _PER_HERTZ * high] for low, high in edges]
     covariances = jnp.stack([_exact_product(band, band.swapaxes(1, 2)) * (2 / band.shape[-1]) for band in bands], 1)
     total = (jnp.trace(covariances, axis1=2, axis2=3)[..., None] + _SILENCE * count)[..., None]
     logarithms, roots = matrix_functions(covariances / total)

@@ -1,6 +1,7 @@
 """The TSP encoder: a token for each channel, a code for where it lies, and a transformer over them."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from flax import nnx
 
-from jaxeeg.models.contract import Mode
+from jaxeeg.models.contract import Inputs, Mode
 from jaxeeg.models.layers.basic import Dense
 from jaxeeg.models.layers.filters import pad_time
 from jaxeeg.models.layers.random import Initialiser
 from jaxeeg.models.tsp.descriptors import Channels, Descriptors, describe
 from jaxeeg.models.tsp.dynamic_cnn import DynamicCNN
 from jaxeeg.models.tsp.settings import BINS, FRAME, FRAMES, HOP, SAMPLES, TSPSettings
+from jaxeeg.models.tsp.sites import site_shares
 from jaxeeg.models.tsp.transformer import Transformer
 
 _WAVES = 24
@@ -33,6 +35,34 @@ def _wave_vectors() -> np.ndarray:
 def whole_frames(samples: int) -> int:
     """How many frames of the spectrogram fit into so many samples; at least one."""
     return max((samples - FRAME) // HOP + 1, 1)
+
+
+def _piece_lengths(samples: int) -> list[int]:
+    """After a whole piece, a remainder of under a frame is left out."""
+    whole, rest = divmod(samples, SAMPLES)
+    return [SAMPLES] * whole + [rest] * (rest >= FRAME or not whole)
+
+
+def piece_shares(samples: int) -> np.ndarray:
+    """(pieces, 1): each one's share of the window's frames."""
+    frames = np.array([[whole_frames(length)] for length in _piece_lengths(samples)], np.float32)
+    return frames / frames.sum()
+
+
+def describe_pieces(describe: Callable[[Channels], jax.Array], inputs: Inputs) -> jax.Array:
+    """-> (batch, channels, pieces, ...). The whole pieces go through together, and a shorter last one alone."""
+    (batch, channels), lengths = inputs.present.shape, _piece_lengths(inputs.signal.shape[-1])
+    scales = jnp.ones((batch, channels, len(lengths))) if inputs.scales is None else inputs.scales
+    shares, parts = site_shares(inputs.positions), []
+    for length in dict.fromkeys(lengths):
+        first, count = lengths.index(length), lengths.count(length)
+        signal = inputs.signal[..., first * SAMPLES :][..., : count * length]
+        signal = signal.reshape(batch, channels, count, length).swapaxes(1, 2).reshape(-1, channels, length)
+        own_scales = scales[..., first : first + count].swapaxes(1, 2).reshape(-1, channels)
+        present = jnp.repeat(inputs.present, count, axis=0)
+        described = describe(Channels(signal, own_scales, present, shares))
+        parts.append(described.reshape(batch, count, *described.shape[1:]).swapaxes(1, 2))
+    return jnp.concatenate(parts, axis=2)
 
 
 def frame_magnitudes(signal: jax.Array) -> jax.Array:
@@ -83,8 +113,7 @@ class ChannelEncoder(nnx.Module):
         self.class_token = init.uniform((settings.width,), 0.03)
         self.transformer = Transformer(settings, settings.encoder_layers, init)
         for block in self.transformer.blocks:
-            for norm in (block.after_attention, block.after_mlp):
-                norm.scale[...] *= settings.branch_gain
+            block.soften(settings.branch_gain)
 
     def describe(self, channels: Channels) -> jax.Array:
         """What the tokeniser takes, (batch, channels, ...). No weight enters it."""

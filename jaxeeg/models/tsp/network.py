@@ -2,15 +2,13 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from flax import nnx
 
 from jaxeeg.models.contract import Encoder, Inputs, InputSpec, Mode, mean_of_present
 from jaxeeg.models.layers.basic import Dense
 from jaxeeg.models.layers.random import Initialiser, dropout
-from jaxeeg.models.tsp.descriptors import Channels
-from jaxeeg.models.tsp.encoder import ChannelEncoder, whole_frames
-from jaxeeg.models.tsp.settings import FRAME, SAMPLES, SFREQ, TSPSettings
+from jaxeeg.models.tsp.encoder import ChannelEncoder, describe_pieces, piece_shares
+from jaxeeg.models.tsp.settings import SFREQ, TSPSettings
 from jaxeeg.models.tsp.sites import SITES, by_site, site_shares
 
 _SITE_GAIN = 0.25  # at full strength the many site features would learn the training people by heart first
@@ -47,28 +45,15 @@ class TSP(Encoder):
         if self.settings.head == "sites":
             parts.append(_SITE_GAIN * by_site(embedded, site_shares(inputs.positions), present).reshape(len(first), -1))
         samples = inputs.signal.shape[-1] if inputs.described is None else self.samples
-        frames = np.array([whole_frames(length) for length in _piece_lengths(samples)], np.float32)
         batch, pieces = len(inputs.present), len(first) // len(inputs.present)
-        shares = (frames / frames.sum()).reshape(pieces, 1)  # fails if built for another length, and does not broadcast
+        shares = piece_shares(samples).reshape(pieces, 1)  # fails if built for another length, and does not broadcast
         return (jnp.concatenate(parts, axis=-1).reshape(batch, pieces, -1) * shares).sum(1)
 
     def classify(self, features: jax.Array, mode: Mode) -> jax.Array:
         return self.head(dropout(features, self.settings.dropout, mode), mode)
 
     def describe(self, inputs: Inputs) -> jax.Array:
-        """(batch, channels, pieces, ...). The whole pieces go through together, and a shorter last one alone."""
-        (batch, channels), lengths = inputs.present.shape, _piece_lengths(inputs.signal.shape[-1])
-        scales = jnp.ones((batch, channels, len(lengths))) if inputs.scales is None else inputs.scales
-        shares, parts = site_shares(inputs.positions), []
-        for length in dict.fromkeys(lengths):
-            first, count = lengths.index(length), lengths.count(length)
-            signal = inputs.signal[..., first * SAMPLES :][..., : count * length]
-            signal = signal.reshape(batch, channels, count, length).swapaxes(1, 2).reshape(-1, channels, length)
-            own_scales = scales[..., first : first + count].swapaxes(1, 2).reshape(-1, channels)
-            present = jnp.repeat(inputs.present, count, axis=0)
-            described = self.encoder.describe(Channels(signal, own_scales, present, shares))
-            parts.append(described.reshape(batch, count, *described.shape[1:]).swapaxes(1, 2))
-        return jnp.concatenate(parts, axis=2)
+        return describe_pieces(self.encoder.describe, inputs)
 
     def _encoded(self, inputs: Inputs, present: jax.Array, mode: Mode) -> tuple[jax.Array, jax.Array, jax.Array]:
         """The class token, the channels' embeddings and `present`, with a row for each piece of each window."""
@@ -83,9 +68,3 @@ class TSP(Encoder):
         """Channel dropout. A window that would lose all its channels keeps them."""
         kept = present & (dropout(jnp.ones(present.shape), self.settings.channel_dropout, mode) > 0)
         return jnp.where(kept.any(1, keepdims=True), kept, present)
-
-
-def _piece_lengths(samples: int) -> list[int]:
-    """After a whole piece, a remainder of under a frame is left out."""
-    whole, rest = divmod(samples, SAMPLES)
-    return [SAMPLES] * whole + [rest] * (rest >= FRAME or not whole)

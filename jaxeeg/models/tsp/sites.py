@@ -36,8 +36,7 @@ def site_shares(positions: jax.Array) -> jax.Array:
     Channels without coordinates take the sites in turn.
     """
     placed = jnp.isfinite(positions).all((1, 2))
-    offsets = jnp.nan_to_num(positions)[:, :, None] - np.array(list(SITES.values()), np.float32) / 1000
-    by_distance = jax.nn.softmax(-(offsets**2).sum(-1) / (2 * _REACH**2)).mean(1)
+    by_distance = jax.nn.softmax(-_squared_distances(positions) / (2 * _REACH**2)).mean(1)
     return jnp.where(placed[:, None], by_distance, jax.nn.one_hot((jnp.cumsum(~placed) - 1) % len(SITES), len(SITES)))
 
 
@@ -53,3 +52,19 @@ def site_weights(shares: jax.Array, present: jax.Array) -> jax.Array:
 def by_site(values: jax.Array, shares: jax.Array, present: jax.Array) -> jax.Array:
     """(batch, channels, features) -> (batch, sites, features)."""
     return site_weights(shares, present).swapaxes(1, 2) @ values
+
+
+def site_means(positions: jax.Array, present: jax.Array) -> jax.Array:
+    """(channels, 2, 3) and (batch, channels) -> (batch, sites, channels): weights that average each site's channels.
+
+    A site without any borrows from the nearest, so that a dead electrode or another cap leaves no hole.
+    """
+    nearness = jnp.exp(-jnp.sqrt(_squared_distances(positions)) / _REACH).mean(1)
+    weights = (site_shares(positions) + 0.1 * nearness).T * present[:, None]
+    return weights / jnp.maximum(weights.sum(-1, keepdims=True), 1e-30)
+
+
+def _squared_distances(positions: jax.Array) -> jax.Array:
+    """(channels, 2, 3) -> (channels, 2, sites). A channel without coordinates lies in the middle of the head."""
+    offsets = jnp.nan_to_num(positions)[:, :, None] - np.array(list(SITES.values()), np.float32) / 1000
+    return (offsets**2).sum(-1)

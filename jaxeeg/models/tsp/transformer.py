@@ -1,5 +1,8 @@
 """Sandwich-LayerNorm transformer blocks over channel tokens."""
 
+from collections.abc import Callable
+from typing import Any, Protocol
+
 import jax
 import jax.numpy as jnp
 from flax import nnx
@@ -10,15 +13,22 @@ from jaxeeg.models.layers.basic import Dense, LayerNorm, gelu
 from jaxeeg.models.layers.matmul import product
 from jaxeeg.models.layers.random import Initialiser
 from jaxeeg.models.platform import on_cpu
-from jaxeeg.models.tsp.settings import TSPSettings
 
 _MOST_UNROLLED = 4  # blocks, on accelerators
+
+
+class BlockSizes(Protocol):
+    width: int
+    heads: int
+    feed_forward: int
+    scan_layers: bool | None
+    rematerialize: bool
 
 
 class Block(nnx.Module):
     """x + LN(Attention(LN(x))), then x + LN(MLP(LN(x))). The second norm of each branch keeps the sum bounded."""
 
-    def __init__(self, settings: TSPSettings, init: Initialiser) -> None:
+    def __init__(self, settings: BlockSizes, init: Initialiser) -> None:
         width, hidden = settings.width, settings.width * settings.feed_forward
         self.heads = settings.heads
         self.before_attention, self.after_attention = LayerNorm(width), LayerNorm(width)
@@ -27,6 +37,11 @@ class Block(nnx.Module):
         self.before_mlp, self.after_mlp = LayerNorm(width), LayerNorm(width)
         self.expand = Dense(width, hidden, init, glorot=True)
         self.contract = Dense(hidden, width, init, glorot=True)
+
+    def soften(self, gain: float) -> None:
+        """Scales both branches."""
+        for norm in (self.after_attention, self.after_mlp):
+            norm.scale[...] *= gain
 
     def __call__(self, tokens: jax.Array, present: jax.Array, mode: Mode) -> jax.Array:
         """(batch, tokens, width), of which only those `present`, (batch, tokens), are attended to -> the same."""
@@ -49,9 +64,9 @@ def _attention(parts: list[jax.Array], present: jax.Array, mode: Mode) -> jax.Ar
 class Transformer(nnx.Module):
     """Blocks, then a final norm."""
 
-    def __init__(self, settings: TSPSettings, layers: int, init: Initialiser) -> None:
+    def __init__(self, settings: BlockSizes, layers: int, init: Initialiser, block: Callable[..., Any] = Block) -> None:
         self.scan, self.rematerialize = settings.scan_layers, settings.rematerialize
-        self.blocks = nnx.List([Block(settings, init) for _ in range(layers)])
+        self.blocks = nnx.List([block(settings, init) for _ in range(layers)])
         self.norm = LayerNorm(settings.width)
 
     def __call__(self, tokens: jax.Array, present: jax.Array, mode: Mode) -> jax.Array:

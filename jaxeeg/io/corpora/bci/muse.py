@@ -32,7 +32,9 @@ def _marked(name: str, labels: Mapping[str, str], window: float, split: str | No
 
     def trials(entry: Entry, events: Sequence[Event]) -> list[Trial]:
         own = events if entry.attributes.get("experiment", "").lower() == name else ()
-        return [Trial(event.onset, window, labels[event.name], given_split(entry)) for event in own if event.name in labels]
+        return [
+            Trial(event.onset, window, labels[event.name], given_split(entry)) for event in own if event.name in labels
+        ]
 
     classes = tuple(dict.fromkeys(labels.values()))
     return Task(name=name, classes=classes, window=window, trials=trials, split=split, only_by_name=True)

@@ -1,0 +1,157 @@
+"""Labelled batches for pretraining. Each holds one task of one corpus, and depends only on the seed and the step."""
+
+import collections
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxeeg.batch import Batch
+from jaxeeg.data.examples import Examples, choose_task, labelled_examples, settled, shared_montage
+from jaxeeg.data.pretraining.mixture import Mixture, golden
+from jaxeeg.data.pretraining.shapes import ShapeUse
+from jaxeeg.data.scaled_windows import ScaledWindows
+from jaxeeg.data.settings import HALF_SECONDS, Labelling
+from jaxeeg.data.store.records import Record
+from jaxeeg.data.store.shards import SAMPLE
+from jaxeeg.errors import InputError, listed, unknown_name
+from jaxeeg.io.corpora import corpus_names, tasks_of
+from jaxeeg.io.sources.grouping import grouped
+from jaxeeg.progress import log
+
+
+class LabelledShape(NamedTuple):
+    width: int  # channels
+    samples: int
+
+
+class LabelledPool:
+    """Some of a task's windows. Its classes are the outputs from `first` on."""
+
+    def __init__(self, examples: Examples, first: int) -> None:
+        self.examples, self.first, self.corpus = examples, first, examples.records[0].entry.corpus
+        self.montage = shared_montage(examples.records, union=True)
+        self.seconds = len(examples) * examples.samples / examples.sfreq
+        self.shape = LabelledShape(len(self.montage.channels), examples.samples)
+        self.scaled = ScaledWindows(examples.windows(self.montage), HALF_SECONDS * examples.sfreq)
+        self._chances = 1 / np.bincount(examples.labels)[examples.labels] / len(np.unique(examples.labels))
+
+    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        """Windows, of every class equally often."""
+        return rng.choice(len(self._chances), count, p=self._chances)
+
+
+def labelled_tasks(records: Sequence[Record], names: Sequence[str], labelling: Labelling, sfreq: int) -> list[Examples]:
+    """For each corpus, the tasks of these names that it has; or without names, what `finetune` would train on."""
+    known = {task.name for layout in corpus_names() for task in tasks_of(layout)}
+    for name in sorted(set(names) - known):
+        raise unknown_name("task in objective.tasks:", name, known)
+    found, reasons = [], []
+    for corpus, own in sorted(grouped(records, lambda record: record.entry.corpus).items()):
+        entries = [record.entry for record in own]
+        has = {task.name for layout in {entry.layout for entry in entries} for task in tasks_of(layout)}
+        for name in [name for name in dict.fromkeys(names) if name in has] if names and has else [None]:
+            try:
+                task = choose_task(entries, name, labelling)
+                examples = labelled_examples(own, task, settled(own, task, labelling, sfreq), sfreq)
+            except InputError as error:
+                reasons.append(str(error))
+                continue
+            if len(np.unique(examples.labels)) > 1:
+                found.append(examples)
+            else:
+                reasons.append(f"Every window of {corpus} is of one class. Add recordings of another.")
+    if not (found or reasons):
+        reasons.append(f"No corpus in the data has one of the tasks {listed(names)}. Name others in objective.tasks.")
+    if not found:
+        raise InputError(f"The objective supervised has nothing to learn. {reasons[0]} Or use --objective masked.")
+    for reason in reasons:
+        log.warning("Left out of the objective supervised: %s", reason)
+    return found
+
+
+def labelled_pools(tasks: Sequence[Examples], people: set[str], room: int) -> list[LabelledPool]:
+    """The windows of these people, with the tasks' classes numbered one after another."""
+    firsts = np.cumsum([0, *(len(task.classes) for task in tasks)]).tolist()
+    if firsts[-1] > room:
+        sizes = listed(f"{task.records[0].entry.corpus} {len(task.classes)}" for task in tasks)
+        raise InputError(f"The tasks have {firsts[-1]} classes ({sizes}), and most_classes is {room}. Raise it.")
+    rows = [np.flatnonzero(np.isin(task.people, list(people))) for task in tasks]
+    return [LabelledPool(t.subset(own), first) for t, own, first in zip(tasks, rows, firsts, strict=False) if len(own)]
+
+
+class LabelledMixture:
+    """Batches by step, as `Mixture` gives them. With one as `rest`, only the `share` of the steps are labelled."""
+
+    def __init__(
+        self,
+        pools: Sequence[LabelledPool],
+        *,
+        shares: Mapping[str, float],
+        classes: int,
+        batch_size: int,
+        seed: int,
+        rest: Mixture | None = None,
+        share: float = 1.0,
+    ) -> None:
+        self._own = [pool for pool in pools if shares.get(pool.corpus)]
+        self._classes, self._batch_size, self._seed, self._rest, self._share = classes, batch_size, seed, rest, share
+        tasks = collections.Counter(pool.corpus for pool in self._own)
+        self._shares = np.array([shares[pool.corpus] / tasks[pool.corpus] for pool in self._own])
+        self._shares /= self._shares.sum()
+        self.pools = rest.pools if rest else self._own
+        self.shapes = [*(rest.shapes if rest else ()), *sorted({pool.shape for pool in self._own})]
+
+    def pool(self, step: int) -> LabelledPool:
+        rest, step = self._turn(step)
+        return rest.pool(step) if rest else self._own[golden(np.cumsum(self._shares), step)]  # type: ignore[return-value]
+
+    def shape(self, step: int) -> tuple[int, int]:
+        rest, own = self._turn(step)
+        return rest.shape(own) if rest else self.pool(step).shape
+
+    def recordings(self, step: int) -> list[str]:
+        rest, own = self._turn(step)
+        return rest.recordings(own) if rest else sorted(set(self.pool(step).examples.paths[self._rows(step)]))
+
+    def shape_use(self) -> ShapeUse:
+        rest = self._rest.shape_use() if self._rest else ShapeUse({}, 0.0)
+        used: dict = collections.Counter({shape: share * (1 - self._share) for shape, share in rest.shares.items()})
+        for pool, share in zip(self._own, self._shares.tolist(), strict=True):
+            used[pool.shape] += share * self._share
+        return ShapeUse(used, rest.padding * (1 - self._share))
+
+    def empty(self, shape: tuple[int, int], rows: int) -> Batch:
+        if self._rest and not isinstance(shape, LabelledShape):
+            return self._rest.empty(shape, rows)  # type: ignore[arg-type]
+        return empty_labelled(LabelledShape(*shape), rows, self._own[0].scaled.piece, self._classes)
+
+    def batch(self, step: int, rows: slice = slice(None)) -> Batch:
+        rest, own = self._turn(step)
+        if rest:
+            return rest.batch(own, rows)
+        pool, windows = self.pool(step), self._rows(step)[rows]
+        batch = pool.scaled.batch(windows, None)
+        batch.rows["labels"] = (pool.first + pool.examples.labels[windows]).astype(np.int32)
+        batch.shared["classes"] = np.isin(np.arange(self._classes) - pool.first, range(len(pool.examples.classes)))
+        return batch
+
+    def _turn(self, step: int) -> tuple[Mixture | None, int]:
+        """The unlabelled mixture if the step is its own, and how many steps of the same kind came before."""
+        before = int(step * self._share)
+        return (None, before) if int((step + 1) * self._share) > before else (self._rest, step - before)
+
+    def _rows(self, step: int) -> np.ndarray:
+        return self.pool(step).draw(np.random.default_rng([self._seed, step, 2]), self._batch_size)
+
+
+def empty_labelled(shape: LabelledShape, rows: int, piece: int, classes: int) -> Batch:
+    return Batch(
+        rows={
+            "signal": np.zeros((rows, shape.samples, shape.width), SAMPLE),
+            "scales": np.zeros((rows, shape.width, -(-shape.samples // piece)), np.float32),
+            "gains": np.ones(rows, np.float32),
+            "labels": np.zeros(rows, np.int32),
+        },
+        shared={"positions": np.zeros((shape.width, 2, 3), np.float32), "classes": np.ones(classes, bool)},
+    )

@@ -1,0 +1,47 @@
+"""A frozen network's features of labelled windows, and the probe or the first head that is fitted to them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxeeg.inference.trained import Forward
+from jaxeeg.jobs.finetune.task import FoldData
+from jaxeeg.models.definition import Weights
+from jaxeeg.models.probe import Probe, fit_probe, sample_rows
+from jaxeeg.runs.card import ModelCard, network_of, target_of
+from jaxeeg.training.devices.mesh import DeviceMesh
+
+_PER_DEVICE = 32  # windows at a time
+_MOST_FOR_A_START = 6000  # windows; training will see the rest
+
+
+class Frozen(NamedTuple):
+    card: ModelCard
+    features: np.ndarray  # (windows, features)
+    labels: np.ndarray  # (windows,) text
+    people: np.ndarray  # (windows,)
+
+    @classmethod
+    def of(cls, data: FoldData, rows: np.ndarray, card: ModelCard, weights: Weights, mesh: DeviceMesh) -> "Frozen":
+        forward = Forward(card, data.inputs.scaled.piece, mesh, _PER_DEVICE * mesh.count)
+        people = np.zeros(len(rows)) if data.people is None else data.people[rows]
+        return cls(card, forward.kept_features(weights, data.inputs.reader(card), rows), data.labels[rows], people)
+
+    def probe(self, balanced: bool = True) -> Probe:
+        target, groups = target_of(self.card), network_of(self.card).feature_groups
+        labels = target.encode(self.labels)
+        weights = target.loss_weights(labels)[:, 0] if balanced else np.ones(len(labels))
+        return fit_probe(self.features, labels[:, 0], weights, self.people, target.outputs, groups)
+
+
+def head_start(
+    data: FoldData, card: ModelCard, weights: Weights, mesh: DeviceMesh, balanced: bool
+) -> dict[str, np.ndarray]:
+    """The weights of a `FittedHead`. Only a lone classifier gets a probe."""
+    network, is_classifier = network_of(card), card.target == "class" and len(card.heads) == 1
+    kinds = target_of(card).encode(data.labels[data.train])[:, 0] if is_classifier else np.zeros(len(data.train))
+    frozen = Frozen.of(data, data.train[sample_rows(kinds, _MOST_FOR_A_START)], card, weights, mesh)
+    head = network.head.start(
+        frozen.features, network.feature_groups, frozen.probe(balanced) if is_classifier else None
+    )
+    return {f"head/{name}": value for name, value in head.items()}

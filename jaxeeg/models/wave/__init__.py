@@ -1,0 +1,1 @@
+"""The encoder `wave`, which learns its tokens from the waveform."""

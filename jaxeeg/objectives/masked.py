@@ -1,0 +1,183 @@
+"""The objective `masked`: blocks of neighbouring electrodes and patches are blanked, and predicted from the rest."""
+
+from collections.abc import Iterator
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pydantic
+from flax import nnx
+from pydantic import Field, NonNegativeFloat, PositiveInt
+
+from jaxeeg.batch import Batch
+from jaxeeg.config.given import Unused
+from jaxeeg.models.contract import Inputs, InputSpec, Mode, mean_of_present
+from jaxeeg.models.layers.basic import Dense
+from jaxeeg.models.layers.random import Initialiser
+from jaxeeg.objectives.contract import EXAMPLE, Metrics, Objective, first_row, spread
+from jaxeeg.settings import Settings
+
+_TOP_HERTZ = 64
+_CLIP = 2.0  # times the 95th percentile, so that artefacts do not make up the loss
+
+
+class MaskedSettings(Settings):
+    """What is hidden, and what is predicted of it. A weight of 0 switches a target off."""
+
+    share: float = Field(default=0.5, gt=0, lt=1)
+    """Share of the patches that are hidden, on average."""
+    radius: NonNegativeFloat = 0.09
+    """Metres around an electrode within which a block hides all others. A channel without a position hides alone."""
+    patches: PositiveInt = 2
+    """Consecutive patches in a block."""
+    waveform_weight: NonNegativeFloat = 1.0
+    """Weight of the error in the samples."""
+    spectrum_weight: NonNegativeFloat = 1.0
+    """Weight of the error in the log power at each hertz, which can be known even where the phase cannot."""
+    latent_weight: NonNegativeFloat = 0.0
+    """Weight of the error in the tokens that a slow average of the encoder gives for the whole window."""
+    momentum: float = Field(default=0.99, ge=0, lt=1)
+    """What that average keeps of itself at each step."""
+
+    @property
+    def weights(self) -> dict[str, float]:
+        every = {"waveform": self.waveform_weight, "spectrum": self.spectrum_weight, "latent": self.latent_weight}
+        return {name: weight for name, weight in every.items() if weight}
+
+    @pydantic.model_validator(mode="after")
+    def _one_is_on(self) -> Self:
+        if not self.weights:
+            raise ValueError("waveform_weight, spectrum_weight and latent_weight are all 0; switch at least one on")
+        return self
+
+
+class Predictors(nnx.Module):
+    """A linear map from a token to each target, so that the work falls to the encoder."""
+
+    def __init__(self, targets: list[str], spec: InputSpec, patches: int, width: int, rngs: nnx.Rngs) -> None:
+        self.sfreq, self.patches, init = spec.sfreq, patches, Initialiser(rngs.params())
+        sizes = {"waveform": spec.samples // patches, "spectrum": len(_hertz(spec.sfreq)), "latent": width}
+        self.layers = nnx.Dict({name: Dense(width, sizes[name], init) for name in targets})
+
+
+class Teacher(nnx.Module):
+    """A moving average of the encoder's parameters. It is carried from step to step as batch statistics are."""
+
+    def __init__(self, model: nnx.Module) -> None:
+        self.means = nnx.List([nnx.BatchStat(jnp.zeros_like(own[...])) for own in _encoder_parameters(model)])
+        self.updates = nnx.BatchStat(jnp.zeros((), jnp.float32))
+
+    def tokens(self, model: Any, inputs: Inputs, momentum: float, mode: Mode) -> jax.Array:
+        """Standardised. What all windows share is taken out, since the codes of place and time would give it away."""
+        updates, copy = self.updates[...] + 1, nnx.clone(model)
+        share = (1 - momentum) / (1 - momentum**updates)  # the first update copies, whatever the run started from
+        for mean, own in zip(self.means, _encoder_parameters(copy), strict=True):
+            own[...] = jax.lax.stop_gradient((1 - share) * mean[...] + share * own[...])
+            if mode.training:
+                mean[...] = own[...]
+        if mode.training:
+            self.updates[...] = updates
+        present = inputs.present[..., None, None]
+        tokens = jnp.where(present, copy.tokens(inputs, Mode(None, mode.dtype)), 0)
+        tokens = (tokens - tokens.sum(0) / jnp.maximum(present.sum(0), 1)) * present
+        return tokens * jax.lax.rsqrt((tokens**2).sum((0, 1)).mean(0) / present.sum() + 1e-4)
+
+
+class Masked(Objective):
+    """A hidden patch is set to zero, so any encoder will do. Both halves of each window are used, each by itself."""
+
+    Settings = MaskedSettings
+
+    def pretext_for(self, model: nnx.Module, spec: InputSpec, patches: int, width: int, rngs: nnx.Rngs) -> nnx.Module:
+        pretext: Any = Predictors(list(self.settings.weights), spec, patches, width, rngs)
+        if self.settings.latent_weight:
+            pretext.teacher = Teacher(model)
+        return pretext
+
+    def __call__(self, model: Any, batch: Batch, mode: Mode) -> tuple[jax.Array, Metrics]:
+        _, hidden, pairs = self.forward(model, batch, mode)
+        losses = {name: _error(*pair, hidden) for name, pair in pairs.items()}
+        loss = jnp.stack([weight * losses[name] for name, weight in self.settings.weights.items()]).sum()
+        return loss, {f"loss_{name}": value for name, value in losses.items()}
+
+    def validation_metrics(self, model: Any, batch: Batch, mode: Mode) -> Metrics:
+        summary, hidden, pairs = self.forward(model, batch, mode)
+        metrics = {"spread": spread(summary)}
+        for name, (predicted, target) in pairs.items():
+            metrics[f"loss_{name}"] = _error(predicted, target, hidden)
+            metrics[f"baseline_{name}"] = _error(_over_hidden(target, hidden), target, hidden)
+            rows = (first_row(part) for part in jnp.broadcast_arrays(target, predicted, hidden[..., None]))
+            metrics[f"{EXAMPLE}{name}"] = jnp.stack([row.reshape(len(row), -1) for row in rows])
+        return metrics
+
+    def check_recipe(self, config: Any) -> Iterator[Unused]:
+        yield from super().check_recipe(config)
+        if not self.settings.latent_weight:
+            yield Unused(("objective.momentum",), "only the latent target has an average, and its weight is 0")
+
+    def forward(self, model: Any, batch: Batch, mode: Mode) -> tuple[jax.Array, jax.Array, dict[str, tuple[Any, Any]]]:
+        """The mean tokens, (windows, width); which patches are hidden, (windows, channels, patches); and for each
+        target, what is predicted and what is true, (windows, channels, patches, features)."""
+        pretext, inputs = model.pretext, _in_turn(*self.halves(batch))
+        hidden = hidden_blocks(mode.next_key(), inputs.positions, inputs.present, pretext.patches, self.settings)
+        length, rest = divmod(inputs.signal.shape[-1], pretext.patches)
+        blanked = jnp.pad(jnp.repeat(hidden, length, axis=-1), ((0, 0), (0, 0), (0, rest)), mode="edge")
+        tokens = model.tokens(inputs._replace(signal=jnp.where(blanked, 0, inputs.signal)), mode)
+        tokens = jnp.where(inputs.present[..., None, None], tokens, 0)
+        patches = inputs.signal[..., : length * pretext.patches].reshape(*hidden.shape, length)
+        targets = {
+            "waveform": lambda: 2 * jnp.clip(patches, -_CLIP, _CLIP),
+            "spectrum": lambda: log_spectrum(patches, pretext.sfreq),
+            "latent": lambda: pretext.teacher.tokens(model, inputs, self.settings.momentum, mode),
+        }
+        pairs = {name: (pretext.layers[name](tokens, mode), targets[name]()) for name in self.settings.weights}
+        return mean_of_present(tokens.mean(2), inputs.present), hidden, pairs
+
+
+def hidden_blocks(
+    key: jax.Array, positions: jax.Array, present: jax.Array, patches: int, settings: MaskedSettings
+) -> jax.Array:
+    """-> (batch, channels, patches) bool. Blocks fall at random, as often as it takes to hide the share on any cap."""
+    (batch, channels), length, middles = present.shape, settings.patches, positions.mean(1)
+    is_near = ((middles[:, None] - middles) ** 2).sum(-1) <= settings.radius**2  # never, without a position
+    near = (is_near | jnp.eye(channels, dtype=bool)).astype(jnp.float32)
+    chance = 1 - (1 - settings.share) ** (1 / jnp.maximum(length * present @ near, 1))
+    # Drawn channel by channel, so that padding the montage does not change the draw.
+    lots = jax.random.uniform(key, (channels, batch, patches + length - 1)).swapaxes(0, 1)
+    begun = jnp.einsum("cd,bdp->bcp", near, ((lots < chance[..., None]) & present[..., None]).astype(jnp.float32))
+    return (sum(begun[..., start : start + patches] for start in range(length)) > 0) & present[..., None]
+
+
+def log_spectrum(patches: jax.Array, sfreq: float) -> jax.Array:
+    """(..., samples) -> (..., hertz), with a spread of about one."""
+    times = np.arange(samples := patches.shape[-1])
+    taper, angles = np.sin(np.pi * (times + 0.5) / samples), 2 * np.pi / sfreq * np.outer(times, _hertz(sfreq))
+    basis = np.concatenate([np.cos(angles), np.sin(angles)], axis=1) * (taper / np.linalg.norm(taper))[:, None]
+    real, imaginary = jnp.split(jnp.matmul(patches, basis.astype(np.float32), precision="highest"), 2, axis=-1)
+    return 0.7 * (jnp.log(real**2 + imaginary**2 + 1e-2) + 2)
+
+
+def _hertz(sfreq: float) -> np.ndarray:
+    return np.arange(1, max(min(_TOP_HERTZ, int(sfreq // 2)), 1) + 1)
+
+
+def _in_turn(past: Inputs, future: Inputs) -> Inputs:
+    """Each past followed by its future, so that both stay on their device."""
+    rows = ("signal", "present", "scales", *("gains",) * (past.gains is not None))
+    both = {name: jnp.stack([getattr(past, name), getattr(future, name)], axis=1) for name in rows}
+    return past._replace(**{name: pairs.reshape(-1, *pairs.shape[2:]) for name, pairs in both.items()})
+
+
+def _over_hidden(values: jax.Array, hidden: jax.Array) -> jax.Array:
+    """(batch, channels, patches, features) -> (features,)."""
+    return jnp.where(hidden[..., None], values, 0).sum((0, 1, 2)) / jnp.maximum(hidden.sum(), 1)
+
+
+def _error(predicted: jax.Array, target: jax.Array, hidden: jax.Array) -> jax.Array:
+    return _over_hidden(((predicted - target) ** 2).mean(-1, keepdims=True), hidden)[0]
+
+
+def _encoder_parameters(model: nnx.Module) -> list[nnx.Param]:
+    found = ((path, node) for path, node in nnx.iter_graph(model) if isinstance(node, nnx.Param))
+    return [node for path, node in found if path[0] not in ("head", "pretext")]

@@ -1,0 +1,61 @@
+"""Whether pretraining is learning something of use: the probe's scores, and reconstructions beside their targets."""
+
+import numpy as np
+
+from jaxeeg.errors import people
+from jaxeeg.report.curves import curves_by_name
+from jaxeeg.report.folder import Record
+from jaxeeg.report.page import (
+    COLOURS,
+    FigureBlock,
+    Section,
+    add_legend,
+    cell_text,
+    figure_block,
+    new_figure,
+    plot_label,
+)
+
+_AXES = {
+    "waveform": "Sample",
+    "spectrum": "Frequencies of each patch in turn",
+    "latent": "Features of each patch in turn",
+    "spatial": "Feature",
+}
+
+
+def learning_sections(learning: Record) -> list[Section]:
+    found = []
+    if probe := learning.get("probe"):
+        scores, (first, *_, last) = probe["scores"], probe["scores"] * 2
+        lines = [{**line, "chance": probe["chance"]} for line in scores]
+        text = (
+            f"A ridge classifier of the frozen encoder's features scored {cell_text(first['score'])} at step "
+            f"{first['step']:,} and {cell_text(last['score'])} at step {last['step']:,}, on {probe['windows']:,} "
+            f"windows of {people(probe['people'])}. The same cross-validation chose its penalty, so this shows a "
+            "trend, and is no test score."
+        )
+        caption = "The probe's balanced accuracy. The dashed line is chance."
+        found.append(
+            Section(
+                "Probe", text, curves_by_name({"": lines}, "score", "Balanced accuracy", caption, baseline="chance")
+            )
+        )
+    if examples := learning.get("examples"):
+        text = f"The same held-out window of each corpus, at step {learning['step']:,}. Shaded parts were hidden."
+        found.append(Section("Reconstructions", text, [_figure(example) for example in examples]))
+    return found
+
+
+def _figure(example: Record) -> FigureBlock:
+    target, predicted, hidden = (np.array(example[key], float) for key in ("target", "predicted", "hidden"))
+    figure, axes = new_figure(xlabel=_AXES.get(example["kind"], "Feature"))
+    levels, steps = -6 * (np.nanstd(target) or 1) * np.arange(len(target)), np.arange(target.shape[1])
+    for level, true, guess, is_hidden in zip(levels, target, predicted, hidden > 0, strict=True):
+        band = {"transform": axes.transData, "color": "#e5e7eb", "linewidth": 0}
+        axes.fill_between(steps, *(level + side * 3 * (np.nanstd(target) or 1) for side in (-1, 1)), is_hidden, **band)
+        (first,) = axes.plot(level + true - true.mean(), color="black", linewidth=0.7)
+        (second,) = axes.plot(np.where(is_hidden, level + guess - true.mean(), np.nan), color=COLOURS[1], linewidth=1)
+    axes.set_yticks(levels, [plot_label(name, 12) for name in example["channels"]])
+    add_legend(figure, [(first, "target"), (second, "predicted")])
+    return figure_block(figure, f"{example['corpus']}: the {example['kind']} target.")
