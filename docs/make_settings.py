@@ -16,6 +16,7 @@ from jaxeeg.jobs.finetune.config import FinetuneConfig
 from jaxeeg.jobs.finetune.extension import extended
 from jaxeeg.jobs.pretrain.config import PretrainConfig
 from jaxeeg.models.registry import MODELS, settings_class
+from jaxeeg.plugins import OBJECTIVES
 from jaxeeg.settings import Settings
 
 FinetuneConfig = extended(FinetuneConfig)
@@ -37,7 +38,7 @@ as it is. [Studies](studies.md#keys-without-effect) judge a key over all their r
 
 | Setting | Has no effect |
 |---|---|
-| `epochs`, `optimizer`, `grid`, `seeds` and the training loop's other keys | With `spectrum` and `tangent` |
+| `epochs`, `optimizer`, `grid`, `seeds` and the training loop's other keys | With a classical pipeline or a probe |
 | `patience`, `plateau`, `monitor` | Without validation windows, as in a rehearsal or an estimator |
 | `patience`, `plateau` | With `monitor = "last"`, or if training ends before they could act |
 | `validation_share` | If the given split has a validation side |
@@ -46,7 +47,7 @@ as it is. [Studies](studies.md#keys-without-effect) judge a key over all their r
 | `selection.frequencies`, `selection.rest_frequency` | If all have whole cycles in `selection.window` |
 | `network.cnn_*` | With descriptor tokens |
 | `network.decoder_layers` | In fine-tuning, or without the spatial loss |
-| A backbone's dropouts, limits and penalties | With `freeze` |
+| A backbone's dropouts, limits and penalties, `head_first`, `layer_decay` | With `freeze` |
 | `labels.events`, `labels.attribute` | With a task |
 | `labels.stride` | If each trial holds one window |
 | `read` | On a store |
@@ -120,6 +121,14 @@ def settings_page() -> str:
         section("Shared", shared),
         section(
             "`pretrain`", [line for line in pretraining if line not in shared], "The defaults are those of `small`."
+        ),
+        *(
+            section(
+                f"`pretrain --objective {name}`",
+                list(rows(OBJECTIVES[name].Settings, "objective.")),
+                inspect.cleandoc(OBJECTIVES[name].Settings.__doc__ or ""),
+            )
+            for name in ("masked", "supervised")
         ),
         section("`finetune`", [line for line in finetuning if line not in shared]),
     ]

@@ -17,6 +17,7 @@ from jaxeeg.io.recording import Event, Recording
 
 CHANNELS = ("C3", "C4", "O1", "O2")
 MINUTE_TSP = {"width": 16, "encoder_layers": 1, "decoder_layers": 1, "heads": 2}
+MINUTE_WAVE = {"width": 16}
 QUICK = {"batch_size": 16, "epochs": 12, "report": False}
 # On networks this small, optimising the machine code would take most of a command's time.
 UNOPTIMISED = {"XLA_FLAGS": f"{os.environ.get('XLA_FLAGS', '')} --xla_backend_optimization_level=0".strip()}

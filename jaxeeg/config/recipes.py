@@ -23,15 +23,10 @@ Recipe = str | os.PathLike[str] | None  # the path of a recipe file, if there is
 S = TypeVar("S", bound=Settings)
 
 # Keys that hold paths. In a recipe they are relative to it and may use ${VARIABLE}; a run keeps them absolute.
-_PATH_KEYS: tuple[str, ...] = (
-    "data",
-    "pretrained",
-    "objective.target_weights",
-    "case.descriptions",
-    "codebook",
-    "read.montage",
+_PATH_KEYS = (
+    *("data", "probe.data", "pretrained", "objective.target_weights", "objective.tsp.target_weights"),
+    *("case.descriptions", "codebook", "read.montage"),
 )
-_PATH_KEYS += ("objective.tsp.target_weights", "probe.data")
 _NAME_OR_PATH_KEYS = ("read.montage", "case.descriptions")
 _VARIABLE = re.compile(r"\$\{(\w+)\}")
 

@@ -113,7 +113,7 @@ class Tangent(Pipeline):
 
     def describe(self, microvolts: np.ndarray) -> np.ndarray:
         """-> (windows, bands, channels, channels), with NaN for a bad channel's variance."""
-        bands = (_band_passed(microvolts, *edges, self.rate, "bands") for edges in self.settings.bands)
+        bands = (_band_passed(microvolts, low, high, self.rate, "bands") for low, high in self.settings.bands)
         stacked = np.stack([band @ band.swapaxes(-1, -2) / band.shape[-1] for band in bands], axis=1)
         variance = np.einsum("...ii->...i", stacked).mean(-1, keepdims=True)
         good = np.expand_dims(microvolts.any(axis=-1), 1)  # (windows, 1, channels)

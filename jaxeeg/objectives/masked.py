@@ -39,6 +39,9 @@ class MaskedSettings(Settings):
     """Weight of the error in the tokens that a slow average of the encoder gives for the whole window."""
     momentum: float = Field(default=0.99, ge=0, lt=1)
     """What that average keeps of itself at each step."""
+    visible_weight: NonNegativeFloat = 0.5
+    """Weight of the same errors in the patches that are not hidden. Nothing else keeps their tokens about themselves,
+    and those are the only kind that fine-tuning sees."""
 
     @property
     def weights(self) -> dict[str, float]:
@@ -97,9 +100,12 @@ class Masked(Objective):
 
     def __call__(self, model: Any, batch: Batch, mode: Mode) -> tuple[jax.Array, Metrics]:
         _, hidden, pairs = self.forward(model, batch, mode)
-        losses = {name: _error(*pair, hidden) for name, pair in pairs.items()}
-        loss = jnp.stack([weight * losses[name] for name, weight in self.settings.weights.items()]).sum()
-        return loss, {f"loss_{name}": value for name, value in losses.items()}
+        visible = _in_turn(*self.halves(batch)).present[..., None] & ~hidden
+        loss, metrics = jnp.zeros(()), {}
+        for name, weight in self.settings.weights.items():
+            metrics[f"loss_{name}"] = error = _error(*pairs[name], hidden)
+            loss += weight * (error + self.settings.visible_weight * _error(*pairs[name], visible))
+        return loss, metrics
 
     def validation_metrics(self, model: Any, batch: Batch, mode: Mode) -> Metrics:
         summary, hidden, pairs = self.forward(model, batch, mode)

@@ -45,7 +45,8 @@ class Mixed(Objective):
         )
 
     def __call__(self, model: Any, batch: Batch, mode: Mode) -> tuple[jax.Array, Metrics]:
-        parts, total, metrics = self._parts_for(batch), jnp.zeros(()), {}
+        parts, total = self._parts_for(batch), jnp.zeros(())
+        metrics: Metrics = {}
         for name, part in parts.items():
             with _own_pretext(model, name):
                 loss, own = part(model, batch, mode)
@@ -54,7 +55,7 @@ class Mixed(Objective):
         return total / sum(part.settings.weight for part in parts.values()), metrics
 
     def validation_metrics(self, model: Any, batch: Batch, mode: Mode) -> Metrics:
-        metrics = {}
+        metrics: Metrics = {}
         for name, part in self._parts_for(batch).items():
             with _own_pretext(model, name):
                 own = part.validation_metrics(model, batch, mode)
@@ -62,7 +63,8 @@ class Mixed(Objective):
         return metrics
 
     def validation_line(self, means: Callable[[bool], dict[str, Any] | None], rows: int) -> dict[str, Any]:
-        means, line = functools.cache(means), {}
+        means = functools.cache(means)
+        line: dict[str, Any] = {}
 
         def means_of(name: str, grouped: bool) -> dict[str, Any] | None:
             found = (means(grouped) or {}).items()

@@ -27,8 +27,8 @@ _AXES = {
 def learning_sections(learning: Record) -> list[Section]:
     found = []
     if probe := learning.get("probe"):
-        scores, (first, *_, last) = probe["scores"], probe["scores"] * 2
-        lines = [{**line, "chance": probe["chance"]} for line in scores]
+        lines = [{**line, "chance": probe["chance"]} for line in probe["scores"]]
+        first, last = lines[0], lines[-1]
         text = (
             f"A ridge classifier of the frozen encoder's features scored {cell_text(first['score'])} at step "
             f"{first['step']:,} and {cell_text(last['score'])} at step {last['step']:,}, on {probe['windows']:,} "
@@ -36,11 +36,8 @@ def learning_sections(learning: Record) -> list[Section]:
             "trend, and is no test score."
         )
         caption = "The probe's balanced accuracy. The dashed line is chance."
-        found.append(
-            Section(
-                "Probe", text, curves_by_name({"": lines}, "score", "Balanced accuracy", caption, baseline="chance")
-            )
-        )
+        curve = curves_by_name({"": lines}, "score", "Balanced accuracy", caption, baseline="chance")
+        found.append(Section("Probe", text, curve))
     if examples := learning.get("examples"):
         text = f"The same held-out window of each corpus, at step {learning['step']:,}. Shaded parts were hidden."
         found.append(Section("Reconstructions", text, [_figure(example) for example in examples]))
@@ -50,10 +47,10 @@ def learning_sections(learning: Record) -> list[Section]:
 def _figure(example: Record) -> FigureBlock:
     target, predicted, hidden = (np.array(example[key], float) for key in ("target", "predicted", "hidden"))
     figure, axes = new_figure(xlabel=_AXES.get(example["kind"], "Feature"))
-    levels, steps = -6 * (np.nanstd(target) or 1) * np.arange(len(target)), np.arange(target.shape[1])
+    reach = 3 * (np.nanstd(target) or 1)
+    levels, steps = -2 * reach * np.arange(len(target)), np.arange(target.shape[1])
     for level, true, guess, is_hidden in zip(levels, target, predicted, hidden > 0, strict=True):
-        band = {"transform": axes.transData, "color": "#e5e7eb", "linewidth": 0}
-        axes.fill_between(steps, *(level + side * 3 * (np.nanstd(target) or 1) for side in (-1, 1)), is_hidden, **band)
+        axes.fill_between(steps, level - reach, level + reach, where=is_hidden, color="#e5e7eb", linewidth=0)
         (first,) = axes.plot(level + true - true.mean(), color="black", linewidth=0.7)
         (second,) = axes.plot(np.where(is_hidden, level + guess - true.mean(), np.nan), color=COLOURS[1], linewidth=1)
     axes.set_yticks(levels, [plot_label(name, 12) for name in example["channels"]])

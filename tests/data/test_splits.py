@@ -217,3 +217,12 @@ def test_a_class_that_is_never_tested_is_pointed_out(tmp_path, caplog):
     rows = [f"{write_noise(tmp_path / f'{n}.edf', 10, seed=n).name},{n},{'well' if n else 'ill'}" for n in range(6)]
     folds_of(examples_of(manifest(tmp_path, rows, "path,subject,label"), window=5), "subject")
     assert "No test window is of the class ill" in caplog.text
+
+
+def test_folds_over_recordings_keep_each_whole_and_share_their_people(tmp_path):
+    for seed, name in enumerate(["sub-1/a", "sub-1/b", "sub-2/a", "sub-2/b"]):
+        write_trials(tmp_path / "eeg" / f"{name}.edf", ["left", "right"] * 3, seed)
+    examples = examples_of(tmp_path / "eeg")
+    for fold, letter in zip(folds_of(examples, "recording:2"), "ab", strict=True):
+        assert [path[-5] for path in examples.paths[fold.test]] == [letter] * 12
+        assert len(set(examples.people[fold.test])) == 2

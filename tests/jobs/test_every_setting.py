@@ -49,6 +49,8 @@ OTHER = {
     "epochs": 7, "steps": 5, "batch_size": 6, "precision": "bfloat16", "log_every": 3, "exclude": ["lab/01"],
     "class_weights": "equal", "monitor": "kappa", "patience": 2, "plateau.patience": 1, "plateau.factor": 0.1,
     "split": "trial", "folds": [1], "per_subject": True, "validation_share": 0.4, "label_share": 0.5,
+    "probe": True, "head_first": 0.5, "layer_decay": 0.5,
+    "probe.data": "nowhere", "probe.task": "imagery", "probe.windows": 30,
     "rehearsal": True, "select": "mi-ces", "grid.learning_rate": [0.1], "grid.weight_decay": [0.3],
     "read.corpus": "eegmat", "read.sfreq": 100, "read.channels": ["F3", "F4", "P3", "P4"], "read.unit": "V",
     "read.montage": "biosemi64",
@@ -79,6 +81,7 @@ OTHER = {
     "trials.stage_seconds": 3, "trials.window": 32, "trials.shift": 16, "trials.markers": {"go": "stage1"},
     "trials.pooling": "mean",
 }  # fmt: skip
+OTHER |= {f"probe.{key}": value for key, value in OTHER.items() if key.startswith("labels.")}
 # What these do shows in no score of a faultless run on these files.
 UNSEEN = {
     "strict": "acts on unreadable files",

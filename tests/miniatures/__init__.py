@@ -8,6 +8,7 @@ from tests.miniatures.motor import write_bci_iv_2a, write_eegmmidb
 from tests.miniatures.open_corpora import (
     write_adhd_children,
     write_eegmat,
+    write_mumtaz,
     write_muse,
     write_sam40,
     write_ssvep_exoskeleton,
@@ -23,6 +24,7 @@ WRITERS = {
     "sam40": write_sam40,
     "ssvep_exoskeleton": write_ssvep_exoskeleton,
     "muse": write_muse,
+    "mumtaz": write_mumtaz,
     "seed": write_seed,
     "seed-iv": write_seed_iv,
     "seed-v": write_seed_v,

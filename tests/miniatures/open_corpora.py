@@ -51,6 +51,17 @@ def write_adhd_children(folder, *, people=4, seconds=25):
     return folder
 
 
+def write_mumtaz(folder, *, people=2, seconds=25):
+    """`people` counts those of each group, whose numbers start again."""
+    labels = [*(f"EEG {site}-LE" for site in _EEGMAT_SITES[:-1]), "EEG A2-A1", "EEG 23A-23R", "EEG 24A-24R"]
+    for label, group in enumerate(("H", "MDD")):
+        for person in range(1, people + 1):
+            for state in ("EC", "EO"):
+                name = "6921143_" * ((group, person, state) == ("H", 2, "EO")) + f"{group} S{person} {state}.edf"
+                write.write_edf(folder / name, labelled(name, 22, 256 * seconds, 256, label), 256, labels)
+    return folder
+
+
 def write_sam40(folder, *, release="filtered", people=3):
     """`release` is "filtered" or "raw"."""
     for person in range(1, people + 1):

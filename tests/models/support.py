@@ -22,6 +22,7 @@ _ATCNET = {"filters": 2, "kernel": 8, "pool": 2, "second_kernel": 4, "second_poo
 
 # Samples and settings. A network without an entry is tested with its default settings.
 TINY = {
+    "wave": (300, {"width": 16}),
     "eegnet": (30, _EEGNET),
     "eeg-tcnet": (30, _EEGNET | _TCN),
     "tcnet-fusion": (30, _EEGNET | _TCN),

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxeeg.settings import flattened
 from jaxeeg.system.files import read_log
-from tests.support import MINUTE_TSP
+from tests.support import MINUTE_TSP, MINUTE_WAVE
 
 STEPS = 48
 PRETRAINING = {
@@ -17,6 +17,13 @@ PRETRAINING = {
     "log_every": 1,
     "network": MINUTE_TSP,
     "validation": {"every": 16, "batches": 1},
+}
+# Every other objective at once, so that one compilation serves for all.
+MIXTURE = {
+    **PRETRAINING,
+    "model": "wave-small",
+    "network": MINUTE_WAVE,
+    "objective": {"name": "masked+supervised", "masked": {"latent_weight": 1}},
 }
 # EEGNet has batch norm and dropout. Little pooling makes its head large enough to be sharded.
 FINETUNING = {
@@ -38,6 +45,10 @@ def _command(name, settings, data, out, more):
 
 def pretraining(data, out, *assignments):
     return _command("pretrain", PRETRAINING, data, out, assignments)
+
+
+def mixture(data, out, *assignments):
+    return _command("pretrain", MIXTURE, data, out, assignments)
 
 
 def finetuning(data, out, *assignments):
@@ -65,11 +76,11 @@ def assert_same_logs(run, reference):
 def assert_close_losses(run, reference):
     for name in ("metrics.jsonl", "validation.jsonl"):
         ours, theirs = (
-            np.array([[line[key] for key in line if key.startswith(("step", "loss"))] for line in logged(folder, name)])
+            np.array([line[key] for line in logged(folder, name) for key in line if key.startswith(("step", "loss"))])
             for folder in (run, reference)
         )
-        assert ours.shape == theirs.shape and ours.shape[1] > 1
-        print(f"{name}: {len(ours)} lines, largest difference {np.abs(ours - theirs).max():.1e}")
+        assert ours.shape == theirs.shape and len(ours) > len(logged(run, name))
+        print(f"{name}: {len(ours)} figures, largest difference {np.abs(ours - theirs).max():.1e}")
         np.testing.assert_allclose(ours, theirs, rtol=0, atol=1e-3, equal_nan=False)
 
 

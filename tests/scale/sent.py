@@ -11,10 +11,11 @@ from jaxeeg.training.devices.hardware import Hardware
 from jaxeeg.training.devices.mesh import DeviceMesh
 from tests.models.support import tiny_samples
 from tests.scale.steps import classifier_steps, posing_as, pretraining_steps, tiny_network
-from tests.support import MINUTE_TSP
+from tests.support import MINUTE_TSP, MINUTE_WAVE
 
 PAPER = {"model": "paper", "network": MINUTE_TSP}
 TINY = {"model": "tiny", "network": MINUTE_TSP}
+WAVE = {"model": "wave-base", "network": {**MINUTE_WAVE, "layers": 1, "heads": 2}}
 # The platform whose forms the layers take, and the settings.
 OBJECTIVES = {
     "descriptors": ("cpu", TINY),
@@ -22,6 +23,9 @@ OBJECTIVES = {
     "descriptors, time": ("cpu", {**TINY, "objective.negatives": "time"}),
     "paper": ("cpu", PAPER),
     "paper, both, in micro-batches": ("tpu", {**PAPER, "objective.negatives": "both", "optimizer.accumulation": 2}),
+    "wave, masked, in micro-batches": ("tpu", {**WAVE, "objective.latent_weight": 1, "optimizer.accumulation": 2}),
+    "wave, supervised": ("tpu", {**WAVE, "objective": "supervised"}),
+    "wave, masked and tsp": ("cpu", {**WAVE, "objective": "masked+tsp"}),
 }
 
 

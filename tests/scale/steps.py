@@ -63,7 +63,7 @@ def classifier_steps(devices, name, network, samples, precision, case=None):
 
 
 def pretraining_steps(devices, store, settings):
-    """Training, then validation."""
+    """Training, then validation, on the first batch."""
     config = pretrain_config(None, {"data": [str(store)], "batch_size": ROWS, **settings})
     train_step = pretraining_step(config, devices)
     mixture, state = (

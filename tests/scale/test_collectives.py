@@ -65,12 +65,13 @@ def test_on_four_devices_every_objective_gathers_only_its_negatives(store, reque
     environment = {**os.environ, **UNOPTIMISED, "JAX_NUM_CPU_DEVICES": "4"}
     command = [sys.executable, "-m", "tests.scale.sent", "objectives", store]
     cases = json.loads(subprocess.check_output(command, env=environment, cwd=request.config.rootpath))
-    assert len(cases) == 5
+    assert len(cases) == 8
     for case, step in cases.items():
         moved = [math.prod(found["shape"]) for found in step["transfers"] if found["kind"] != "all-reduce"]
         negatives = {
             "descriptors": [ROWS * len(SITES) * descriptors.WIDTH],
             "descriptors, accelerated": [ROWS * len(SITES) * descriptors.WIDTH],
+            "wave, masked and tsp": [ROWS * len(SITES) * descriptors.WIDTH],
             "paper, both, in micro-batches": [ROWS // 2 * FRAMES * TARGET_WIDTH],
         }.get(case, [])
         assert set(moved) == set(negatives) and max(moved, default=0) < ROWS * 2000 * len(CHANNELS), case

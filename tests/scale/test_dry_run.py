@@ -18,7 +18,7 @@ from jaxeeg.jobs.pretrain.dry_run import Remedy, StepCost, _remedy, dry_run
 from jaxeeg.training.cost import DoesNotFit
 from jaxeeg.training.devices import hardware
 from jaxeeg.training.devices.hardware import Hardware
-from tests.scale.runs import PRETRAINING, pretraining
+from tests.scale.runs import PRETRAINING, mixture, pretraining
 
 GIB = 2**30
 SMALL_PAPER = ["--model", "paper", "--set", "masking.buckets=1", "--dry-run"]
@@ -153,6 +153,15 @@ def test_a_small_paper_preset_compiles_for_absent_hardware_and_gathers_nothing(n
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("name", ["v5e-32", "h100x8"])
+def test_waves_objectives_compile_for_absent_hardware_and_gather_nothing(name, with_compilers, store, run):
+    large = ["--batch-size", 64, "--dry-run", "--hardware", name]
+    printed = with_compilers("jaxeeg", *mixture(store, run, "precision=bfloat16"), *large)
+    sent = re.findall(r"^4 +(2|labelled, 400 samples) +[\d.]+ KiB +0 B +0 B +0 B +0 B$", printed, re.MULTILINE)
+    assert "The run fits" in printed and len(sent) == 2, printed
+
+
+@pytest.mark.slow
 def test_a_run_that_does_not_fit_is_told_what_would(with_compilers, store, run):
     large = ["--batch-size", 2**14, "--set", "network.rematerialize=true", "--hardware", "a100x1"]
     printed = with_compilers("jaxeeg", *pretraining(store, run), *SMALL_PAPER, *large, XLA_CLIENT_MEM_FRACTION="0.05")
@@ -163,7 +172,10 @@ def test_a_run_that_does_not_fit_is_told_what_would(with_compilers, store, run):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("target", "names"),
-    [("h100x4", ["tsp", "atcnet", "sparcnet", "cnn-transformer", "tsld"]), ("v5e-4", ["tsp", "eegnet+additive"])],
+    [
+        ("h100x4", ["tsp", "wave", "atcnet", "sparcnet", "cnn-transformer", "tsld"]),
+        ("v5e-4", ["tsp", "eegnet+additive"]),
+    ],
 )
 def test_each_kind_of_layer_compiles_for_accelerators_and_sums_in_float32(target, names, with_compilers):
     steps = json.loads(with_compilers("tests.scale.sent", "networks", target, *names))

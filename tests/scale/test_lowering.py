@@ -38,15 +38,18 @@ SAVING_MEMORY = {
     "network": {"rematerialize": True, "scan_layers": True},
     "optimizer": {"accumulation": 2},
 }
+LARGE = (
+    {"model": "paper"},
+    SAVING_MEMORY,
+    {**SAVING_MEMORY, "model": "wave-base", "objective": "masked+tsp", "objective.masked.latent_weight": 1},
+    {"model": "wave-base", "objective": "supervised"},
+)
 
 
 @pytest.mark.parametrize(
     "settings",
-    [
-        {"model": "tiny"},
-        *(pytest.param(large, marks=pytest.mark.slow) for large in ({"model": "paper"}, SAVING_MEMORY)),
-    ],
-    ids=["tiny", "paper", "paper, saving memory"],
+    [{"model": "tiny"}, {"model": "wave-small"}, *(pytest.param(own, marks=pytest.mark.slow) for own in LARGE)],
+    ids=["tiny", "wave-small", "paper", "paper, saving memory", "wave-base, saving memory", "wave-base, supervised"],
 )
 def test_pretraining_lowers(settings, store):
     for step in pretraining_steps(posing_as("tpu"), store, settings):

@@ -12,7 +12,7 @@ import pytest
 from jaxeeg.io.recording import Event
 from jaxeeg.models.tsp import descriptors
 from jaxeeg.models.tsp.sites import SITES
-from tests.scale.runs import STEPS, assert_close_losses, finetuning, logged, pretraining, probabilities
+from tests.scale.runs import STEPS, assert_close_losses, finetuning, logged, mixture, pretraining, probabilities
 from tests.support import write_noise
 
 pytestmark = pytest.mark.slow
@@ -153,6 +153,23 @@ def test_a_run_moves_between_one_process_and_two_with_the_same_windows(jobs, sto
         start += 12
     assert [line["devices"] for line in logged(run)] == np.repeat([2, 1, 2, 4], STEPS // 4).tolist()
     assert_close_losses(run, pretrained)
+
+
+def test_waves_objectives_move_between_processes_and_sharded_devices_with_the_same_losses(jobs, store, run, tmp_path):
+    def command(out, *more):
+        return mixture(store, out, "checkpoints.every=16", f"probe.data={store}", *more)
+
+    jobs.start(command(tmp_path / "one")).ends()
+    for job in jobs.start_pair(command(run), *[[("leave_after_saving", 16)]] * 2):
+        job.ends()
+    jobs.start(command(run, "runtime.fsdp=4"), devices=4).ends()
+    assert [line["devices"] for line in logged(run)] == [2] * 16 + [4] * 32
+    assert_close_losses(run, tmp_path / "one")
+    ours, theirs = (json.loads((folder / "learning.json").read_text()) for folder in (run, tmp_path / "one"))
+    assert ours["probe"] == theirs["probe"]
+    np.testing.assert_allclose(
+        *([own["predicted"] for own in side["examples"][:1]] for side in (ours, theirs)), atol=0.02
+    )
 
 
 def test_hosts_that_see_different_data_are_refused(jobs, store, source, run, tmp_path):

@@ -44,13 +44,13 @@ class LabelledPool:
 def labelled_tasks(records: Sequence[Record], names: Sequence[str], labelling: Labelling, sfreq: int) -> list[Examples]:
     """For each corpus, the tasks of these names that it has; or without names, what `finetune` would train on."""
     known = {task.name for layout in corpus_names() for task in tasks_of(layout)}
-    for name in sorted(set(names) - known):
-        raise unknown_name("task in objective.tasks:", name, known)
+    if unknown := set(names) - known:
+        raise unknown_name("task in objective.tasks:", min(unknown), known)
     found, reasons = [], []
     for corpus, own in sorted(grouped(records, lambda record: record.entry.corpus).items()):
         entries = [record.entry for record in own]
         has = {task.name for layout in {entry.layout for entry in entries} for task in tasks_of(layout)}
-        for name in [name for name in dict.fromkeys(names) if name in has] if names and has else [None]:
+        for name in [wanted for wanted in dict.fromkeys(names) if wanted in has] if names and has else [None]:
             try:
                 task = choose_task(entries, name, labelling)
                 examples = labelled_examples(own, task, settled(own, task, labelling, sfreq), sfreq)

@@ -184,7 +184,7 @@ class _Builder:
         entries, places = ([item.values[key] for item in items] for key in ("entry", "placement"))
         people = [f"{entry['corpus']}/{entry['subject']}" for entry in entries]
         fingerprints = [place["fingerprint"] for place in places]
-        columns = {
+        columns: dict[str, np.ndarray] = {
             "start": np.array([item.start for item in items], np.int64),
             "stop": np.array([item.stop for item in items], np.int64),
             "offset": np.array([place["offset"] for place in places], np.int64),

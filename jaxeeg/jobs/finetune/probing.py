@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxeeg.evaluation.probe import Probe, fit_probe, sample_rows
 from jaxeeg.inference.trained import Forward
 from jaxeeg.jobs.finetune.task import FoldData
 from jaxeeg.models.definition import Weights
-from jaxeeg.models.probe import Probe, fit_probe, sample_rows
 from jaxeeg.runs.card import ModelCard, network_of, target_of
 from jaxeeg.training.devices.mesh import DeviceMesh
 
@@ -41,7 +41,6 @@ def head_start(
     network, is_classifier = network_of(card), card.target == "class" and len(card.heads) == 1
     kinds = target_of(card).encode(data.labels[data.train])[:, 0] if is_classifier else np.zeros(len(data.train))
     frozen = Frozen.of(data, data.train[sample_rows(kinds, _MOST_FOR_A_START)], card, weights, mesh)
-    head = network.head.start(
-        frozen.features, network.feature_groups, frozen.probe(balanced) if is_classifier else None
-    )
+    probe = frozen.probe(balanced)[:2] if is_classifier else ()
+    head = network.head.start(frozen.features, network.feature_groups, probe)
     return {f"head/{name}": value for name, value in head.items()}

@@ -5,12 +5,12 @@ import numpy as np
 from jaxeeg.data.examples import choose_task, labelled_examples, settled, shared_montage
 from jaxeeg.data.opening import distinct_records, open_data
 from jaxeeg.errors import InputError
+from jaxeeg.evaluation.probe import sample_rows
 from jaxeeg.inference.inputs import ModelInputs
 from jaxeeg.jobs.finetune.probing import Frozen
 from jaxeeg.jobs.finetune.task import FoldData
 from jaxeeg.jobs.pretrain.config import PretrainConfig
 from jaxeeg.models.definition import Weights
-from jaxeeg.models.probe import sample_rows
 from jaxeeg.runs.card import model_def_of
 from jaxeeg.training.devices.mesh import DeviceMesh
 

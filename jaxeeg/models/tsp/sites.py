@@ -60,7 +60,7 @@ def site_means(positions: jax.Array, present: jax.Array) -> jax.Array:
     A site without any borrows from the nearest, so that a dead electrode or another cap leaves no hole.
     """
     nearness = jnp.exp(-jnp.sqrt(_squared_distances(positions)) / _REACH).mean(1)
-    weights = (site_shares(positions) + 0.1 * nearness).T * present[:, None]
+    weights = (site_shares(positions) + 0.01 * nearness).T * present[:, None]
     return weights / jnp.maximum(weights.sum(-1, keepdims=True), 1e-30)
 
 

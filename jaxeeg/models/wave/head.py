@@ -10,7 +10,6 @@ from flax import nnx
 from jaxeeg.models.contract import Constant, Mode
 from jaxeeg.models.layers.matmul import product
 from jaxeeg.models.layers.random import Initialiser, dropout, zeros
-from jaxeeg.models.probe import Probe
 
 _PACE = 100.0  # about what a group's features add up to in magnitude, which sets how far a step of Adam moves a logit
 _LEAST_VARIANCE = 0.1  # of a group; one that hardly varies, as where windows are too short for it, is not blown up
@@ -29,10 +28,10 @@ class FittedHead(nnx.Module):
         scaled = dropout((features - self.mean[...]) * self.gain[...], self.rate, mode)
         return product("bi,io->bo", scaled, self.kernel[...], mode.dtype) + self.bias[...]
 
-    def start(self, features: np.ndarray, groups: Sequence[int], probe: Probe | None) -> dict[str, np.ndarray]:
-        """Its weights for (windows, features). With them it gives the probe's logits or, without one, zeros."""
+    def start(self, features: np.ndarray, groups: Sequence[int], probe: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
+        """Its weights for (windows, features). They give the logits of `probe`, a kernel and a bias, or else zeros."""
         mean, variances = features.mean(0), np.split(features.var(0), np.cumsum(groups)[:-1])
         gain = np.repeat([_PACE / np.sqrt(len(own) * (own.sum() + _LEAST_VARIANCE)) for own in variances], groups)
-        kernel, bias = probe[:2] if probe else (np.zeros(self.kernel.shape), np.zeros(self.bias.shape))
+        kernel, bias = probe or (np.zeros(self.kernel.shape), np.zeros(self.bias.shape))
         weights = {"mean": mean, "gain": gain, "kernel": kernel / gain[:, None], "bias": bias + mean @ kernel}
         return {name: value.astype(np.float32) for name, value in weights.items()}

@@ -21,7 +21,12 @@ from jaxeeg.models.wave.patches import TRANSIENT_FILTERS, PatchEmbedding
 from jaxeeg.models.wave.settings import PATCH, WaveSettings
 
 _BANDS = (*descriptors.BANDS, (46, 75))  # all that the default preprocessing keeps
-_DESCRIPTORS = descriptors.sizes_of(_BANDS)
+# The descriptors' names and sizes. Each band's covariance is a kind of its own, since a task may need only one.
+_KINDS = [
+    kind
+    for name, size in descriptors.sizes_of(_BANDS).items()
+    for kind in ([(name, len(SITES))] * len(_BANDS) if name == "covariance" else [(name, size)])
+]
 _TIME_WIDTH = 16
 _TIME_COURSES = 2  # half waves and whole waves over the window, beside the mean
 _CODE_GAIN = 0.5
@@ -68,7 +73,7 @@ class Wave(Encoder):
     @property
     def feature_groups(self) -> tuple[int, ...]:
         half, sites = self.settings.width // 2, len(SITES)
-        fixed = [size * (1 if name == "peaks" else sites) for name, size in _DESCRIPTORS.items()]
+        fixed = [size * (1 if name == "peaks" else sites) for name, size in _KINDS]
         learned = [2 * TRANSIENT_FILTERS, 4 * half, *[sites * half] * 2, *[_TIME_COURSES * sites * half] * 2]
         return (*learned, *fixed * self.settings.descriptors)
 
@@ -96,8 +101,8 @@ class Wave(Encoder):
         parts += jnp.split(jnp.stack([sites @ course for course in courses], 1), 2, axis=-1)
         if self.settings.descriptors:
             described = self.describe(inputs) if inputs.described is None else inputs.described
-            kinds = jnp.split(described, np.cumsum(list(_DESCRIPTORS.values()))[:-1], axis=-1)
-            for name, kind in zip(_DESCRIPTORS, kinds, strict=True):  # the peaks are the same in every channel
+            kinds = jnp.split(described, np.cumsum([size for _, size in _KINDS])[:-1], axis=-1)
+            for (name, _), kind in zip(_KINDS, kinds, strict=True):  # the peaks are the same in every channel
                 parts.append(mean_of_present(kind, present) if name == "peaks" else sites @ kind)
         return jnp.concatenate([part.reshape(len(present), -1) for part in parts], axis=-1)
 

@@ -46,11 +46,10 @@ class PatchEmbedding(nnx.Module):
         measures = len(_RHYTHMS) + len(_TRANSIENTS) + 2 * len(_AMPLITUDE_WAVES) + 1
         self.powers = Dense(measures, width // 2, init, glorot=True)
         self.waveform = Dense(PATCH, width // 2, init, bias=False)
-        # Slow cosines, weighted against the 1/f fall. White weights would mostly pass on the mains and the drift.
-        orders = np.arange(2 * _SLOW)
-        cosines = np.cos(np.pi / PATCH * np.outer(np.arange(PATCH) + 0.5, orders)) * np.sqrt((orders + 2) / 8 / PATCH)
-        mixing = init.uniform((len(orders), width // 2), (1.5 / len(orders)) ** 0.5)[...]
-        self.waveform.kernel[...] = jnp.matmul(cosines.astype(np.float32), mixing, precision="highest")
+        # It starts as the slowest cosines. Random weights would mostly pass on the mains.
+        orders = np.arange(width // 2)
+        cosines = np.cos(np.pi / PATCH * np.outer(np.arange(PATCH) + 0.5, orders)) * np.sqrt(2 / PATCH)
+        self.waveform.kernel[...] = jnp.asarray(cosines / (1 + (orders / (2 * _SLOW)) ** 4), jnp.float32)
 
     def __call__(self, inputs: Inputs, mode: Mode) -> tuple[jax.Array, jax.Array]:
         """The tokens, (batch, channels, patches, width), and how far each short filter's loudest moment in the window
@@ -68,7 +67,10 @@ class PatchEmbedding(nnx.Module):
         relative = level[..., None] - mean_of_present(level[..., None], inputs.present)[:, None]
         amplitude = jnp.concatenate([jnp.sin(phases), jnp.cos(phases), 2 * relative], axis=-1)[:, :, None]
         measures = [0.7 * rhythms, 2 * peaks, jnp.repeat(amplitude, patches.shape[2], axis=2)]
-        halves = [self.waveform(patches, mode), self.powers(jnp.concatenate(measures, axis=-1), mode)]
+        # A channel's scale may be that of the mains, which would bury its evoked responses.
+        waveform = self.waveform(patches, mode)
+        waveform *= jax.lax.rsqrt((waveform**2).mean((2, 3), keepdims=True) + 1e-4)
+        halves = [waveform, self.powers(jnp.concatenate(measures, axis=-1), mode)]
         return jnp.concatenate(halves, axis=-1), jnp.log(loudest.max(2) / usual.mean(2))
 
 

@@ -6,7 +6,7 @@ import pytest
 from scipy.io import loadmat, savemat
 
 from jaxeeg.errors import InputError
-from jaxeeg.io.corpora import corpus_names, tasks_of
+from jaxeeg.io.corpora import corpus_names, default_task, tasks_of
 from jaxeeg.io.options import ReadOptions
 from jaxeeg.io.sources.listing import discover, read, read_entry
 from tests.miniatures import WRITERS, containers
@@ -25,6 +25,7 @@ RELEASES = [
     ("ssvep_exoskeleton", "fif", 4, 4, 8, {256}),
     ("ssvep_exoskeleton", "gdf", 4, 4, 8, {256}),
     ("muse", None, 3, 3, 4, {256}),
+    ("mumtaz", None, 8, 4, 19, {256}),
     ("seed", "preprocessed", 3, 3, 62, {200}),
     ("seed", "raw", 3, 3, 62, {1000}),
     ("seed-iv", None, 3, 3, 62, {200}),
@@ -72,7 +73,19 @@ def rhythm_in(recording, trial):
 
 def test_every_corpus_has_a_miniature():
     assert set(corpus_names()) == set(WRITERS) == {corpus for corpus, *_ in RELEASES}
-    assert tasks_of("muse") == tasks_of("my recordings") == ()
+    assert tasks_of("my recordings") == ()
+
+
+def test_p300_takes_only_its_own_experiment_and_only_by_name(tmp_path):
+    found = {entry.subject: trials_of(entry, recording) for entry, recording in opened(WRITERS["muse"](tmp_path))}
+    assert {subject: len(trials) for subject, trials in found.items() if trials} == {"P300-subject1": 8}
+    assert {(trial.label, trial.duration) for trial in found["P300-subject1"]} == {("other", 0.8)}
+    assert default_task("muse") is None
+
+
+def test_stress_joins_three_tasks(tmp_path):
+    pairs = opened(WRITERS["sam40"](tmp_path, people=1))
+    assert Counter(trial.label for pair in pairs for trial in trials_of(*pair, "stress")) == {"relax": 1, "stress": 3}
 
 
 @pytest.mark.parametrize(("corpus", "release", "count", "people", "channels", "rates"), RELEASES)
@@ -89,7 +102,7 @@ def test_a_release_is_recognised_read_and_labelled(tmp_path, corpus, release, co
     alone = discover(tmp_path / entry.name, PLAIN).entries[0]
     assert (alone.person, alone.session, alone.attributes) == (entry.person, entry.session, entry.attributes)
 
-    if corpus in ("seed-v", "tdbrain") or release == "raw":  # these miniatures hold no class signal
+    if corpus in ("seed-v", "tdbrain", "muse") or release == "raw":  # these miniatures hold no class signal
         return
     for task in tasks_of(corpus)[:1]:
         rhythms = {(trial.label, rhythm_in(pair[1], trial)) for pair in pairs for trial in trials_of(*pair)}
@@ -273,6 +286,7 @@ def test_eegmmidb_cues_mean_what_their_run_says(tmp_path):
         ("ssvep_exoskeleton", "ssvep", 8, 512 + 32),  # one recording is there twice
         ("eegmmidb", "imagery", 16, 720),
         ("sam40", "mental", 5, 300),
+        ("sam40", "stress", 5, 300),
     ],
 )
 def test_real_corpora_give_the_standard_tasks(real_data, corpus, task, people, windows):

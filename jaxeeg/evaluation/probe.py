@@ -13,6 +13,9 @@ from jaxeeg.evaluation import metrics
 PENALTIES = (0.0005, 0.0016, 0.005, 0.016, 0.05)  # on the mean loss, for features whose variances add up to one
 _GROUP_PENALTY = 0.005  # with which each group is tried alone
 _POWER = 3  # a group's weight is this power of how well it predicts alone
+_FLOOR = 0.1  # of a group's mean deviation
+_ROUNDING = 1e-6
+_FREE_INTERCEPT = 1e4  # the variance of a constant feature, which the penalty then hardly touches
 _MOST_FOLDS = 12
 _MOST_TUNED = 1500  # windows that choose; all of them are then fitted
 _CHUNK = 1024
@@ -38,13 +41,14 @@ def fit_probe(
     `labels`, `weights` and `people` are (windows,). Windows are in the order in which they were recorded.
     """
     sizes, weights = list(groups) or [features.shape[1]], weights / weights.sum()
-    mean = sum(weights[rows] @ features[rows] for rows in _chunks(len(labels)))
+    mean = np.sum([weights[rows] @ features[rows] for rows in _chunks(len(labels))], axis=0)
     targets = np.eye(classes)[labels]
     targets -= (prior := weights @ targets)
     rows = sample_rows(labels, _MOST_TUNED)
     parts = np.split((features[rows] - mean).astype(np.float32), np.cumsum(sizes)[:-1], axis=1)
-    kernels = [part @ part.T for part in parts]
-    spreads = np.array([max(np.trace(kernel) / len(rows), 1e-12) for kernel in kernels])
+    units = [_units(part) for part in parts]
+    kernels = [(standard := part / own) @ standard.T for part, own in zip(parts, units, strict=True)]
+    spreads = np.array([max(np.trace(kernel) / len(rows), 1) for kernel in kernels])
     trial = _CrossValidation(targets[rows], weights[rows], people[rows])
     gains = 1 / spreads
     if len(sizes) > 1:
@@ -56,10 +60,16 @@ def fit_probe(
     penalty = max(PENALTIES, key=lambda penalty: trial.merit(held_out[penalty]))
     predicted = held_out[penalty] + np.where(prior > 0, prior, -np.inf)
     score = float(metrics.balanced_accuracy(metrics.confusion(labels[rows], predicted.argmax(1), classes)))
-    ridge = _ridge(features, mean, np.repeat(np.sqrt(gains), sizes), targets, weights, penalty)
+    ridge = _ridge(features, mean, np.repeat(np.sqrt(gains), sizes) / np.concatenate(units), targets, weights, penalty)
     sharpness = _sharpness(predicted, labels[rows], weights[rows])
     bias = np.where(prior > 0, sharpness * (prior - mean @ ridge), -1e30)  # an unseen class is never predicted
     return Probe((sharpness * ridge).astype(np.float32), bias.astype(np.float32), penalty, score)
+
+
+def _units(centred: np.ndarray) -> np.ndarray:
+    """(windows, features) -> what to divide each feature by. One that hardly varies is not blown up."""
+    deviations = centred.std(0)
+    return deviations + _FLOOR * deviations.mean() + _ROUNDING
 
 
 class _CrossValidation:
@@ -75,6 +85,8 @@ class _CrossValidation:
 
     def predictions(self, kernel: np.ndarray, penalty: float) -> np.ndarray:
         """(windows, classes): each window's, from the model that its fold was left out of."""
+        # Each model needs its own intercept. Centred on all windows, the rest would give a left-out fold's labels away.
+        kernel = kernel.astype(float) + _FREE_INTERCEPT
         inverse = np.linalg.inv(self._roots * kernel * self._roots.T + penalty * np.eye(len(kernel)))
         duals, predicted = inverse @ self._targets, self._targets.copy()
         for rows in self._folds:
