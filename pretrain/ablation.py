@@ -18,8 +18,7 @@ from matplotlib.figure import Figure
 from jaxeeg.cli import options, terminal
 from jaxeeg.config import recipes
 from jaxeeg.errors import InputError, RunError
-from jaxeeg.evaluation import metrics
-from jaxeeg.evaluation.metrics import confusion_by_person
+from jaxeeg.evaluation.metrics import mean_paired
 from jaxeeg.jobs.study.config import StudyConfig
 from jaxeeg.jobs.study.run import Study
 from jaxeeg.jobs.study.scores import Scores
@@ -60,20 +59,6 @@ def by_seed(results: Sequence[Result]) -> np.ndarray:
     return np.mean([[seed[MEASURE] for seed in result["per_seed"]] for result in results], axis=0)
 
 
-def mean_gain(rows: Sequence[Result], scratch: Sequence[Result]) -> Result:
-    """The mean over tasks of the difference. Each task's people are resampled on their own, the same for both rows."""
-    rng, draws, differences = np.random.default_rng(0), [], []
-    for pair in zip(rows, scratch, strict=True):
-        first, second = map(confusion_by_person, pair)
-        people = sorted(first.keys() & second.keys())
-        counts = np.array([[side[person] for side in (first, second)] for person in people], float)
-        weights = rng.multinomial(len(people), np.full(len(people), 1 / len(people)), metrics.RESAMPLES)
-        draws.append(metrics.balanced_accuracy(np.tensordot(weights, counts, 1)) @ [1, -1])
-        differences.append(metrics.balanced_accuracy(counts.sum(0)) @ [1, -1])
-    low, high = np.percentile(np.mean(draws, axis=0), [2.5, 97.5])
-    return {"difference": float(np.mean(differences)), "low": float(low), "high": float(high)}
-
-
 def tables(config: StudyConfig, scores: Scores) -> str:
     tasks, names = scores.table["datasets"], [row["name"] for row in scores.table["rows"]]
     states = {(cell["row"], cell["dataset"]): cell["state"] for cell in scores.table["cells"]}
@@ -90,7 +75,7 @@ def tables(config: StudyConfig, scores: Scores) -> str:
         levels.append([*heading, *cells, spread_text(by_seed(own)) if own else MISSING])
         if name in paired:
             scratch = results_of(scores, config.rows[name].versus)
-            gains.append([*heading, *paired[name][2:], difference_text(own and scratch and mean_gain(own, scratch))])
+            gains.append([*heading, *paired[name][2:], difference_text(own and scratch and mean_paired(own, scratch))])
     header = ["Start", "Tuning", "Labels", *tasks, "Mean"]
     parts = [
         "Balanced accuracy over the pooled folds: the mean ± the standard deviation over seeds.",

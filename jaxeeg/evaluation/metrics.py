@@ -127,6 +127,20 @@ def paired(first: dict[Any, np.ndarray], second: dict[Any, np.ndarray]) -> dict[
     return {"people": len(people), "difference": difference, "low": low, "high": high, "p_value": p_value}
 
 
+def mean_paired(firsts: Sequence[Mapping[str, Any]], seconds: Sequence[Mapping[str, Any]]) -> dict[str, float]:
+    """The mean of that difference over tasks, given their results. Each task's people are resampled on their own."""
+    rng, draws, differences = np.random.default_rng(0), [], []
+    for pair in zip(firsts, seconds, strict=True):
+        first, second = map(confusion_by_person, pair)
+        people = sorted(first.keys() & second.keys())
+        counts = np.array([[side[person] for side in (first, second)] for person in people], float)
+        weights = rng.multinomial(len(people), np.full(len(people), 1 / len(people)), RESAMPLES)
+        draws.append(balanced_accuracy(np.tensordot(weights, counts, 1)) @ [1, -1])
+        differences.append(balanced_accuracy(counts.sum(0)) @ [1, -1])
+    low, high = _middle_95(np.mean(draws, axis=0))
+    return {"difference": float(np.mean(differences)), "low": low, "high": high}
+
+
 def confusion_by_person(result: Mapping[str, Any]) -> dict[str, np.ndarray]:
     """What `paired` takes, from a result."""
     return {item["person"]: np.array(item["confusion"]) for item in result["per_person"]}

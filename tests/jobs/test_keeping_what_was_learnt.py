@@ -9,7 +9,7 @@ import pytest
 import jaxeeg
 from jaxeeg.errors import InputError
 from jaxeeg.evaluation.probe import PENALTIES
-from jaxeeg.inference.loading import load_models
+from jaxeeg.inference.loading import export, load_models
 from jaxeeg.jobs.finetune import probing
 from jaxeeg.training.optimizer import AdamW, Hyperparams
 from tests.support import MINUTE_WAVE, result_of
@@ -36,7 +36,7 @@ def test_a_probe_leaves_the_encoder_alone_and_says_what_it_chose(probed, encoder
 def test_a_probes_export_predicts_as_its_run_did(probed, study, tmp_path):
     with (probed / "predictions.csv").open() as file:
         lines = list(csv.DictReader(file))
-    table = jaxeeg.load(jaxeeg.export(probed, tmp_path / "export")).predict(lines[0]["path"])
+    table = jaxeeg.load(export(probed, tmp_path / "export")).predict(lines[0]["path"])
     np.testing.assert_allclose(table["p_left"], [float(line["p_left"]) for line in lines], atol=1e-4)
 
 
@@ -69,7 +69,7 @@ def test_each_block_further_from_the_head_learns_more_slowly():
     names = ["head/kernel", "case/gain", "net/blocks/1/kernel", "net/blocks/0/kernel", "patches/kernel"]
     weights, adamw = dict.fromkeys(names, np.zeros(1, np.float32)), AdamW(0.9, 0.99, None, layer_decay=0.5)
     gradients = jax.tree.map(np.ones_like, weights)
-    moved = adamw.update(gradients, adamw.init(weights), weights, Hyperparams(1.0, 0.0))[0]
+    moved = adamw.update(weights, gradients, adamw.init(weights), Hyperparams(1.0, 0.0))[0]
     assert [-moved[name][0] for name in names] == pytest.approx([1, 1, 0.5, 0.25, 0.125], rel=1e-4)
 
 

@@ -30,6 +30,29 @@ def result_with(hits):
     return {"per_person": [{"person": str(number), "confusion": each} for number, each in enumerate(counts)]}
 
 
+def test_the_wide_benchmark_compares_like_with_like_and_keeps_test_people_out():
+    study = study_config(PRETRAIN.parent / "finetune" / "wide-tasks.toml", {})
+    for row in (row for row in study.rows.values() if row.encoder):
+        assert study.rows[row.versus].keys | {"model": "wave"} == row.keys | {"model": "wave"} and not row.on
+        encoder = study.encoders[row.encoder]
+        assert encoder.per_dataset if "objective" in encoder.keys else encoder.per_fold
+
+
+def test_the_wide_summary_scores_p300_by_auroc_and_plots_the_means():
+    script = runpy.run_path(str(PRETRAIN / "wide_summary.py"))
+
+    def row(hits, auroc):
+        return {"a": result_with([hits] * 2) | {"balanced_accuracy": hits / 10}, "p300": {"auroc": auroc}}
+
+    results = {start + end: row(6, 0.5) for start in ("wave", "masked") for end in script["CURVES"]}
+    results["masked"] = row(8, 0.6)
+    lines = script["tables"](results, {"masked": "wave"}).splitlines()
+    assert "| masked | 0.800 | 0.600 | 0.700 |" in lines
+    assert lines[-1] == "| masked | +0.200 | +0.100 | +0.150 (+0.150 to +0.150) |"
+    curves = script["against_hours"](results, {"wave": 0, "masked-8h": 6, "masked": 25}).axes[0].lines
+    assert curves[0].get_xydata() == pytest.approx(np.array([[0, 0.55], [25, 0.7]]))
+
+
 def test_every_pretrained_row_is_compared_with_scratch_under_the_same_settings():
     rows = study_config(PRETRAIN / "ablation.toml", {}).rows
     pairs = [(row, rows[row.versus]) for row in rows.values() if not row.scratch]
@@ -37,11 +60,11 @@ def test_every_pretrained_row_is_compared_with_scratch_under_the_same_settings()
     assert all(other.scratch and (row.keys, row.on) == (other.keys, other.on) for row, other in pairs)
 
 
-def test_the_gain_over_tasks_resamples_each_task_on_its_own(script):
+def test_the_gain_over_tasks_resamples_each_task_on_its_own():
     hits = np.random.default_rng(0).integers(3, 10, (2, 30))
     better, worse = map(result_with, hits)
-    alone = metrics.paired(*map(script["confusion_by_person"], (better, worse)))
-    once, four_times = (script["mean_gain"]([better] * count, [worse] * count) for count in (1, 4))
+    alone = metrics.paired(*map(metrics.confusion_by_person, (better, worse)))
+    once, four_times = (metrics.mean_paired([better] * count, [worse] * count) for count in (1, 4))
     assert once["difference"] == four_times["difference"] == pytest.approx((hits[0] - hits[1]).mean() / 10)
     assert (once["low"], once["high"]) == pytest.approx((alone["low"], alone["high"]), abs=0.01)
     assert four_times["high"] - four_times["low"] == pytest.approx((once["high"] - once["low"]) / 2, rel=0.15)
