@@ -120,7 +120,10 @@ def settings_page() -> str:
     sections = [
         section("Shared", shared),
         section(
-            "`pretrain`", [line for line in pretraining if line not in shared], "The defaults are those of `small`."
+            "`pretrain`",
+            [line for line in pretraining if line not in shared],
+            "The defaults are those of the preset `small` and the objective `tsp`. The `[network]` table of\n"
+            "`wave-small` and `wave-base` is [`wave`'s](#finetune---model-wave).",
         ),
         *(
             section(

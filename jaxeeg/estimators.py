@@ -53,8 +53,8 @@ class _TakesTrials(BaseEstimator):
 class EEGClassifier(ClassifierMixin, _TakesTrials):
     """Any of jaxeeg's models as a classifier of MNE `Epochs` or (trials, channels, samples) arrays.
 
-    It trains for exactly `epochs` on every row, and holds nothing out. Trials are taken as they are, except that `tsp`
-    and `biot` resample them, and a `pretrained` run applies its own preprocessing.
+    It trains for exactly `epochs` on every row, and holds nothing out. Trials are taken as they are, except that
+    `wave`, `tsp` and `biot` resample them, and a `pretrained` run applies its own preprocessing.
 
     `model`, a name or a class, defaults to `eegnet` or to that of `pretrained`. `sfreq` and `channels` describe
     arrays. `epochs`, `learning_rate` and `weight_decay` default to the model's. `settings` holds further recipe keys,

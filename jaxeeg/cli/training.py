@@ -37,7 +37,7 @@ def demo(
         "--model",
         str,
         "PRESET|MODULE:CLASS",
-        "tiny, small (the default), base, paper, wave-small, wave-base or your own.",
+        "wave-small (the default), wave-base, tiny, small, base, paper or your own.",
     ),
     Flag(
         "--objective",

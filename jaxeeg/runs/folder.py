@@ -15,7 +15,7 @@ from jaxeeg.config import recipes
 from jaxeeg.data.examples import Examples
 from jaxeeg.data.store.records import Record, Records
 from jaxeeg.errors import InputError, listed
-from jaxeeg.plugins import BY_KEY
+from jaxeeg.plugins import BY_KEY, StoredName
 from jaxeeg.runs import seen
 from jaxeeg.settings import Settings, flattened
 from jaxeeg.system import buckets, files, leases
@@ -48,6 +48,18 @@ def read_config(run: Path) -> recipes.Layer:
         return tomllib.loads((run / CONFIG).read_bytes().decode("utf-8-sig"))
     except (OSError, ValueError) as error:
         raise InputError(f"{run / CONFIG} cannot be read ({error}). Restore it, or use a new folder.") from None
+
+
+def model_of(run: Path | None, stage: str) -> str | None:
+    """That of the run in this folder, which a command that names none resumes with. Every host calls it."""
+    if run is None:
+        return None
+
+    def read() -> str | None:
+        is_begun = (run / MARKER).exists() and read_marker(run)["stage"] == stage and not _has_done_nothing(run)
+        return read_config(run).get("model") if is_begun else None
+
+    return StoredName.of(name, run) if (name := hosts.on_leader(read)) else None
 
 
 def check_settings(run: Path, stage: str, config: Settings) -> None:

@@ -25,6 +25,7 @@ from jaxeeg.jobs.study.config import StudyConfig
 from jaxeeg.methods.mices.config import SelectConfig
 from jaxeeg.methods.speller.config import SpellConfig
 from jaxeeg.models.registry import MODELS, settings_class
+from jaxeeg.plugins import OBJECTIVES
 from jaxeeg.settings import Settings
 
 FinetuneConfig, SpellConfig = map(extended, (FinetuneConfig, SpellConfig))
@@ -68,6 +69,11 @@ def current():
         lines += [f"recipe {stage}: {key}" for key in _keys(kind) if not key.endswith(".keys")]  # a study's own field
     for model in MODELS:
         lines += [f"model {model}", *(f"model {model}: network.{key}" for key in _keys(settings_class(model)))]
+    for name in ("masked", "supervised"):
+        lines += [
+            f"objective {name}",
+            *(f"objective {name}: objective.{key}" for key in _keys(OBJECTIVES[name].Settings)),
+        ]
     for corpus in corpus_names():
         lines += [f"corpus {corpus}", *(f"corpus {corpus}: task {task.name}" for task in tasks_of(corpus))]
     return {*lines, *(f"preset {name}" for name in PRESETS)}

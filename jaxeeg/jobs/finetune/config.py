@@ -28,7 +28,8 @@ from jaxeeg.plugins import TARGETS
 from jaxeeg.progress import log
 from jaxeeg.runs.card import ModelCard
 from jaxeeg.runs.exports import EXPORT_CONFIG
-from jaxeeg.settings import Settings
+from jaxeeg.runs.folder import model_of
+from jaxeeg.settings import NONE, Settings
 from jaxeeg.training.settings import LoopSettings
 
 _TRANSFORMER = {"epochs": 20, "optimizer": {"learning_rate": 5e-4}}
@@ -65,7 +66,7 @@ class GridSettings(Settings):
 class FitSettings(LoopSettings):
     """What fitting one model to labelled windows takes."""
 
-    model: str = "tsp"
+    model: str = "wave"
     """A network, a classical pipeline, or your own network as `package.module:Class`. With `pretrained` it comes
     from there."""
     pretrained: str | None = None
@@ -89,7 +90,7 @@ class FitSettings(LoopSettings):
     class_weights: Literal["balanced", "equal"] = "balanced"
     """`balanced` weighs each class by the inverse of its frequency."""
     monitor: Literal["loss", "kappa", "balanced_accuracy", "last"] = "loss"
-    """The validation score that picks the epoch and the grid point. `last` (`tsp`'s default) keeps the last one."""
+    """The validation score that picks the epoch and the grid point. `last`, as for `wave` and `tsp`, keeps the last."""
     patience: PositiveInt | None = None
     """Stop after this many epochs without improvement. By default all epochs run."""
     plateau: PlateauSettings = PlateauSettings()
@@ -104,7 +105,8 @@ class CrossValidationSettings(FitSettings, JobConfig):
     """What fitting models to the folds of a split takes."""
 
     split: str | None = None
-    """`subject`, `session` or `trial`, with `:4` or `:all` to cross-validate; `given`; or `final`, for no test set."""
+    """`subject`, `session`, `recording` or `trial`, with `:4` or `:all` to cross-validate; `given`; or `final`, for no
+    test set."""
     folds: tuple[NonNegativeInt, ...] = ()
     """Fit and test only these folds of the split, counted from 0. By default, all."""
     per_subject: bool = False
@@ -132,7 +134,7 @@ class FinetuneConfig(CrossValidationSettings):
     rehearsal: bool = False
     """Score the last epoch on the validation windows, and leave the test windows untouched: for trying out settings."""
     align: bool = False
-    """For `tsp`: take each person's mean out of their descriptors. It uses test people's unlabelled signal."""
+    """For `wave` and `tsp`: take each person's mean out of their descriptors. It uses test people's signal."""
     labels: Labelling = Labelling()
 
 
@@ -140,10 +142,12 @@ C = TypeVar("C", bound=FitSettings)
 
 
 def finetune_config(
-    recipe: recipes.Recipe, overrides: Mapping[str, Any], given: Given | None = None
+    recipe: recipes.Recipe, overrides: Mapping[str, Any], given: Given | None = None, run: Path | None = None
 ) -> tuple[FinetuneConfig, Task | None, TrainedModel | None]:
     given = given or Given()
     chosen = given.read(recipe, overrides)
+    if names_no_model(chosen) and (model := model_of(run, "finetune") or ("tsp" if has_tsp_sizes(chosen) else None)):
+        chosen = {**chosen, "model": model}
     draft = drafted(FinetuneConfig, chosen, recipe)
     Split.parse(draft.split or "subject")
     entries = entries_of(draft.data, draft.read)
@@ -165,6 +169,16 @@ def finetune_config(
     if is_idle and Split.parse(config.split or "").folds is not None and "validation_share" not in chosen:
         config = config.replace(validation_share=0)  # they would choose nothing
     return config, task, start
+
+
+def names_no_model(chosen: recipes.Layer) -> bool:
+    return "model" not in chosen and chosen.get("pretrained", NONE) == NONE
+
+
+def has_tsp_sizes(chosen: recipes.Layer) -> bool:
+    """Whether it sets what `tsp` has and `wave` lacks, as a recipe may that counts on getting `tsp` unnamed."""
+    own = {"tsp", *settings_class("tsp").model_fields}.difference(settings_class("wave").model_fields)
+    return isinstance(network := chosen.get("network"), Mapping) and not own.isdisjoint(network)
 
 
 def drafted(kind: type[C], chosen: recipes.Layer, origin: object) -> C:

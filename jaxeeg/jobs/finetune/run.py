@@ -48,7 +48,7 @@ def finetune(recipe: Recipe = None, *, out: str | os.PathLike[str], trust_code: 
     run, given = files.run_path(out), Given()
     hosts.start()
     with collected_warnings() as warnings, trusting(trust_code):
-        config, examples, folds, card, start = planned(recipe, settings, given)
+        config, examples, folds, card, start = planned(recipe, settings, given, run)
         result: dict[str, Any] = dict.fromkeys(TARGETS[card.target].measures)
         for extension in extensions(type(config)):
             folds, more = extension.folds(config, examples, folds)
@@ -86,10 +86,10 @@ def finetune(recipe: Recipe = None, *, out: str | os.PathLike[str], trust_code: 
 
 
 def planned(
-    recipe: Recipe, settings: Mapping[str, Any], given: Given
+    recipe: Recipe, settings: Mapping[str, Any], given: Given, run: Path | None = None
 ) -> tuple[FinetuneConfig, Examples, list[Fold], ModelCard, TrainedModel | None]:
     """All that is settled and checked before training. The last is the model to start from."""
-    config, task, start = finetune_config(recipe, settings, given)
+    config, task, start = finetune_config(recipe, settings, given, run)
     config, examples, folds = split_examples(config, task)
     given.warn([*unused.in_folds(config, examples, folds), *in_windows(config.labels, examples)])
     given.warn(found for extension in extensions(type(config)) for found in extension.unused_in(config, examples))

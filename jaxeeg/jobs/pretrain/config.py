@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Annotated, Any
 
 import pydantic
@@ -15,7 +16,7 @@ from jaxeeg.data.settings import HALF_SECONDS, JobConfig, Labelling, Masking
 from jaxeeg.data.unused import in_data
 from jaxeeg.errors import InputError, listed
 from jaxeeg.inference.loading import load_models
-from jaxeeg.jobs.finetune.config import check_start
+from jaxeeg.jobs.finetune.config import check_start, has_tsp_sizes, names_no_model
 from jaxeeg.jobs.finetune.unused import in_schedule, in_tokenizer
 from jaxeeg.models.contract import Encoder
 from jaxeeg.models.registry import MODELS, model_class
@@ -26,10 +27,11 @@ from jaxeeg.objectives.tsp import ObjectiveSettings
 from jaxeeg.plugins import OBJECTIVES
 from jaxeeg.progress import log
 from jaxeeg.runs.card import ModelCard
-from jaxeeg.settings import NONE, Settings
+from jaxeeg.runs.folder import model_of
+from jaxeeg.settings import NONE, Settings, flattened
 from jaxeeg.training.settings import LoopSettings
 
-DEFAULT_PRESET = "small"
+DEFAULT_PRESET = "wave-small"
 PRESETS: dict[str, recipes.Layer] = {
     "tiny": {
         "batch_size": 32,
@@ -153,17 +155,21 @@ class PretrainConfig(LoopSettings, JobConfig):
         return ModelCard(model=self.network_name, network=network, preprocessing=self.preprocessing, samples=samples)
 
 
-def pretrain_config(recipe: recipes.Recipe, overrides: Mapping[str, Any], given: Given | None = None) -> PretrainConfig:
+def pretrain_config(
+    recipe: recipes.Recipe, overrides: Mapping[str, Any], given: Given | None = None, run: Path | None = None
+) -> PretrainConfig:
     """Overrides win over the recipe, the recipe over a given store's preprocessing, and that over the preset."""
     given = given or Given()
-    recipes.admit_classes(chosen := given.read(recipe, overrides), PRESETS)
+    if names_no_model(chosen := given.read(recipe, overrides)):
+        chosen = {**chosen, "model": model_of(run, "pretrain") or ("small" if _is_for_tsp(chosen) else DEFAULT_PRESET)}
+    recipes.admit_classes(chosen, PRESETS)
     start = _start_of(chosen)
     inherited = {"model": start.model, "network": start.network} if start else {}
     inherited |= {"preprocessing": recipes.plain(start.preprocessing.replace(channels=None))} if start else {}
-    model = chosen.get("model", start.model if start else DEFAULT_PRESET)
+    model = (inherited | chosen).get("model", DEFAULT_PRESET)
     if start and _network_name(model) != start.model:
         raise InputError(f"{chosen['pretrained']} holds a {start.model}, not a {model}. Leave out --model.")
-    preset = PRESETS.get("wave-small" if model == "wave" else model, PRESETS[DEFAULT_PRESET])
+    preset = PRESETS.get(model, PRESETS["wave-small" if model == "wave" else "small"])
     name = recipes.merged(preset, chosen).get("objective", {}).get("name", "tsp")
     if name != preset.get("objective", {}).get("name", "tsp"):
         preset = {key: value for key, value in preset.items() if key != "objective"}
@@ -195,6 +201,13 @@ def pretrain_config(recipe: recipes.Recipe, overrides: Mapping[str, Any], given:
     given.compare(resolved, preset, stored)
     given.warn([*_unused(resolved), *resolved.built_objective.check_recipe(resolved)])
     return resolved
+
+
+def _is_for_tsp(chosen: recipes.Layer) -> bool:
+    """Whether it has settings that the default preset would refuse or ignore, and that `small` takes."""
+    keys = [key for key, _ in flattened(chosen)]
+    own = ("masking.", *(f"objective.{name}" for name in ObjectiveSettings.model_fields))
+    return has_tsp_sizes(chosen) or ("objective.name" not in keys and any(key.startswith(own) for key in keys))
 
 
 def _network_name(model: str) -> str:

@@ -36,7 +36,7 @@ def pretrain(recipe: Recipe = None, *, out: str | os.PathLike[str], trust_code: 
     run, given = files.run_path(out), Given()
     hosts.start()
     with collected_warnings() as warnings, trusting(trust_code):
-        config = pretrain_config(recipe, settings, given)
+        config = pretrain_config(recipe, settings, given, run)
         hosts.on_leader(lambda: runs.check_settings(run, "pretrain", config))
         step = pretraining_step(config)
         start = load_models(config.pretrained, limit=1, whole=True)[0] if config.pretrained else None

@@ -132,7 +132,10 @@ class _Planner:
             with _naming(f"{self._study}, encoder {encoder}"):
                 settings = layered([self._config.pretrain, self._config.encoders[encoder]], self._study)
                 self.given[encoder] = Given()
-                self._pretrainings[encoder] = settings, pretrain_config(None, settings, self.given[encoder])
+                folder = self._out / "encoders" / encoder
+                begun = next((run for run in (folder, *folder.glob("*/")) if runs.model_of(run, "pretrain")), None)
+                config = pretrain_config(None, settings, self.given[encoder], begun)
+                self._pretrainings[encoder] = {**settings, "model": config.model}, config  # the same for every fold
         return self._pretrainings[encoder]
 
     def _encoder_job(self, encoder: str, fold: int | str | None) -> Job:

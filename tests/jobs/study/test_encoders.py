@@ -48,6 +48,28 @@ def test_a_fold_excludes_every_data_sets_test_people_and_whoever_shares_their_re
         }
 
 
+def test_an_encoder_per_data_set_excludes_all_of_its_people(write, tables, people, tmp_path):
+    others = write_study(tmp_path / "others", people=3, seed=1)
+    tables["pretrain"] |= {"data": [str(people), str(others)], "objective": {"name": "supervised"}}
+    tables["encoders"] = {"own": {"per_dataset": True}}
+    file = write(**tables, datasets={"a": {"data": str(people)}, "b": {"data": str(others)}})
+    first, second, *tuned = Study(file, tmp_path / "out").jobs()
+    assert first.settings["exclude"] == ["people/01", "people/02", "people/03", "people/04"]
+    assert second.settings["exclude"] == ["others/01", "others/02", "others/03"]
+    assert [job.needs.name for job in tuned] == ["encoders/own/without-a", "encoders/own/without-b"]
+    with pytest.raises(InputError, match="per_dataset leaves nobody"):
+        Study(file, tmp_path / "out", {"pretrain.data": str(people)})
+
+
+def test_an_encoder_that_names_no_model_keeps_that_of_its_first_fold(write, tables, encoder, tmp_path):
+    tables["pretrain"] = {"data": tables["pretrain"]["data"]}
+    assert Study(write(**tables), tmp_path / "new").jobs()[0].settings["model"] == "wave-small"
+    shutil.copy(encoder / "run.json", write_study(tmp_path / "old/encoders/own/earlier", people=1))
+    shutil.copy(encoder / "config.toml", tmp_path / "old/encoders/own/earlier")
+    (tmp_path / "old/run.json").write_text('{"format_version": 1, "stage": "study"}')
+    assert [job.settings["model"] for job in Study(write(**tables), tmp_path / "old").jobs("pretrain")] == ["tiny"] * 2
+
+
 def test_scratch_takes_the_encoders_architecture_and_needs_no_pretraining(write, tables, tmp_path):
     tables["pretrain"]["preprocessing"] = {"highpass": 2}
     (job,) = Study(write(**tables), tmp_path / "out", {"rows.tuned.scratch": True}).jobs()
