@@ -64,7 +64,7 @@ def test_a_variable_in_a_path_is_needed_only_if_no_flag_replaces_it(tmp_path, mo
         ("optimizer.learning_rate=nan", "finite"),
         ("network.heads=7", "multiple of heads"),
         ("preprocessing.highpass=80", "leaves nothing"),
-        ("preprocessing.sfreq=100", "TSP works at 200 Hz"),
+        ("preprocessing.sfreq=100", "Wave works at 200 Hz"),
         ("objective={spatial_weight=0,temporal_weight=0}", "at least one loss"),
         ("steps", "key=value"),
     ],

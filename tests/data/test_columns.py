@@ -15,7 +15,7 @@ from jaxeeg.data.store import columns, index, records
 from jaxeeg.data.store.reading import open_store
 from jaxeeg.errors import InputError
 from jaxeeg.jobs.pretrain.config import pretrain_config
-from jaxeeg.jobs.pretrain.task import split_people, usable_records
+from jaxeeg.jobs.pretrain.people import split_people, usable_records, wanted_records
 from jaxeeg.runs.card import ModelCard
 from jaxeeg.runs.folder import data_identity
 from jaxeeg.runs.seen import checkpoint_record
@@ -83,7 +83,8 @@ def test_people_digests_and_windows_are_those_of_plain_python(template, tmp_path
     )
     excluded = person(items[0])
     config = pretrain_config(None, {"data": [tmp_path / "a", tmp_path / "b"], "exclude": [excluded], "seed": 7})
-    training, held_out = split_people(usable_records(distinct_records(open_data(config.data, config)), config), config)
+    wanted = wanted_records(distinct_records(open_data(config.data, config)), config)
+    training, held_out = split_people(usable_records(wanted, config), config)
 
     items = first_of_each(first_of_each(items, lambda i: i["entry"]["path"]), lambda i: i["placement"]["fingerprint"])
     items = [item for item in items if person(item) != excluded and item["placement"]["usable"]]

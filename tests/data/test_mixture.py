@@ -48,7 +48,10 @@ def test_a_window_is_a_copy_of_the_store_with_each_halfs_own_scale(pools):
     mixture = mixture_of(pools, shapes=[Shape(19, 10)])
     for step in range(4):
         batch, count = mixture.batch(step), len(mixture.draw(step).pool.montage.channels)
-        for signal, scales, (record, second) in zip(*batch.rows.values(), mixture.draw(step).windows, strict=True):
+        for signal, scales, gain, (record, second) in zip(
+            *batch.rows.values(), mixture.draw(step).windows, strict=True
+        ):
+            assert gain == record.place.gain
             np.testing.assert_array_equal(signal[:, :count], record.signal()[200 * second :][:2000])
             np.testing.assert_allclose(
                 scales, np.percentile(np.abs(signal.reshape(2, 1000, 19).astype(float)), 95, axis=1), rtol=1e-3

@@ -57,7 +57,7 @@ def test_alignment_centres_each_person_over_their_good_channels(aligned, monkeyp
 
 
 def test_only_descriptors_can_be_aligned(study, tmp_path):
-    with pytest.raises(jaxeeg.InputError, match="this spectrum does not have"):
+    with pytest.raises(jaxeeg.InputError, match="which spectrum lacks"):
         jaxeeg.finetune(data=study, out=tmp_path / "run", align=True, **SPECTRUM)
 
 

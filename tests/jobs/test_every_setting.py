@@ -17,7 +17,7 @@ import pytest
 
 import jaxeeg
 from jaxeeg.config import recipes
-from jaxeeg.data.settings import StoreConfig
+from jaxeeg.data.settings import Labelling, StoreConfig
 from jaxeeg.errors import InputError
 from jaxeeg.inference.loading import load_models
 from jaxeeg.jobs.evaluate import EvaluateConfig
@@ -81,7 +81,7 @@ OTHER = {
     "trials.stage_seconds": 3, "trials.window": 32, "trials.shift": 16, "trials.markers": {"go": "stage1"},
     "trials.pooling": "mean",
 }  # fmt: skip
-OTHER |= {f"probe.{key}": value for key, value in OTHER.items() if key.startswith("labels.")}
+OTHER |= {f"probe.labels.{key}": OTHER[f"labels.{key}"] for key in Labelling.model_fields}
 # What these do shows in no score of a faultless run on these files.
 UNSEEN = {
     "strict": "acts on unreadable files",

@@ -1,6 +1,7 @@
 """The encoder `wave`: any montage and length, amplitude, cost, and what its features can tell."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -8,6 +9,7 @@ from jaxeeg.evaluation.probe import fit_probe
 from jaxeeg.models.contract import Inputs, Mode
 from jaxeeg.models.layers.random import Initialiser
 from jaxeeg.models.wave.head import FittedHead
+from jaxeeg.models.wave.patches import largest
 from tests.models.support import assert_close, build, builder, perturb, quick_jit, windows
 
 LEARNED = {"width": 16, "descriptors": False}
@@ -81,6 +83,15 @@ def test_brief_events_can_be_read_from_the_features(kind):
     network = build("wave", {"descriptors": False})
     found = np.asarray(features(network, inputs))
     assert fit_probe(found, labels, np.ones(120), np.arange(120) // 20, 2, network.feature_groups).score > 0.85
+
+
+def test_largest_is_max_with_its_gradient():
+    values = np.random.default_rng(0).normal(-1, 1, (3, 5, 2)).astype(np.float32)
+    values[0] = 0  # ties share the gradient
+    ours, plain = (
+        jax.value_and_grad(lambda x, f=f: (f(x, 1) ** 3 + f(x, 1)).sum())(values) for f in (largest, jnp.max)
+    )
+    assert_close(ours, plain, tolerance=1e-6)
 
 
 def test_a_fitted_head_starts_as_its_probe_or_else_at_zero():

@@ -46,7 +46,7 @@ def test_a_dry_run_prints_the_cost_and_writes_nothing(invoke, plan, run):
         assert words in result.output
     assert "estimated" not in result.output and "fit" not in result.output, "a CPU's peak and memory are not known"
     # The weights, Adam's two moments and the batch lie on the device, and each weight meets each window.
-    assert cost.input_bytes == 8 * (2000 + 2) * 4 * 2
+    assert cost.input_bytes == 8 * ((2000 + 2) * 4 * 2 + 4)
     assert cost.device_bytes > 3 * 4 * plan.parameters + cost.input_bytes
     assert plan.flops == pytest.approx(48 * cost.flops) and cost.flops > 8 * 2 * plan.parameters
 

@@ -63,7 +63,8 @@ def _of_encoders(config: StudyConfig, study: Path, plan: Plan, overridden: set[s
                 yield from _of_absent_run(tables, overridden)
             yield from ((key, f"{name} is a checkpoint, and is not pretrained") for key in _keys(tables))
         elif all(row.scratch for row in rows):
-            for key, inner in (*_keys(tables).items(), *[(f"encoders.{name}.per_fold", "")] * encoder.per_fold):
+            apart = {f"encoders.{name}.{key}": "" for key in ("per_fold", "per_dataset") if getattr(encoder, key)}
+            for key, inner in (_keys(tables) | apart).items():
                 is_used = inner.partition(".")[0] in (*_ARCHITECTURE, "recipe")
                 yield key, "" if is_used else f"{name} is not pretrained, since its rows have scratch = true"
         elif any(row.encoder == name and not row.scratch for row in planned):

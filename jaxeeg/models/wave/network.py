@@ -17,7 +17,7 @@ from jaxeeg.models.tsp.settings import SFREQ, TSPSettings
 from jaxeeg.models.tsp.sites import SITES, site_means
 from jaxeeg.models.tsp.transformer import Block, BlockSizes, Transformer
 from jaxeeg.models.wave.head import FittedHead
-from jaxeeg.models.wave.patches import TRANSIENT_FILTERS, PatchEmbedding
+from jaxeeg.models.wave.patches import TRANSIENT_FILTERS, PatchEmbedding, largest
 from jaxeeg.models.wave.settings import PATCH, WaveSettings
 
 _BANDS = (*descriptors.BANDS, (46, 75))  # all that the default preprocessing keeps
@@ -95,8 +95,8 @@ class Wave(Encoder):
         (tokens, peaks), present = self.patches(inputs, mode), inputs.present
         tokens, sites = self._encoded(tokens, inputs, mode), site_means(inputs.positions, present)
         mean, *courses = ((tokens * weights[:, None]).sum(2) for weights in _time_basis(inputs.signal.shape[-1]))
-        parts = [mean_of_present(peaks, present), _largest(peaks, present)]
-        parts += [mean_of_present(mean, present), _largest(tokens.max(2), present)]
+        parts = [mean_of_present(peaks, present), _largest_present(peaks, present)]
+        parts += [mean_of_present(mean, present), _largest_present(largest(tokens, 2), present)]
         parts += jnp.split(sites @ mean, 2, axis=-1)
         parts += jnp.split(jnp.stack([sites @ course for course in courses], 1), 2, axis=-1)
         if self.settings.descriptors:
@@ -118,9 +118,9 @@ class Wave(Encoder):
         return self.transformer(tokens, inputs.present, mode)
 
 
-def _largest(values: jax.Array, present: jax.Array) -> jax.Array:
+def _largest_present(values: jax.Array, present: jax.Array) -> jax.Array:
     """(batch, channels, width) -> (batch, width). Zero for a window without channels."""
-    return jnp.where(present.any(1, keepdims=True), jnp.where(present[..., None], values, -1e30).max(1), 0)
+    return jnp.where(present.any(1, keepdims=True), largest(jnp.where(present[..., None], values, -1e30), 1), 0)
 
 
 def _time_basis(samples: int) -> np.ndarray:

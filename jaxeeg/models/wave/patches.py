@@ -60,7 +60,7 @@ class PatchEmbedding(nnx.Module):
         slope = np.clip(1.5 * np.log(_RHYTHMS / 8), 0, 2).astype(np.float32)  # takes out the usual 1/f fall
         rhythms = jnp.log(self.rhythms(signal, mode).mean(3) + 1e-3) + slope + 0.5
         brief = self.transients(signal, mode)
-        loudest, usual = brief.max(3) + 1e-3, brief.mean(3) + 1e-3
+        loudest, usual = largest(brief, 3) + 1e-3, brief.mean(3) + 1e-3
         peaks = jnp.log(loudest / usual) - 1.3
         # Bounded, so that a recording in the wrong unit does not swamp its tokens.
         phases = (level[..., None] - np.log(_USUAL_MICROVOLTS)) * _AMPLITUDE_WAVES
@@ -71,7 +71,15 @@ class PatchEmbedding(nnx.Module):
         waveform = self.waveform(patches, mode)
         waveform *= jax.lax.rsqrt((waveform**2).mean((2, 3), keepdims=True) + 1e-4)
         halves = [waveform, self.powers(jnp.concatenate(measures, axis=-1), mode)]
-        return jnp.concatenate(halves, axis=-1), jnp.log(loudest.max(2) / usual.mean(2))
+        return jnp.concatenate(halves, axis=-1), jnp.log(largest(loudest, 2) / usual.mean(2))
+
+
+def largest(values: jax.Array, axis: int) -> jax.Array:
+    """`max`, whose own gradient is NaN if XLA works the values out again, rounds otherwise, and finds none equal."""
+    fixed = jax.lax.stop_gradient(values)
+    top = fixed.max(axis, keepdims=True)
+    is_top = fixed >= top - 1e-5 * jnp.abs(top)
+    return top.squeeze(axis) + ((values - fixed) * is_top).sum(axis) / jnp.maximum(is_top.sum(axis), 1)
 
 
 def _on_one_scale(inputs: Inputs) -> tuple[jax.Array, jax.Array]:

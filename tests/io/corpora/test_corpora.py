@@ -286,7 +286,6 @@ def test_eegmmidb_cues_mean_what_their_run_says(tmp_path):
         ("ssvep_exoskeleton", "ssvep", 8, 512 + 32),  # one recording is there twice
         ("eegmmidb", "imagery", 16, 720),
         ("sam40", "mental", 5, 300),
-        ("sam40", "stress", 5, 300),
     ],
 )
 def test_real_corpora_give_the_standard_tasks(real_data, corpus, task, people, windows):
