@@ -86,7 +86,7 @@ class EEGClassifier(ClassifierMixin, _TakesTrials):
         hosts.start()
         with trusting(self.trust_code):
             settings, start = self._resolved()
-        if start and start.card.is_tuned and settings.pretrained:
+        if start and (start.card.is_tuned or start.card.labelled.people) and settings.pretrained:
             warn_of_unchecked_start(load_models(settings.pretrained), settings.pretrained)
         trials = as_trials(X, self.sfreq, self.channels)
         labels = np.asarray(X.events[:, 2] if y is None and is_epochs(X) else y)

@@ -143,8 +143,9 @@ def _tests(examples: Examples, rows: np.ndarray, split: Split, units: np.ndarray
         return _session_tests(examples, rows, split.folds)
     if count is None:
         return [_pick(examples, rows, groups, TEST_SHARE, "test")]
-    if split.kind == "trial":
-        names = [name for stratum in _strata(examples, rows, groups, "test") for name in stratum]
+    if split.kind != "subject":  # dealt out class by class, or files of alternating classes would fill a fold each
+        strata = _strata(examples, rows, groups, "test")
+        names = [name for stratum in strata for name in (stratum if split.kind == "trial" else sorted(stratum))]
     return [rows[np.isin(groups[rows], names[fold::count])] for fold in range(count)]
 
 

@@ -62,7 +62,7 @@ def fit_probe(
     score = float(metrics.balanced_accuracy(metrics.confusion(labels[rows], predicted.argmax(1), classes)))
     ridge = _ridge(features, mean, np.repeat(np.sqrt(gains), sizes) / np.concatenate(units), targets, weights, penalty)
     sharpness = _sharpness(predicted, labels[rows], weights[rows])
-    bias = np.where(prior > 0, sharpness * (prior - mean @ ridge), -1e30)  # an unseen class is never predicted
+    bias = np.where(prior > 0, sharpness * (prior - mean @ ridge), -30)  # an unseen class is never predicted
     return Probe((sharpness * ridge).astype(np.float32), bias.astype(np.float32), penalty, score)
 
 

@@ -96,7 +96,9 @@ def _evaluated(
         if config.person is None and len(by_owner(models)) > 1:
             knows |= votes  # or they would not have been given those models
     else:
-        votes = ~knows | knows.all(0)
+        # If every start saw a person's labels, the folds that were not also tuned on them are the least flattered.
+        exposure = knows + np.array([familiar(examples, model.card.trained_on) for model in models], int)
+        votes = exposure == exposure.min(0)
     is_seen = (votes & knows).any(0)
     target, values = target_of(card), np.zeros((0, 0))
     for model, own in zip(models, votes, strict=True):

@@ -226,3 +226,12 @@ def test_folds_over_recordings_keep_each_whole_and_share_their_people(tmp_path):
     for fold, letter in zip(folds_of(examples, "recording:2"), "ab", strict=True):
         assert [path[-5] for path in examples.paths[fold.test]] == [letter] * 12
         assert len(set(examples.people[fold.test])) == 2
+
+
+def test_files_of_alternating_classes_do_not_fill_a_fold_each(tmp_path):
+    for seed in range(8):
+        write_trials(tmp_path / "eeg" / f"sub-{seed // 2}" / f"{seed}.edf", [("left", "right")[seed % 2]] * 2, seed)
+    examples = examples_of(tmp_path / "eeg")
+    assert [np.bincount(examples.labels[fold.test]).tolist() for fold in folds_of(examples, "recording:2")] == [
+        [4, 4]
+    ] * 2

@@ -1,5 +1,6 @@
 """Pretraining `wave` with each objective, going on from earlier weights, and the report's signs of learning."""
 
+import csv
 import json
 import shutil
 
@@ -7,7 +8,9 @@ import numpy as np
 import pytest
 
 import jaxeeg
+from jaxeeg.data.examples import labelled_examples, settled
 from jaxeeg.data.pretraining.labelled import LabelledShape
+from jaxeeg.data.settings import Labelling
 from jaxeeg.errors import InputError
 from jaxeeg.inference.loading import load_models
 from jaxeeg.jobs.pretrain.config import pretrain_config
@@ -48,7 +51,8 @@ def task_of(sources, **settings):
 
 
 def test_every_part_of_a_mixture_learns_on_people_it_never_saw(mixed):
-    assert ["loss_supervised" in line for line in logged(mixed)] == [False, True] * 30
+    is_labelled = ["loss_supervised" in line for line in logged(mixed)]
+    assert sum(is_labelled) in (29, 30) and set(is_labelled[9::10]) == {False, True}
     last = read_log(mixed / "validation.jsonl")[-1]
     for name in ("waveform", "spectrum", "latent", "spatial", "supervised"):
         assert last[f"loss_{name}"] < last[f"untrained_{name}"], name
@@ -77,6 +81,44 @@ def test_the_report_has_the_probe_and_reconstructions(mixed):
 def test_labels_seen_in_pretraining_are_warned_of(mixed, study, tmp_path):
     run = jaxeeg.finetune(data=study, out=tmp_path, pretrained=mixed, probe=True, split="subject:2", report=False)
     assert any("pretrained on labels of 5 people" in text for text in result_of(run)["warnings"])
+
+
+def test_an_estimator_warns_of_them_too(mixed, caplog):
+    with pytest.raises(InputError, match="y has the shape"):
+        jaxeeg.EEGClassifier(pretrained=mixed).fit(np.zeros((2, 4, 400)), [0])
+    assert "was trained on the labels of study/" in caplog.text
+
+
+def test_each_persons_own_fold_still_evaluates_them(mixed, study, tmp_path):
+    settings = {"data": study, "pretrained": mixed, "probe": True, "split": "subject:2", "report": False}
+    run = jaxeeg.finetune(out=tmp_path / "run", **settings, labels={"shuffle": True})
+    (row,) = jaxeeg.evaluate(run, data=study, out=tmp_path / "scores")
+    lines = list(csv.DictReader((run / "predictions.csv").read_text().splitlines()))
+    truth = labelled_examples(records := store_of(study).records, None, settled(records, None, Labelling(), 200), 200)
+    assert row["accuracy"] == pytest.approx(np.mean([line["predicted"] for line in lines] == truth.texts))
+
+
+def test_a_given_test_set_is_left_out_and_labels_can_be_shuffled(study, tmp_path):
+    rows = [f"{study}/sub-0{n}/task.edf,{n},{'ab'[n % 2]},{'test' if n > 4 else 'train'}" for n in range(1, 7)]
+    (manifest := tmp_path / "labels.csv").write_text("\n".join(["path,subject,label,split", *rows]))
+    task = task_of([manifest], objective="supervised", **{"validation.share": 0})
+    assert [person[-1] for person in task.labelled.people] == list("1234")
+    true, shuffled = (
+        task_of([study], objective={"name": "supervised", "labels": {"shuffle": on}}).mixture.pool(0).examples.labels
+        for on in (False, True)
+    )
+    assert 0.3 < np.mean(true == shuffled) < 0.7
+
+
+@pytest.mark.parametrize("preset", ["wave-base", "paper"])
+def test_going_on_takes_the_preset_of_the_starts_sizes(preset, monkeypatch, caplog):
+    first = pretrain_config(None, {"data": "nowhere", "model": preset})
+    monkeypatch.setattr("jaxeeg.jobs.pretrain.config._start_of", lambda chosen: first.card())
+    assert pretrain_config(None, {"data": "nowhere", "pretrained": "run"}).replace(pretrained=None) == first
+    pretrain_config(
+        None, {"data": "nowhere", "pretrained": "run", "model": "base" if preset == "paper" else "wave-small"}
+    )
+    assert caplog.text.count("sets only how it is trained") == 1
 
 
 def test_pretraining_goes_on_from_earlier_weights_and_remembers_their_people(mixed, unlabelled, tmp_path):

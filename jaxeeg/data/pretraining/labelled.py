@@ -1,6 +1,7 @@
 """Labelled batches for pretraining. Each holds one task of one corpus, and depends only on the seed and the step."""
 
 import collections
+import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -41,26 +42,36 @@ class LabelledPool:
         return rng.choice(len(self._chances), count, p=self._chances)
 
 
-def labelled_tasks(records: Sequence[Record], names: Sequence[str], labelling: Labelling, sfreq: int) -> list[Examples]:
+def examples_for_pretraining(
+    records: Sequence[Record], name: str | None, labelling: Labelling, sfreq: int, seed: int
+) -> Examples:
+    """What `finetune` would take for the task of this name, without the test side of a given split."""
+    task = choose_task([record.entry for record in records], name, labelling)
+    examples = labelled_examples(records, task, settled(records, task, labelling, sfreq), sfreq)
+    corpus = records[0].entry.corpus
+    if (is_test := examples.given == "test").any():
+        log.info("%s: the labels of %d test windows are left out", corpus, is_test.sum())
+        examples = examples.subset(np.flatnonzero(~is_test))
+    if len(np.unique(examples.labels)) < 2:
+        raise InputError(f"Outside its test set, {corpus} has fewer than two classes. Add recordings of another.")
+    return examples.shuffled(seed) if labelling.shuffle else examples
+
+
+def labelled_tasks(
+    records: Sequence[Record], names: Sequence[str], labelling: Labelling, sfreq: int, seed: int
+) -> list[Examples]:
     """For each corpus, the tasks of these names that it has; or without names, what `finetune` would train on."""
     known = {task.name for layout in corpus_names() for task in tasks_of(layout)}
     if unknown := set(names) - known:
         raise unknown_name("task in objective.tasks:", min(unknown), known)
     found, reasons = [], []
-    for corpus, own in sorted(grouped(records, lambda record: record.entry.corpus).items()):
-        entries = [record.entry for record in own]
-        has = {task.name for layout in {entry.layout for entry in entries} for task in tasks_of(layout)}
+    for _, own in sorted(grouped(records, lambda record: record.entry.corpus).items()):
+        has = {task.name for layout in {record.entry.layout for record in own} for task in tasks_of(layout)}
         for name in [wanted for wanted in dict.fromkeys(names) if wanted in has] if names and has else [None]:
             try:
-                task = choose_task(entries, name, labelling)
-                examples = labelled_examples(own, task, settled(own, task, labelling, sfreq), sfreq)
+                found.append(examples_for_pretraining(own, name, labelling, sfreq, seed))
             except InputError as error:
                 reasons.append(str(error))
-                continue
-            if len(np.unique(examples.labels)) > 1:
-                found.append(examples)
-            else:
-                reasons.append(f"Every window of {corpus} is of one class. Add recordings of another.")
     if not (found or reasons):
         reasons.append(f"No corpus in the data has one of the tasks {listed(names)}. Name others in objective.tasks.")
     if not found:
@@ -138,8 +149,10 @@ class LabelledMixture:
 
     def _turn(self, step: int) -> tuple[Mixture | None, int]:
         """The unlabelled mixture if the step is its own, and how many steps of the same kind came before."""
-        before = int(step * self._share)
-        return (None, before) if int((step + 1) * self._share) > before else (self._rest, step - before)
+        # The turns wobble, or a log of every tenth step could show only one kind.
+        wobble = min(self._share, 1 - self._share)
+        before, after = (int(self._share * own + wobble * math.sin(own)) for own in (step, step + 1))
+        return (None, before) if after > before else (self._rest, step - before)
 
     def _rows(self, step: int) -> np.ndarray:
         return self.pool(step).draw(np.random.default_rng([self._seed, step, 2]), self._batch_size)

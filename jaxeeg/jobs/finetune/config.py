@@ -210,7 +210,10 @@ def resolve(
         inherited = {key: value for key, value in inherited.items() if key in kind.model_fields}
     model = str(inherited.get("model", draft.model))
     if chosen.get("model", model) != model:
-        raise InputError(f"{draft.pretrained} holds a {model}, not a {draft.model}. Give --from or --model, not both.")
+        hint = " `pretrain --model small` makes a tsp." * (draft.model == "tsp")
+        raise InputError(
+            f"{draft.pretrained} holds a {model}, not a {draft.model}. Give --from or --model, not both.{hint}"
+        )
     chosen, cls = _with_own_network(chosen, model), model_class(model)
     is_published = recipes.merged(base, inherited, chosen).get("network", {}).get("tokenizer") == "cnn"
     own = _TRANSFORMER if model == "tsp" and is_published else DEFAULTS.get(model, {})
@@ -297,10 +300,15 @@ def _check_model(config: FitSettings, start: TrainedModel | None) -> None:
         log.warning("%s was trained with align = True, and this run changes it.", config.pretrained)
 
 
+def architecture_changes(card: ModelCard, network: recipes.Layer) -> list[str]:
+    """From a model's sizes to these. Those that are not given have their defaults."""
+    both = (settings_class(card.model)(**own).model_dump(mode="json") for own in (card.network, network))
+    return recipes.differences(next(both), next(both), _NOT_ARCHITECTURE)
+
+
 def check_start(card: ModelCard, network: recipes.Layer, preprocessing: Preprocessing | None, name: object) -> None:
     """A run's settings against those of the model `name` that it starts from."""
-    stored = settings_class(card.model)(**card.network).model_dump(mode="json")
-    if changes := recipes.differences(stored, network, _NOT_ARCHITECTURE):
+    if changes := architecture_changes(card, network):
         raise InputError(f"The architecture comes from {name}. Leave out these network settings: {listed(changes)}.")
     earlier = recipes.plain(card.preprocessing)
     if changes := recipes.differences(earlier, recipes.plain(preprocessing or card.preprocessing), ("channels",)):

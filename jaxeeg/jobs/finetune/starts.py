@@ -67,7 +67,7 @@ def warn_of_pretrained_labels(start: TrainedModel, examples: Examples, folds_dat
 
 
 def warn_of_unchecked_start(models: Sequence[TrainedModel], name: str) -> None:
-    """For trials that do not say whose they are, which start from the first model of the fine-tuned run `name`."""
+    """For trials that do not say whose they are, which start from the first model of `name`, which saw labels."""
     first = models_for_arrays(models, None, _ONE_PERSON)[0]
     which = f"the first of the {len(models)} models in " * (len(models) > 1)
     log.warning(

@@ -16,7 +16,7 @@ from jaxeeg.data.settings import HALF_SECONDS, JobConfig, Labelling, Masking
 from jaxeeg.data.unused import in_data
 from jaxeeg.errors import InputError, listed
 from jaxeeg.inference.loading import load_models
-from jaxeeg.jobs.finetune.config import check_start, has_tsp_sizes, names_no_model
+from jaxeeg.jobs.finetune.config import architecture_changes, check_start, has_tsp_sizes, names_no_model
 from jaxeeg.jobs.finetune.unused import in_schedule, in_tokenizer
 from jaxeeg.models.contract import Encoder
 from jaxeeg.models.registry import MODELS, model_class
@@ -68,7 +68,7 @@ PRESETS: dict[str, recipes.Layer] = {
         "optimizer": {"learning_rate": 1e-5, "warmup": 40 / 70},
     },
     "wave-small": {
-        "batch_size": 16,
+        "batch_size": 32,
         "epochs": 20,
         "objective": {"name": "masked"},
         "masking": {"buckets": 1},
@@ -164,11 +164,13 @@ def pretrain_config(
         chosen = {**chosen, "model": model_of(run, "pretrain") or ("small" if _is_for_tsp(chosen) else DEFAULT_PRESET)}
     recipes.admit_classes(chosen, PRESETS)
     start = _start_of(chosen)
-    inherited = {"model": start.model, "network": start.network} if start else {}
+    inherited = {"model": _preset_of(start), "network": start.network} if start else {}
     inherited |= {"preprocessing": recipes.plain(start.preprocessing.replace(channels=None))} if start else {}
     model = (inherited | chosen).get("model", DEFAULT_PRESET)
     if start and _network_name(model) != start.model:
         raise InputError(f"{chosen['pretrained']} holds a {start.model}, not a {model}. Leave out --model.")
+    if start and model in PRESETS and architecture_changes(start, PRESETS[model].get("network", {})):
+        log.warning("The sizes come from %s, so %s sets only how it is trained.", chosen["pretrained"], model)
     preset = PRESETS.get(model, PRESETS["wave-small" if model == "wave" else "small"])
     name = recipes.merged(preset, chosen).get("objective", {}).get("name", "tsp")
     if name != preset.get("objective", {}).get("name", "tsp"):
@@ -212,6 +214,12 @@ def _is_for_tsp(chosen: recipes.Layer) -> bool:
 
 def _network_name(model: str) -> str:
     return ("wave" if model.startswith("wave") else "tsp") if model in PRESETS else model
+
+
+def _preset_of(card: ModelCard) -> str:
+    """The one with its sizes, whose rate and batch suit it; or else the name of its network."""
+    own = {name: preset.get("network", {}) for name, preset in PRESETS.items() if _network_name(name) == card.model}
+    return next((name for name, network in own.items() if not architecture_changes(card, network)), card.model)
 
 
 def _objective_class(name: str) -> Any:

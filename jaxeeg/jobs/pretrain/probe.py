@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from jaxeeg.data.examples import choose_task, labelled_examples, settled, shared_montage
+from jaxeeg.data.examples import shared_montage
 from jaxeeg.data.opening import distinct_records, open_data
+from jaxeeg.data.pretraining.labelled import examples_for_pretraining
 from jaxeeg.errors import InputError
 from jaxeeg.evaluation.probe import sample_rows
 from jaxeeg.inference.inputs import ModelInputs
@@ -26,20 +27,20 @@ class RunningProbe:
         ]
         if not records:
             raise InputError(f"exclude names everybody in probe.data, {settings.data}. Give other recordings.")
-        task = choose_task([record.entry for record in records], settings.task, settings.labels)
-        examples = labelled_examples(records, task, settled(records, task, settings.labels, sfreq), sfreq)
-        if (classes := len(np.unique(examples.labels))) < 2:
-            raise InputError(f"Every window of probe.data, {settings.data}, is of one class. Give it two or more.")
+        examples = examples_for_pretraining(records, settings.task, settings.labels, sfreq, config.seed)
         examples = examples.subset(sample_rows(examples.labels, settings.windows))
         windows, card = examples.windows(shared_montage(examples.records, union=True)), config.card()
         # wave's descriptors are the same at every step, and would hide what its tokens gain.
         network = card.network | ({"descriptors": False} if card.model == "wave" else {})
-        self._card = card.replace(network=network, classes=examples.classes, samples=examples.samples).on(
-            windows.montage
-        )
+        card = card.replace(network=network, classes=examples.classes, samples=examples.samples)
+        self._card = card.on(windows.montage)
         inputs, rows = ModelInputs(windows, self._card), np.arange(len(examples))
         self._data = FoldData(inputs, examples.texts, rows, rows[:0], people=examples.people)
-        self.facts = {"windows": len(rows), "people": len(set(examples.people)), "chance": 1 / classes}
+        self.facts = {
+            "windows": len(rows),
+            "people": len(set(examples.people)),
+            "chance": 1 / len(set(examples.labels)),
+        }
 
     def score(self, weights: Weights) -> float:
         """Balanced accuracy."""

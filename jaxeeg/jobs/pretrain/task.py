@@ -77,7 +77,7 @@ class PretrainingTask(TrainingTask):
         """Puts labelled batches into the mixture, and returns the held-out people's labelled windows."""
         config, objective = self._config, self._config.built_objective
         settings, unseen = objective.labelling, {record.entry.person for record in held_out}
-        tasks = labelled_tasks(records, settings.tasks, settings.labels, config.preprocessing.sfreq)
+        tasks = labelled_tasks(records, settings.tasks, settings.labels, config.preprocessing.sfreq, config.seed)
         pools = labelled_pools(tasks, {record.entry.person for record in records} - unseen, settings.most_classes)
         if not pools:
             raise InputError(f"All labelled people of {listed(config.data)} are held out. Lower validation.share.")

@@ -17,6 +17,7 @@ from jaxeeg.data.settings import JobConfig
 from jaxeeg.data.store.records import Record
 from jaxeeg.errors import InputError, listed
 from jaxeeg.inference.loading import load_models
+from jaxeeg.jobs.finetune.config import names_no_model
 from jaxeeg.jobs.pretrain.config import PretrainConfig, in_mixture, pretrain_config
 from jaxeeg.jobs.pretrain.run import pretraining_step
 from jaxeeg.jobs.study.cells import Checked, checked, people_to_exclude
@@ -132,10 +133,11 @@ class _Planner:
             with _naming(f"{self._study}, encoder {encoder}"):
                 settings = layered([self._config.pretrain, self._config.encoders[encoder]], self._study)
                 self.given[encoder] = Given()
-                folder = self._out / "encoders" / encoder
-                begun = next((run for run in (folder, *folder.glob("*/")) if runs.model_of(run, "pretrain")), None)
-                config = pretrain_config(None, settings, self.given[encoder], begun)
-                self._pretrainings[encoder] = {**settings, "model": config.model}, config  # the same for every fold
+                # A study that was begun when the default was `small` keeps it, or its rows would not be alike.
+                is_begun = (self._out / runs.MARKER).exists()
+                if is_begun and names_no_model(settings) and "default_preset" not in runs.read_marker(self._out):
+                    settings = {**settings, "model": "small"}
+                self._pretrainings[encoder] = settings, pretrain_config(None, settings, self.given[encoder])
         return self._pretrainings[encoder]
 
     def _encoder_job(self, encoder: str, fold: int | str | None) -> Job:

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxeeg.errors import InputError, listed
+from jaxeeg.jobs.pretrain.config import DEFAULT_PRESET
 from jaxeeg.jobs.report import write_report
 from jaxeeg.jobs.study.config import check_known, study_config
 from jaxeeg.jobs.study.jobs import Job
@@ -88,7 +89,8 @@ class Study:
 
     def _mark(self) -> None:
         if not (self.out / runs.MARKER).exists():
-            runs.write_result(self.out / runs.MARKER, {"stage": STAGE, "jaxeeg": __version__})
+            marker = {"stage": STAGE, "jaxeeg": __version__, "default_preset": DEFAULT_PRESET}
+            runs.write_result(self.out / runs.MARKER, marker)
 
 
 def _check_folder(out: Path) -> None:

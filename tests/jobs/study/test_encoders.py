@@ -61,13 +61,13 @@ def test_an_encoder_per_data_set_excludes_all_of_its_people(write, tables, peopl
         Study(file, tmp_path / "out", {"pretrain.data": str(people)})
 
 
-def test_an_encoder_that_names_no_model_keeps_that_of_its_first_fold(write, tables, encoder, tmp_path):
-    tables["pretrain"] = {"data": tables["pretrain"]["data"]}
-    assert Study(write(**tables), tmp_path / "new").jobs()[0].settings["model"] == "wave-small"
-    shutil.copy(encoder / "run.json", write_study(tmp_path / "old/encoders/own/earlier", people=1))
-    shutil.copy(encoder / "config.toml", tmp_path / "old/encoders/own/earlier")
-    (tmp_path / "old/run.json").write_text('{"format_version": 1, "stage": "study"}')
-    assert [job.settings["model"] for job in Study(write(**tables), tmp_path / "old").jobs("pretrain")] == ["tiny"] * 2
+def test_a_study_of_an_earlier_release_keeps_its_default_encoder(write, tables, tmp_path):
+    tables["pretrain"], out = {"data": tables["pretrain"]["data"]}, tmp_path / "out"
+    tables["rows"]["tuned"]["scratch"] = True
+    Study(write(**tables), out).run([])
+    assert Study(write(**tables), out).jobs()[0].settings["model"] == "wave"
+    (out / "run.json").write_text('{"format_version": 1, "stage": "study", "jaxeeg": "0.1.0"}')
+    assert Study(write(**tables), out).jobs()[0].settings["model"] == "tsp"
 
 
 def test_scratch_takes_the_encoders_architecture_and_needs_no_pretraining(write, tables, tmp_path):
