@@ -164,7 +164,7 @@ def pretrain_config(
         chosen = {**chosen, "model": model_of(run, "pretrain") or ("small" if _is_for_tsp(chosen) else DEFAULT_PRESET)}
     recipes.admit_classes(chosen, PRESETS)
     start = _start_of(chosen)
-    inherited = {"model": _preset_of(start), "network": start.network} if start else {}
+    inherited: recipes.Layer = {"model": _preset_of(start), "network": start.network} if start else {}
     inherited |= {"preprocessing": recipes.plain(start.preprocessing.replace(channels=None))} if start else {}
     model = (inherited | chosen).get("model", DEFAULT_PRESET)
     if start and _network_name(model) != start.model:
