@@ -307,7 +307,7 @@ TRAINED = {
     "frozen": (
         FitSettings,
         {**EEGNET, "freeze": True},
-        f"{STOPPING} log_every network.dropout network.spatial_limit",
+        f"{STOPPING} log_every network.dropout network.spatial_limit head_first layer_decay",
     ),
     "estimator": (FitSettings, EEGNET, f"{STOPPING} log_every"),
     "speller": (SpellConfig, {"network": TINY["tsld"][1], "epochs": 4, "seeds": [1], "split": "session"}, STOPPING),
