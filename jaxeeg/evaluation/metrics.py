@@ -134,8 +134,7 @@ def mean_paired(firsts: Sequence[Mapping[str, Any]], seconds: Sequence[Mapping[s
         first, second = map(confusion_by_person, pair)
         people = sorted(first.keys() & second.keys())
         counts = np.array([[side[person] for side in (first, second)] for person in people], float)
-        weights = rng.multinomial(len(people), np.full(len(people), 1 / len(people)), RESAMPLES)
-        draws.append(balanced_accuracy(np.tensordot(weights, counts, 1)) @ [1, -1])
+        draws.append(balanced_accuracy(_resampled(counts, rng)) @ [1, -1])
         differences.append(balanced_accuracy(counts.sum(0)) @ [1, -1])
     low, high = _middle_95(np.mean(draws, axis=0))
     return {"difference": float(np.mean(differences)), "low": low, "high": high}
@@ -146,9 +145,9 @@ def confusion_by_person(result: Mapping[str, Any]) -> dict[str, np.ndarray]:
     return {item["person"]: np.array(item["confusion"]) for item in result["per_person"]}
 
 
-def _resampled(counts: np.ndarray) -> np.ndarray:
-    """(people, classes, classes) -> (RESAMPLES, classes, classes). The draws depend only on the number of people."""
-    draws = np.random.default_rng(0).multinomial(len(counts), np.full(len(counts), 1 / len(counts)), RESAMPLES)
+def _resampled(counts: np.ndarray, seed: int | np.random.Generator = 0) -> np.ndarray:
+    """(people, ...) -> (RESAMPLES, ...). With a number as `seed`, the draws depend only on the number of people."""
+    draws = np.random.default_rng(seed).multinomial(len(counts), np.full(len(counts), 1 / len(counts)), RESAMPLES)
     return np.tensordot(draws.astype(float), counts.astype(float), 1)
 
 

@@ -92,6 +92,10 @@ class Objective:
         return {name: float(value) if np.isfinite(value) else None for name, value in (means(False) or {}).items()}
 
 
+def is_built_in(objective: Objective) -> bool:
+    return type(objective).__module__.startswith("jaxeeg.")
+
+
 def spread(embeddings: jax.Array) -> jax.Array:
     """How much (batch, features) embeddings differ, against their size. Near zero, they have collapsed."""
     return jnp.sqrt(embeddings.var(0).mean() / jnp.maximum((embeddings**2).mean(), 1e-30))

@@ -16,7 +16,7 @@ from jaxeeg.config.given import Unused
 from jaxeeg.errors import InputError
 from jaxeeg.models.contract import InputSpec, Mode
 from jaxeeg.models.definition import ModelDef
-from jaxeeg.objectives.contract import EXAMPLE, Metrics, Objective
+from jaxeeg.objectives.contract import EXAMPLE, Metrics, Objective, is_built_in
 from jaxeeg.settings import Settings
 
 
@@ -51,7 +51,7 @@ class Mixed(Objective):
             with _own_pretext(model, name):
                 loss, own = part(model, batch, mode)
             total += part.settings.weight * loss
-            metrics |= own if _is_built_in(part) else _renamed(name, {"loss_total": loss, **own})
+            metrics |= own if is_built_in(part) else _renamed(name, {"loss_total": loss, **own})
         return total / sum(part.settings.weight for part in parts.values()), metrics
 
     def validation_metrics(self, model: Any, batch: Batch, mode: Mode) -> Metrics:
@@ -73,7 +73,7 @@ class Mixed(Objective):
         for name, part in self.parts.items():
             if means_of(name, False):
                 own = part.validation_line(functools.partial(means_of, name), rows)
-                line |= own if _is_built_in(part) else _renamed(name, own)
+                line |= own if is_built_in(part) else _renamed(name, own)
         return line
 
     def starting_weights(self, model_def: ModelDef) -> dict[str, np.ndarray]:
@@ -122,11 +122,7 @@ def _own_pretext(model: Any, name: str) -> Iterator[None]:
         model.pretext = every
 
 
-def _is_built_in(part: Objective) -> bool:
-    """Their metrics have different names already."""
-    return type(part).__module__.startswith("jaxeeg.")
-
-
 def _renamed(name: str, metrics: dict[str, Any]) -> dict[str, Any]:
+    """For a user's objective. The built-in ones' metrics have different names already."""
     fixed = {"loss_total": f"loss_{name}", "spread": "spread"}
     return {fixed.get(key, f"{key}_{name}"): value for key, value in metrics.items()}

@@ -35,11 +35,12 @@ class LabelledPool:
         self.seconds = len(examples) * examples.samples / examples.sfreq
         self.shape = LabelledShape(len(self.montage.channels), examples.samples)
         self.scaled = ScaledWindows(examples.windows(self.montage), HALF_SECONDS * examples.sfreq)
-        self._chances = 1 / np.bincount(examples.labels)[examples.labels] / len(np.unique(examples.labels))
+        self._cumulative = np.cumsum(1 / np.bincount(examples.labels)[examples.labels])
+        self._cumulative /= self._cumulative[-1]
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
         """Windows, of every class equally often."""
-        return rng.choice(len(self._chances), count, p=self._chances)
+        return self._cumulative.searchsorted(rng.random(count), side="right")
 
 
 def examples_for_pretraining(

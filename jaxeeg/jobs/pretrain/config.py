@@ -21,7 +21,7 @@ from jaxeeg.jobs.finetune.unused import in_schedule, in_tokenizer
 from jaxeeg.models.contract import Encoder
 from jaxeeg.models.registry import MODELS, model_class
 from jaxeeg.models.tsp.settings import TSPSettings
-from jaxeeg.objectives.contract import Objective
+from jaxeeg.objectives.contract import Objective, is_built_in
 from jaxeeg.objectives.mixed import mixed
 from jaxeeg.objectives.tsp import ObjectiveSettings
 from jaxeeg.plugins import OBJECTIVES
@@ -198,7 +198,7 @@ def pretrain_config(
         check_start(start, resolved.network.model_dump(mode="json"), resolved.preprocessing, resolved.pretrained)
     parts = getattr(built := resolved.built_objective, "parts", {name: built})
     for part in parts.values():
-        if resolved.network_name not in MODELS or not type(part).__module__.startswith("jaxeeg."):
+        if resolved.network_name not in MODELS or not is_built_in(part):
             verify_objective(part, network, resolved.network, sfreq, resolved.precision)
     given.compare(resolved, preset, stored)
     given.warn([*_unused(resolved), *resolved.built_objective.check_recipe(resolved)])
