@@ -24,7 +24,7 @@ from jaxeeg.system import files
 
 BY_AUROC = "p300"
 ENCODERS = ("masked-8h", "masked")
-CURVES = {"": "fine-tuned", "-probe": "probe", "-tokens": "probe of the tokens alone"}  # by how their rows' names end
+CURVES = {"": "fine-tuned", "-probe": "probe", "-tokens": "probe, tokens alone"}  # by how their rows' names end
 Results = Mapping[str, dict[str, Any]]  # one row's, by task
 
 
