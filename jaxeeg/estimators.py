@@ -23,7 +23,7 @@ from jaxeeg.jobs.finetune.fitting import card_for, fit
 from jaxeeg.jobs.finetune.starts import warn_of_unchecked_start
 from jaxeeg.jobs.finetune.task import FoldData
 from jaxeeg.models.classical import PIPELINES
-from jaxeeg.models.registry import model_class
+from jaxeeg.models.registry import model_class, own_preprocessing
 from jaxeeg.plugins import trusting
 from jaxeeg.progress import log
 from jaxeeg.training.devices import hosts
@@ -54,7 +54,8 @@ class EEGClassifier(ClassifierMixin, _TakesTrials):
     """Any of jaxeeg's models as a classifier of MNE `Epochs` or (trials, channels, samples) arrays.
 
     It trains for exactly `epochs` on every row, and holds nothing out. Trials are taken as they are, except that
-    `wave`, `tsp` and `biot` resample them, and a `pretrained` run applies its own preprocessing.
+    models of a fixed rate resample them, `reve` z-scores them, and what is `pretrained` applies its own preprocessing.
+    That is a run, an export, published weights or `hf://ORG/REPO`.
 
     `model`, a name or a class, defaults to `eegnet` or to that of `pretrained`. `sfreq` and `channels` describe
     arrays. `epochs`, `learning_rate` and `weight_decay` default to the model's. `settings` holds further recipe keys,
@@ -104,11 +105,12 @@ class EEGClassifier(ClassifierMixin, _TakesTrials):
         if trials.sfreq is None and (start or is_pipeline or network.sfreq):
             raise InputError(f"{settings.model} needs the rate of X. Give sfreq, or MNE Epochs.")
         self.sfreq_ = trials.sfreq or _NOMINAL_SFREQ
-        preprocessing = start.card.preprocessing if start else unfiltered(network.sfreq or self.sfreq_)
+        zscore = own_preprocessing(settings.model).get("zscore", False)
+        preprocessing = start.card.preprocessing if start else unfiltered(network.sfreq or self.sfreq_, zscore)
         if start and not network.any_montage:
             windows = windows_for(start.card, trials)
         else:
-            windows = windows_of(trials, preprocessing, as_given=not start)
+            windows = windows_of(trials, preprocessing, as_given=not (start or zscore))
         card = card_for(settings, preprocessing, windows, [tuple(map(str, classes))], start).replace(start=trials.start)
         texts = np.array(card.classes, object)[numbers]
         fold_data = FoldData(ModelInputs(windows, card), texts, np.arange(len(numbers)), np.zeros(0, int))
@@ -137,7 +139,7 @@ class EEGClassifier(ClassifierMixin, _TakesTrials):
 
 
 class Embedder(TransformerMixin, _TakesTrials):
-    """Turns MNE `Epochs` or (trials, channels, samples) arrays into the embeddings of a run or an export.
+    """Turns MNE `Epochs` or (trials, channels, samples) arrays into the embeddings of all that `jaxeeg.load` opens.
 
     `fit` only loads the model. `sfreq` and `channels` describe arrays, and default to the model's own. `person` says
     whose model of a `per_subject` run to use. `trust_code` lets `pretrained` import the class that it names.

@@ -144,6 +144,9 @@ NETWORKS = Registry(
         "conformer": "jaxeeg.models.networks.shallow:Conformer",
         "tsld": "jaxeeg.methods.speller.network:TSLD",
         "biot": "jaxeeg.models.networks.biot:BIOT",
+        "cbramod": "jaxeeg.models.foundation.cbramod:CBraMod",
+        "labram": "jaxeeg.models.foundation.labram:LaBraM",
+        "reve": "jaxeeg.models.foundation.reve:REVE",
         "sparcnet": "jaxeeg.models.networks.sparcnet:SPaRCNet",
         "contrawr": "jaxeeg.models.networks.spectrogram_cnn:ContraWR",
         "cnn-transformer": "jaxeeg.models.networks.spectrogram_cnn:CNNTransformer",
@@ -158,6 +161,7 @@ OBJECTIVES = Registry(
         "tsp": "jaxeeg.objectives.tsp:TSPObjective",
         "masked": "jaxeeg.objectives.masked:Masked",
         "supervised": "jaxeeg.objectives.multitask:Multitask",
+        "cbramod": "jaxeeg.objectives.cbramod:CBraModObjective",
     },
 )
 TARGETS = Registry("target", "jaxeeg.targets.contract:Target", {"class": "jaxeeg.targets.classes:Classes"})

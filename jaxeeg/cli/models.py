@@ -9,8 +9,8 @@ from jaxeeg.cli import options
 from jaxeeg.cli.options import READING, Flag, Keys, Set, takes
 from jaxeeg.cli.terminal import say, table
 
-Run = Annotated[str, Argument(metavar="RUN", help="A run folder or an export.")]
-Runs = Annotated[list[str], Argument(metavar="RUN", help="Run folders or exports.")]
+Run = Annotated[str, Argument(metavar="RUN", help=options.MODEL)]
+Runs = Annotated[list[str], Argument(metavar="RUN", help="Run folders, exports or hf://ORG/REPO.")]
 Paths = Annotated[list[str], Argument(metavar="PATH", help="Files, folders, manifests or stores.")]
 _PredictionsFile = Annotated[Path, Option(metavar="FILE.csv", help="A row per window, with a probability per class.")]
 _EmbeddingsFile = Annotated[Path, Option(metavar="FILE.npz", help="The arrays embeddings, path and onset.")]
@@ -60,7 +60,7 @@ def embed(given: Keys, run: Run, paths: Paths, out: _EmbeddingsFile) -> None:
 
 @takes("--person --trust-code")
 def export(given: Keys, run: Run, out: _ExportFolder) -> None:
-    """Write a run's model as safetensors and a config, for sharing."""
+    """Write a run's model as safetensors, a config and a README, for sharing."""
     from jaxeeg.inference.loading import export
 
     say(export(run, out, given.get("person")))

@@ -14,6 +14,7 @@ Command = Callable[..., None]
 
 COMMA_LIST = "A,B,..."  # the values of a flag with this metavar are split at commas
 TRUST = "Import the classes that a run or an export names, which runs their code."
+MODEL = "A run folder, an export, published weights or hf://ORG/REPO."
 _READING = "What a file does not say"
 
 

@@ -37,16 +37,16 @@ def demo(
         "--model",
         str,
         "PRESET|MODULE:CLASS",
-        "wave-small (the default), wave-base, tiny, small, base, paper or your own.",
+        "wave-small (the default), wave-base, tiny, small, base, paper, cbramod, labram, reve or your own.",
     ),
     Flag(
         "--objective",
         str,
-        "tsp|masked|supervised|MODULE:CLASS",
+        "tsp|masked|supervised|cbramod|MODULE:CLASS",
         "What the encoder learns; mix them as in masked+tsp. By default, the preset's.",
         "objective.name",
     ),
-    Flag("--from", str, "RUN", "A run or export whose weights to go on from.", "pretrained"),
+    Flag("--from", str, "MODEL", f"What to go on from. {options.MODEL}", "pretrained"),
     Flag(
         "--hardware", str, "v5e-32|h100x8|a100x8", "With --dry-run, compile for this hardware, or another size of it."
     ),
@@ -79,7 +79,7 @@ def pretrain(
 
 @takes(
     "--data",
-    Flag("--from", str, "RUN", "A run or export to start from, or BIOT's released weights.", "pretrained"),
+    Flag("--from", str, "MODEL", f"What to start from. {options.MODEL}", "pretrained"),
     Flag("--model", str, "NAME|MODULE:CLASS", "A model to train from scratch, such as eegnet, or your own."),
     Flag("--target", str, "class|MODULE:CLASS", "What a label is. By default, a class."),
     "--task",

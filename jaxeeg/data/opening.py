@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxeeg.config import recipes
-from jaxeeg.data.settings import StoreConfig
+from jaxeeg.data.settings import Preprocessing, StoreConfig
 from jaxeeg.data.store import verify
 from jaxeeg.data.store.index import read_field
 from jaxeeg.data.store.reading import Store, is_store, open_store
@@ -30,7 +30,8 @@ _LISTED = 10
 def preprocessing_of_stores(data: Any) -> recipes.Layer:
     """The layer by which a store among the data decides the preprocessing, unless the user does."""
     paths = [Path(path) for path in data if isinstance(path, str)] if isinstance(data, list | tuple) else []
-    return next(({"preprocessing": read_field(path, "preprocessing")} for path in paths if is_store(path)), {})
+    stored = (Preprocessing(**read_field(path, "preprocessing")) for path in paths if is_store(path))
+    return next(({"preprocessing": own.model_dump(mode="json")} for own in stored), {})
 
 
 def open_data(data: Sequence[str], config: StoreConfig, scratch: Path | None = None) -> list[Store]:

@@ -5,11 +5,11 @@ import functools
 import numpy as np
 
 from jaxeeg.batch import Batch
+from jaxeeg.data.preprocessing.preprocess import DEAD
 from jaxeeg.data.preprocessing.scales import percentile_95
 from jaxeeg.data.windows import Windows, chunks, cleaned, microvolts
 
 _FLOOR = 1e-3  # of the window's median scale, so that a nearly silent piece is not blown up
-_DEAD = 1 / 25  # of the median channel's standard deviation; below it lies only an amplifier's own noise
 _COMPARED = 128  # samples of a window that suffice to tell
 
 
@@ -62,4 +62,4 @@ def _is_alive(signal: np.ndarray, good: np.ndarray) -> np.ndarray:
     deviations = signal[..., some].astype(np.float32).std(axis=2)
     middle = np.maximum(good.sum(axis=1, keepdims=True) - 1, 0) // 2  # the lower one, so that loud ones kill no other
     ordered = np.sort(np.where(good, deviations, np.inf), axis=1)
-    return deviations > _DEAD * np.take_along_axis(ordered, middle, axis=1)
+    return deviations > DEAD * np.take_along_axis(ordered, middle, axis=1)

@@ -9,6 +9,8 @@ from jaxeeg.io.options import ReadOptions
 from jaxeeg.settings import Settings
 
 HALF_SECONDS = 5  # a pretraining window is a past and a future half of this length
+# Keys of `Preprocessing` that earlier releases lack. While off, they are left out of digests, which so stay the same.
+LATER_PREPROCESSING = ("zscore", "template_positions")
 
 
 class Preprocessing(Settings):
@@ -32,6 +34,10 @@ class Preprocessing(Settings):
     """Exponential moving standardisation of each channel."""
     standardize_rate: float = Field(default=0.001, gt=0, lt=1)
     """Weight of each new sample in the moving mean and variance."""
+    zscore: bool = False
+    """Give each channel a mean of 0 and a standard deviation of 1 over its whole recording."""
+    template_positions: bool = False
+    """Put named electrodes at their usual places, even where a recording has measured ones."""
 
     @pydantic.model_validator(mode="after")
     def _band_is_open(self) -> Self:

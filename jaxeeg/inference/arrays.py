@@ -80,9 +80,9 @@ def as_trials(data: Any, sfreq: float | None, channels: Sequence[str] | None) ->
     return Trials(signal, Montage(names, positions_of(names)), sfreq, True)
 
 
-def unfiltered(sfreq: float) -> Preprocessing:
-    """What a model fitted to arrays records as its preprocessing: their rate, and nothing else."""
-    return Preprocessing(sfreq=max(round(sfreq), 1), highpass=None, lowpass=None)
+def unfiltered(sfreq: float, zscore: bool = False) -> Preprocessing:
+    """What a model fitted to arrays records as its preprocessing: their rate, and the scale that it may need."""
+    return Preprocessing(sfreq=max(round(sfreq), 1), highpass=None, lowpass=None, zscore=zscore)
 
 
 def windows_of(
@@ -122,9 +122,9 @@ def windows_for(card: ModelCard, trials: Trials) -> ArrayWindows:
         trials = trials._replace(montage=card.montage)
     if not card.preprocessing.channels:
         check_channels(card, "X", trials.montage.channels)
-    saw_only_arrays = not (card.trained_on.recordings or card.pretrained_on.recordings)
+    saw_only_arrays = not (card.trained_on.recordings or card.pretrained_on.recordings or card.published)
     preprocessing = preprocessing_for(card, trials.montage.channels)
-    windows = windows_of(trials, preprocessing, card.montage, as_given=saw_only_arrays)
+    windows = windows_of(trials, preprocessing, card.montage, as_given=saw_only_arrays and not preprocessing.zscore)
     instant = math.ceil(windows.sfreq / (trials.sfreq or windows.sfreq))
     if 0 < (extra := windows.samples - card.samples) <= instant:  # Epochs include their last instant
         kept = windows.read(np.arange(len(windows)))[:, : card.samples]

@@ -1,4 +1,4 @@
-"""Trained models from run folders and exports."""
+"""Trained models from run folders, exports and published weights, here or on the Hub."""
 
 import os
 from collections.abc import Mapping
@@ -8,6 +8,7 @@ from typing import Any
 from jaxeeg.config.recipes import differences, validated
 from jaxeeg.errors import InputError, listed
 from jaxeeg.inference.personal import by_owner, named_models, short_names
+from jaxeeg.inference.published import load_published, model_path, weights_file
 from jaxeeg.inference.trained import TrainedModel
 from jaxeeg.models.registry import MODELS, settings_class
 from jaxeeg.plugins import NETWORKS, TARGETS, StoredName
@@ -27,11 +28,15 @@ MODEL_LIST = "models.json"  # which checkpoint folders hold a run's models, and 
 def load_models(
     location: str | os.PathLike[str], limit: int | None = None, *, whole: bool = False
 ) -> list[TrainedModel]:
-    """The model of a run or an export, or one for each fold and seed. `whole` keeps what only pretraining needs."""
+    """The model of a run, an export or published weights, or one for each fold and seed.
+
+    `whole` keeps what only pretraining needs.
+    """
     hosts.start()
-    path = files.run_path(location)
-    if not path.exists():
-        raise files.missing(path, "Give a run folder or an export.")
+    if not (path := model_path(location)).exists():
+        raise files.missing(path, "Give a run folder or an export, published weights, or hf://ORG/REPO.")
+    if file := weights_file(path):
+        return [load_published(file, whole)]
     path = path.parent if path.name in (EXPORT_CONFIG, EXPORT_WEIGHTS, "checkpoints") else path
     if not path.is_dir():
         raise InputError(f"{path} is a file, and is not a run folder or an export. Name the model before the data.")

@@ -18,7 +18,10 @@ from jaxeeg.runs.card import target_of
 
 
 def load(path: str | os.PathLike[str], *, trust_code: bool = False) -> "Model":
-    """Opens a run folder or an export. With `trust_code`, it imports the network and the target that they name."""
+    """Opens a run folder, an export, published weights, or `hf://ORG/REPO[@REVISION]`.
+
+    With `trust_code`, it imports the network and the target that a run or an export names.
+    """
     with trusting(trust_code):
         return Model(load_models(path))
 

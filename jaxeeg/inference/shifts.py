@@ -9,7 +9,7 @@ from jaxeeg.data.profile import BANDS, Figures, by_recording, figures_of
 from jaxeeg.data.scaled_windows import ScaledWindows
 from jaxeeg.data.store.records import Montage
 from jaxeeg.errors import listed
-from jaxeeg.models.registry import model_class
+from jaxeeg.models.registry import FOUNDATIONS, model_class, own_preprocessing
 from jaxeeg.progress import log
 from jaxeeg.runs.card import ModelCard
 
@@ -25,6 +25,7 @@ _MARGINS = {
 _FEW = 4  # windows; under so many the figures scatter, and the margins are half as wide again
 _AMPLITUDE_RATIO = 4  # where only the training data's typical amplitude is known, and not its range
 _WINDOW_RATIO = 50  # for single windows, which artefacts make scatter
+_MICROVOLTS = (1.5, 300)  # the standard deviations that scalp EEG may have
 _OFTEN = 0.2  # of the windows
 _UNLABELLED_WINDOWS = 10  # fewer may well be of one class
 _ADVICE = {
@@ -43,10 +44,14 @@ class Shifts:
 
     def __init__(self) -> None:
         self._found: dict[str, dict[str, str]] = {}
+        self._notes: dict[str, None] = {}
 
     def look(self, card: ModelCard, scaled: ScaledWindows, rows: np.ndarray, examples: Examples | None = None) -> None:
         """Without the `examples` that the windows are of, they count as one recording, `X`."""
         if not card.is_tuned:  # an encoder is meant for any data
+            if card.model in FOUNDATIONS:
+                notes = model_class(card.model).channel_notes(*scaled.windows.montage)
+                self._notes |= dict.fromkeys([*notes, *unit_notes(card, scaled.amplitude(rows))])
             return
         for name, own in ({"X": rows} if examples is None else by_recording(rows, examples.paths)).items():
             cap = card.channels if examples is None else examples.records_of(own)[0].montage.channels
@@ -54,6 +59,8 @@ class Shifts:
                 self._found.setdefault(kind, {}).setdefault(name, text)
 
     def warn(self) -> None:
+        for note in self._notes:
+            log.warning("%s", note)
         for kind, texts in self._found.items():
             examples = listed((f"{name} {text}" for name, text in texts.items()), 3)
             log.warning("The data differs from the training data in " + _ADVICE[kind], examples)
@@ -63,6 +70,16 @@ def warn_of_amplitude(card: ModelCard, amplitude: float, name: str) -> None:
     """For data that a model goes on training with, at the scale that it had."""
     if text := _other_amplitude(card, amplitude):
         log.warning("%s %s that the starting model was trained on. Give both in one unit.", name, text)
+
+
+def unit_notes(card: ModelCard, amplitude: float) -> list[str]:
+    """For a foundation model that reads microvolts, and data that cannot be in them."""
+    if card.model not in FOUNDATIONS or not _feels_amplitude(card) or _MICROVOLTS[0] < amplitude < _MICROVOLTS[1]:
+        return []
+    return [
+        f"{card.model} reads microvolts, and the data's amplitude of {float(f'{amplitude:.1g}'):g} is unlike that of "
+        "EEG. Give arrays in microvolts, and a file's unit with --unit."
+    ]
 
 
 def warn_of_one_class(
@@ -118,6 +135,8 @@ def _described(card: ModelCard, kind: str, figures: Figures, outside: np.ndarray
 
 
 def _feels_amplitude(card: ModelCard) -> bool:
+    if card.model in FOUNDATIONS:
+        return not own_preprocessing(card.model).get("zscore")
     return model_class(card.model).scaling == "global" or card.model == "wave"
 
 
@@ -140,6 +159,9 @@ def warn_of_bad_windows(examples: Examples, good: np.ndarray) -> int:
 
 def warn_of_unplaced(card: ModelCard, montages: Sequence[Montage]) -> None:
     """For a model that tells channels apart by their coordinates."""
+    if card.model in FOUNDATIONS:
+        for note in dict.fromkeys(note for own in montages for note in model_class(card.model).channel_notes(*own)):
+            log.warning("%s", note)
     unplaced = {name for montage in montages for name, at in zip(*montage, strict=True) if np.isnan(at).any()}
     if unplaced and (card.model == "wave" or (card.model == "tsp" and card.network["channel_code"] == "position")):
         log.warning("No coordinates for %s, so they get learned codes. --montage gives them.", listed(sorted(unplaced)))

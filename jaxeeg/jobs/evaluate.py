@@ -125,7 +125,7 @@ def _evaluated(
         **scored(target, examples, Predictions(rows, values, np.zeros(len(rows), int))),
         "trained_on_windows": int(is_seen.sum()),
         "new_people": unseen,
-        "pretraining_overlap": pretraining_overlap(examples, rows, card.pretrained_on),
+        "pretraining_overlap": pretraining_overlap(examples, rows, card.pretrained_among(examples.records)),
         "bad_windows": bad_windows,
     }
 

@@ -24,6 +24,7 @@ class InputSpec:
     samples: int
     sfreq: float
     outputs: int  # what the target asks for, such as a logit for each class
+    has_labels: bool = True  # false in pretraining, and for the embeddings of an encoder that was never fine-tuned
     case: Literal["additive", "gate"] | None = None
     case_width: int = 0  # length of an electrode's description vector
 

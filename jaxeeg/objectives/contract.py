@@ -112,4 +112,4 @@ def pretraining_def(objective: Objective, network: type[Encoder], settings: Any,
 
 
 def pretraining_spec(sfreq: int) -> InputSpec:
-    return InputSpec(channels=1, samples=HALF_SECONDS * sfreq, sfreq=sfreq, outputs=1)
+    return InputSpec(channels=1, samples=HALF_SECONDS * sfreq, sfreq=sfreq, outputs=1, has_labels=False)

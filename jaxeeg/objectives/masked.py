@@ -13,6 +13,7 @@ from pydantic import Field, NonNegativeFloat, PositiveInt
 from jaxeeg.batch import Batch
 from jaxeeg.config.given import Unused
 from jaxeeg.models.contract import Inputs, InputSpec, Mode, mean_of_present
+from jaxeeg.models.foundation.base import Foundation
 from jaxeeg.models.layers.basic import Dense
 from jaxeeg.models.layers.random import Initialiser
 from jaxeeg.objectives.contract import EXAMPLE, Metrics, Objective, first_row, spread
@@ -58,9 +59,9 @@ class MaskedSettings(Settings):
 class Predictors(nnx.Module):
     """A linear map from a token to each target, so that the work falls to the encoder."""
 
-    def __init__(self, targets: list[str], spec: InputSpec, patches: int, width: int, rngs: nnx.Rngs) -> None:
-        self.sfreq, self.patches, init = spec.sfreq, patches, Initialiser(rngs.params())
-        sizes = {"waveform": spec.samples // patches, "spectrum": len(_hertz(spec.sfreq)), "latent": width}
+    def __init__(self, targets: list[str], sfreq: float, patches: int, hop: int, width: int, rngs: nnx.Rngs) -> None:
+        self.sfreq, self.patches, self.hop, init = sfreq, patches, hop, Initialiser(rngs.params())
+        sizes = {"waveform": hop, "spectrum": len(_hertz(sfreq)), "latent": width}
         self.layers = nnx.Dict({name: Dense(width, sizes[name], init) for name in targets})
 
 
@@ -93,7 +94,8 @@ class Masked(Objective):
     Settings = MaskedSettings
 
     def pretext_for(self, model: nnx.Module, spec: InputSpec, patches: int, width: int, rngs: nnx.Rngs) -> nnx.Module:
-        pretext: Any = Predictors(list(self.settings.weights), spec, patches, width, rngs)
+        hop = model.hop if isinstance(model, Foundation) else spec.samples // patches  # REVE's patches overlap
+        pretext: Any = Predictors(list(self.settings.weights), spec.sfreq, patches, hop, width, rngs)
         if self.settings.latent_weight:
             pretext.teacher = Teacher(model)
         return pretext
@@ -103,18 +105,17 @@ class Masked(Objective):
         visible = _in_turn(*self.halves(batch)).present[..., None] & ~hidden
         loss, metrics = jnp.zeros(()), {}
         for name, weight in self.settings.weights.items():
-            metrics[f"loss_{name}"] = error = _error(*pairs[name], hidden)
-            loss += weight * (error + self.settings.visible_weight * _error(*pairs[name], visible))
+            metrics[f"loss_{name}"] = error = error_in(*pairs[name], hidden)
+            loss += weight * (error + self.settings.visible_weight * error_in(*pairs[name], visible))
         return loss, metrics
 
     def validation_metrics(self, model: Any, batch: Batch, mode: Mode) -> Metrics:
         summary, hidden, pairs = self.forward(model, batch, mode)
         metrics = {"spread": spread(summary)}
         for name, (predicted, target) in pairs.items():
-            metrics[f"loss_{name}"] = _error(predicted, target, hidden)
-            metrics[f"baseline_{name}"] = _error(_over_hidden(target, hidden), target, hidden)
-            rows = (first_row(part) for part in jnp.broadcast_arrays(target, predicted, hidden[..., None]))
-            metrics[f"{EXAMPLE}{name}"] = jnp.stack([row.reshape(len(row), -1) for row in rows])
+            metrics[f"loss_{name}"] = error_in(predicted, target, hidden)
+            metrics[f"baseline_{name}"] = error_in(mean_in(target, hidden), target, hidden)
+            metrics |= example_of(name, predicted, target, hidden)
         return metrics
 
     def check_recipe(self, config: Any) -> Iterator[Unused]:
@@ -127,7 +128,7 @@ class Masked(Objective):
         target, what is predicted and what is true, (windows, channels, patches, features)."""
         pretext, inputs = model.pretext, _in_turn(*self.halves(batch))
         hidden = hidden_blocks(mode.next_key(), inputs.positions, inputs.present, pretext.patches, self.settings)
-        length, rest = divmod(inputs.signal.shape[-1], pretext.patches)
+        length, rest = pretext.hop, inputs.signal.shape[-1] - pretext.hop * pretext.patches
         blanked = jnp.pad(jnp.repeat(hidden, length, axis=-1), ((0, 0), (0, 0), (0, rest)), mode="edge")
         tokens = model.tokens(inputs._replace(signal=jnp.where(blanked, 0, inputs.signal)), mode)
         tokens = jnp.where(inputs.present[..., None, None], tokens, 0)
@@ -175,13 +176,18 @@ def _in_turn(past: Inputs, future: Inputs) -> Inputs:
     return past._replace(**{name: pairs.reshape(-1, *pairs.shape[2:]) for name, pairs in both.items()})
 
 
-def _over_hidden(values: jax.Array, hidden: jax.Array) -> jax.Array:
+def mean_in(values: jax.Array, hidden: jax.Array) -> jax.Array:
     """(batch, channels, patches, features) -> (features,)."""
     return jnp.where(hidden[..., None], values, 0).sum((0, 1, 2)) / jnp.maximum(hidden.sum(), 1)
 
 
-def _error(predicted: jax.Array, target: jax.Array, hidden: jax.Array) -> jax.Array:
-    return _over_hidden(((predicted - target) ** 2).mean(-1, keepdims=True), hidden)[0]
+def error_in(predicted: jax.Array, target: jax.Array, hidden: jax.Array) -> jax.Array:
+    return mean_in(((predicted - target) ** 2).mean(-1, keepdims=True), hidden)[0]
+
+
+def example_of(name: str, predicted: jax.Array, target: jax.Array, hidden: jax.Array) -> Metrics:
+    rows = (first_row(part) for part in jnp.broadcast_arrays(target, predicted, hidden[..., None]))
+    return {f"{EXAMPLE}{name}": jnp.stack([row.reshape(len(row), -1) for row in rows])}
 
 
 def _encoder_parameters(model: nnx.Module) -> list[nnx.Param]:

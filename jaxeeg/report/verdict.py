@@ -22,6 +22,9 @@ _DESCRIBED = {
     "total": Loss("loss", "all that the objective minimises", "its baseline"),
     "spatial": Loss("spatial loss", "the error in reconstructing masked channels", "always predicting the mean"),
     "waveform": Loss("waveform loss", "the error in the samples of hidden patches", "always predicting the mean"),
+    "patches": Loss(
+        "patch loss", "the squared error of hidden patches, in units of 100 µV", "always predicting the mean"
+    ),
     "spectrum": Loss("spectrum loss", "the error in the log power of hidden patches", "always predicting the mean"),
     "latent": Loss("latent loss", "the error in the averaged encoder's hidden tokens", "always predicting the mean"),
     "supervised": Loss("supervised loss", "the cross-entropy of the labels", "chance"),

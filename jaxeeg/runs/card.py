@@ -1,5 +1,6 @@
 """What travels with a model's weights, so that they are enough to use it."""
 
+from collections.abc import Iterable
 from typing import Any, Literal, Self
 
 import pydantic
@@ -7,9 +8,9 @@ import pydantic
 from jaxeeg.data.imputation import Factors
 from jaxeeg.data.profile import Profile
 from jaxeeg.data.settings import Labelling, Preprocessing
-from jaxeeg.data.store.records import Montage
+from jaxeeg.data.store.records import Montage, Record
 from jaxeeg.data.store.shards import positions_from_json, positions_to_json
-from jaxeeg.evaluation.leaks import Seen
+from jaxeeg.evaluation.leaks import Seen, seen_in
 from jaxeeg.models.classical import PIPELINES, Pipeline
 from jaxeeg.models.contract import InputSpec, Network
 from jaxeeg.models.definition import ModelDef, network_def
@@ -18,11 +19,21 @@ from jaxeeg.settings import Settings
 from jaxeeg.targets.contract import Target
 
 
+class Published(Settings):
+    """The published weights that a model is, or descends from."""
+
+    title: str
+    licence: str
+    pretraining: str  # their data, in words
+    corpora: tuple[str, ...]  # those among it that jaxeeg recognises
+
+
 class ModelCard(Settings):
     model: str  # a name in the registry, or a classical pipeline
     network: dict[str, Any]  # its settings
     preprocessing: Preprocessing
     pretrained_on: Seen = Seen()
+    published: Published | None = None
     # The rest is known only once the model has been fitted to labels.
     trained_on: Seen = Seen()
     tuned_on: Seen = Seen()  # the part of `pretrained_on` whose labels an earlier fine-tuning used
@@ -67,6 +78,12 @@ class ModelCard(Settings):
     def montage(self) -> Montage:
         return Montage(self.channels, positions_from_json(self.positions))
 
+    def pretrained_among(self, records: Iterable[Record]) -> Seen:
+        """`pretrained_on`, and those of these recordings whose whole corpus the published weights have seen."""
+        if self.published is None:
+            return self.pretrained_on
+        return self.pretrained_on | seen_in(own for own in records if own.entry.layout in self.published.corpora)
+
     def on(self, montage: Montage) -> Self:
         """The card with these channels."""
         return self.replace(channels=montage.channels, positions=positions_to_json(montage.positions))
@@ -87,6 +104,7 @@ def spec_of(card: ModelCard) -> InputSpec:
         samples=card.samples,
         sfreq=card.preprocessing.sfreq,
         outputs=target_of(card).outputs if card.is_tuned else 1,
+        has_labels=card.is_tuned,
         case=card.case,
         case_width=card.case_width,
     )

@@ -169,10 +169,8 @@ def weights_identity(model: Any) -> list[tuple[str, int]]:
     return sorted((name, zlib.crc32(array.tobytes())) for name, array in model.weights.items())
 
 
-def examples_identity(examples: Examples, start: Any, pretrained: str | None = None) -> dict[str, Any]:
-    """The same for labelled windows and the weights that training starts from, those of a trained model."""
+def examples_identity(examples: Examples, start: Any, file: Path | None = None) -> dict[str, Any]:
+    """The same for labelled windows and the weights that training starts from: a trained model's, or a file's."""
     arrays = examples.owners, examples.starts, examples.labels, examples.trials, examples.given
-    weights: Any = start and weights_identity(start)
-    if pretrained and not start:  # a file of released weights
-        weights = zlib.crc32(Path(pretrained).read_bytes())
+    weights = zlib.crc32(file.read_bytes()) if file else start and weights_identity(start)
     return data_identity(examples.records, examples.classes, [array.tolist() for array in arrays], weights)

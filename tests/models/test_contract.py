@@ -166,7 +166,7 @@ def test_a_short_window_works_or_the_least_length_is_named(name):
     logits = evaluate(build(name, {}, samples=least), windows(least))[1]
     assert logits.shape == (4, 3)
     assert finite(logits)
-    assert output_shape(name, {}, samples=4001) == (4, 3)
+    assert output_shape(name, {}, samples=3001 if name == "labram" else 4001) == (4, 3)  # its table ends at 16 s
 
 
 @pytest.mark.slow

@@ -10,11 +10,13 @@ from jaxeeg.data.preprocessing.breaks import Breaks, MarkedSamples, covered
 from jaxeeg.data.preprocessing.filters import MovingStandardizer, Resampler
 from jaxeeg.data.settings import Preprocessing
 from jaxeeg.errors import InputError, listed
+from jaxeeg.io.channels.electrodes import at_template
 from jaxeeg.io.fingerprint import Fingerprint
 from jaxeeg.io.recording import Recording
 
 CHUNK_VALUES = 4_000_000  # channels x samples held at once; working memory is some tens of bytes for each
 TYPICAL_STORED = 16.0  # the gain brings typical samples to this size, mid-way in float16's range
+DEAD = 1 / 25  # of the median channel's standard deviation; below it lies only an amplifier's own noise
 _FLOAT16_MAX = float(np.finfo(np.float16).max)
 
 
@@ -35,6 +37,8 @@ class Preprocessed:
         self._plus, self._minus = _derivation(recording, self.channels)
         self.positions = recording.positions[self._plus]  # (channels, 2, 3)
         self.positions[self._minus >= 0, 1] = recording.positions[self._minus[self._minus >= 0], 0]
+        if settings.template_positions:
+            self.positions = at_template(self.channels, self.positions)
         self.n_samples = self._resampler.index(recording.n_samples)
         self.gaps = [(self._resampler.index(start), self._resampler.index(stop)) for start, stop in recording.gaps]
         self._marked_input, self._marked_output = self._marks()
@@ -51,7 +55,27 @@ class Preprocessed:
 
     def blocks(self) -> Iterator[np.ndarray]:
         """Consecutive (channels, samples) float16 blocks that cover the whole recording."""
-        done = 0
+        mean, deviation = self._moments() if self._settings.zscore else (None, None)
+        for block in self._filtered_blocks():
+            if mean is not None:
+                block = (block - mean) / deviation
+            block *= 1 / self.gain
+            yield np.clip(block, -_FLOAT16_MAX, _FLOAT16_MAX, out=block).astype(np.float16)
+
+    def _moments(self) -> np.ndarray:
+        """(2, channels, 1) float32: the mean and the deviation of the good samples. It takes a pass of its own."""
+        sums = np.zeros((3, len(self.channels)))
+        for block in self._filtered_blocks():
+            sums += [np.isfinite(block).sum(1), np.nansum(block, 1, float), np.nansum(np.square(block, dtype=float), 1)]
+        mean, square = sums[1:] / np.maximum(sums[0], 1)
+        deviation = np.sqrt(np.maximum(square - mean**2, 0))
+        # A channel with only an amplifier's own noise is not blown up, so that it is still found dead.
+        typical = np.median(deviation[deviation > 0]) if deviation.any() else 1.0
+        return np.array([mean, np.where(deviation > DEAD * typical, deviation, typical)], np.float32)[..., None]
+
+    def _filtered_blocks(self) -> Iterator[np.ndarray]:
+        """Consecutive (channels, samples) float32 blocks, after all steps but the z-score."""
+        done, self.fault_seconds = 0, dict.fromkeys(self.fault_seconds, 0.0)
         for segment, line in zip(self._segments, self._lines, strict=True):
             yield from self._missing(self._resampler.index(segment[0]) - done)
             standardizer = MovingStandardizer(len(self.channels), self._settings.standardize_rate)
@@ -61,10 +85,7 @@ class Preprocessed:
                     continue
                 if self._settings.reference == "average":
                     block -= np.nansum(block, axis=0) / np.maximum(np.isfinite(block).sum(axis=0), 1)
-                if self._settings.standardize:
-                    block = standardizer(block)
-                block *= 1 / self.gain
-                yield np.clip(block, -_FLOAT16_MAX, _FLOAT16_MAX, out=block).astype(np.float16)
+                yield standardizer(block) if self._settings.standardize else block
             done = self._resampler.index(segment[1])
         yield from self._missing(self.n_samples - done)
 
@@ -94,7 +115,8 @@ class Preprocessed:
                 spreads.append(np.median(steps))
         self._lines = [self._line(*segment) for segment in self._segments]
         self.fingerprint = fingerprint.hexdigest()
-        typical = float(np.median(spreads)) if spreads and not self._settings.standardize else 1.0
+        has_unit = not (self._settings.standardize or self._settings.zscore)
+        typical = float(np.median(spreads)) if spreads and has_unit else 1.0
         self.gain = 2.0 ** round(math.log2(typical / TYPICAL_STORED))
 
     def _line(self, first: int, last: int) -> np.ndarray | None:
@@ -160,7 +182,7 @@ class Preprocessed:
 
     def _missing(self, samples: int) -> Iterator[np.ndarray]:
         for start, stop in self._chunks(0, samples):
-            yield np.full((len(self.channels), stop - start), np.nan, np.float16)
+            yield np.full((len(self.channels), stop - start), np.nan, np.float32)
 
 
 def _derivation(recording: Recording, channels: tuple[str, ...]) -> tuple[np.ndarray, np.ndarray]:

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import filelock
 
-from jaxeeg.data.settings import Preprocessing
+from jaxeeg.data.settings import LATER_PREPROCESSING, Preprocessing
 from jaxeeg.data.store import reading
 from jaxeeg.data.store.columns import COLUMNS
 from jaxeeg.data.store.shards import REVISED, Seal, new_shard
@@ -51,7 +51,8 @@ class _Recipe(NamedTuple):
     def digest(self, revision: int) -> str:
         montage = Path(self.options.montage or "")
         electrodes = files.content_hash(montage) if montage.is_file() else None
-        return files.digest([revision, self.options.model_dump(), self.preprocessing.model_dump(), electrodes])
+        steps = {key: value for key, value in self.preprocessing if value or key not in LATER_PREPROCESSING}
+        return files.digest([revision, self.options.model_dump(), steps, electrodes])
 
 
 def cached_store_path(

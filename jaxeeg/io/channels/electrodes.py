@@ -7,6 +7,7 @@ import functools
 import importlib.util
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -19,6 +20,7 @@ _LANDMARKS = (
 _OLD_NAMES = {"T3": "T7", "T4": "T8", "T5": "P7", "T6": "P8", "O9": "I1", "O10": "I2"}
 # Sites that the template lacks, as the mean of their neighbours.
 _BETWEEN = {"CB1": ("PO9", "I1"), "CB2": ("PO10", "I2"), "T1": ("FT9", "FT9", "FT7"), "T2": ("FT10", "FT10", "FT8")}
+_NEAR = 0.04  # metres
 
 
 def electrode_name(text: str) -> str | None:
@@ -48,10 +50,29 @@ def template() -> Mapping[str, np.ndarray]:
 
 def to_head_frame(points: np.ndarray, nasion: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """Moves (points, 3) into the frame that three landmarks, each (3,), define."""
+    origin, axes = _head_frame(nasion, left, right)
+    return (points - origin) @ axes
+
+
+def to_template_frame(points: Any) -> Any:
+    """Moves (points, 3) from the head frame back to the coordinates in which MNE's `standard_1005` is written."""
+    origin, axes = _head_frame(*_LANDMARKS)
+    return points @ axes.T.astype(np.float32) + origin.astype(np.float32)
+
+
+def at_template(channels: Sequence[str], positions: np.ndarray) -> np.ndarray:
+    """(channels, 2, 3), with named electrodes at their usual place. One far from that is a cap's socket, and stays."""
+    usual = positions_of(channels)
+    is_near = (np.linalg.norm(usual - positions, axis=-1) < _NEAR).all(axis=1)
+    return np.where(is_near[:, None, None], usual, positions)
+
+
+def _head_frame(nasion: np.ndarray, left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Its origin, and its axes as columns."""
     across = (right - left) / np.linalg.norm(right - left)
     origin = left + np.dot(nasion - left, across) * across
     forward = (nasion - origin) / np.linalg.norm(nasion - origin)
-    return (points - origin) @ np.stack([across, forward, np.cross(across, forward)], axis=1)
+    return origin, np.stack([across, forward, np.cross(across, forward)], axis=1)
 
 
 @functools.cache

@@ -16,18 +16,17 @@ from jaxeeg.data.settings import JobConfig, Labelling, Preprocessing
 from jaxeeg.data.splits import Split
 from jaxeeg.errors import InputError, listed
 from jaxeeg.inference.loading import load_models
+from jaxeeg.inference.published import biot_file
 from jaxeeg.inference.trained import TrainedModel
 from jaxeeg.io.corpora.task import Task
 from jaxeeg.io.recording import Entry
 from jaxeeg.jobs.finetune import unused
 from jaxeeg.jobs.finetune.extension import extended, extensions
 from jaxeeg.models.classical import PIPELINES
-from jaxeeg.models.pretrained.torch_file import read_tensors
-from jaxeeg.models.registry import MODELS, model_class, settings_class
+from jaxeeg.models.registry import FOUNDATIONS, MODELS, model_class, own_preprocessing, settings_class
 from jaxeeg.plugins import TARGETS
 from jaxeeg.progress import log
 from jaxeeg.runs.card import ModelCard
-from jaxeeg.runs.exports import EXPORT_CONFIG
 from jaxeeg.runs.folder import model_of
 from jaxeeg.settings import NONE, Settings
 from jaxeeg.training.settings import LoopSettings
@@ -38,11 +37,20 @@ _COMPACT = {"optimizer": {"learning_rate": 3e-3, "weight_decay": 0.01}}
 DEFAULTS: dict[str, recipes.Layer] = {
     "tsp": {"epochs": 12, "optimizer": {"learning_rate": 2e-3}},
     "wave": {"epochs": 4, "optimizer": {"learning_rate": 5e-4}},
-    **dict.fromkeys(("biot", "st-transformer", "cnn-transformer", "conformer"), _TRANSFORMER),
+    **dict.fromkeys(("biot", "st-transformer", "cnn-transformer", "conformer", *FOUNDATIONS), _TRANSFORMER),
     **dict.fromkeys(("eegnet", "eeg-tcnet", "tcnet-fusion"), _COMPACT),
 }
+# In place of those, from pretrained weights: the rates of each model's authors.
+_PRETRAINED: dict[str, recipes.Layer] = {
+    "cbramod": {"optimizer": {"learning_rate": 1e-4}},
+    "labram": {"layer_decay": 0.65},
+    "reve": {"optimizer": {"learning_rate": 5e-5}},
+}
 _FROZEN = {"epochs": 40, "optimizer": {"learning_rate": 3e-3}}
-_NOT_ARCHITECTURE = ("scan_layers", "rematerialize", "dropout", "channel_dropout", "descriptors")
+_NOT_ARCHITECTURE = (
+    *("scan_layers", "rematerialize", "descriptors", "pooling", "old_names"),
+    *("dropout", "channel_dropout", "block_dropout", "path_dropout"),
+)
 
 
 class PlateauSettings(Settings):
@@ -70,7 +78,8 @@ class FitSettings(LoopSettings):
     """A network, a classical pipeline, or your own network as `package.module:Class`. With `pretrained` it comes
     from there."""
     pretrained: str | None = None
-    """A run or an export to start from (`--from`), whose `case` and `align` carry over; or BIOT's released weights."""
+    """What to start from (`--from`): a run or an export, whose `case` and `align` carry over; published weights, as a
+    folder or a file; or `hf://ORG/REPO[@REVISION]`."""
     network: dict[str, Any] = {}
     """The model's own settings. Those in a table such as `[network.eegnet]` hold only for that model."""
     batch_size: PositiveInt = 32
@@ -197,8 +206,7 @@ def resolve(
     draft = drafted(kind, recipes.merged(base, chosen), origin)
     kind, start = type(draft), None
     inherited: recipes.Layer = {}
-    if draft.pretrained and is_torch_file(draft.pretrained):
-        read_tensors(draft.pretrained)  # refuses any other file now, and not after the data is prepared
+    if biot_file(draft.pretrained):
         inherited = {"model": "biot"}
     elif draft.pretrained:
         start = load_models(draft.pretrained, limit=1)[0]
@@ -219,8 +227,9 @@ def resolve(
     own = _TRANSFORMER if model == "tsp" and is_published else DEFAULTS.get(model, {})
     if own in (DEFAULTS["tsp"], DEFAULTS["wave"]) and not (draft.patience or draft.plateau.patience):
         own = {**own, "monitor": "last"}  # a few validation people pick an epoch worse than the schedule's end
-    rate = {"preprocessing": {"sfreq": cls.sfreq}} if cls.sfreq and "preprocessing" in kind.model_fields else {}
-    defaults = recipes.merged(own, _FROZEN if draft.freeze and model != "wave" else {}, rate)
+    own = recipes.merged(own, _PRETRAINED.get(model, {}) if start else {})
+    steps = {"preprocessing": own_preprocessing(model)} if "preprocessing" in kind.model_fields else {}
+    defaults = recipes.merged(own, _FROZEN if draft.freeze and model != "wave" else {}, steps)
     config = recipes.validated(kind, recipes.merged(defaults, base, inherited, chosen), origin)
     network = settings_of(cls, config.network, "network.", origin)
     config = config.replace(network=network.model_dump(mode="json"))
@@ -282,10 +291,6 @@ def _warn_of_namesakes(entries: Sequence[Entry]) -> None:
         )
 
 
-def is_torch_file(location: str) -> bool:
-    return Path(location).is_file() and not Path(location).with_name(EXPORT_CONFIG).exists()
-
-
 def _check_model(config: FitSettings, start: TrainedModel | None) -> None:
     if config.model in PIPELINES and (config.pretrained or config.freeze):
         raise InputError(f"{config.model} has no network to start from or to freeze. Leave out --from and --freeze.")
@@ -293,11 +298,21 @@ def _check_model(config: FitSettings, start: TrainedModel | None) -> None:
         raise InputError(f"{config.model} has no network to probe. Leave out --probe, or give an encoder to --from.")
     if (config.freeze or config.probe) and not config.pretrained:
         log.warning("--%s without --from trains a head on random features.", "probe" if config.probe else "freeze")
+    if isinstance(config, JobConfig):
+        check_scale(config.model, config.preprocessing)
     if start is None:
         return
     check_start(start.card, config.network, getattr(config, "preprocessing", None), config.pretrained)
     if start.card.align and not getattr(config, "align", True):
         log.warning("%s was trained with align = True, and this run changes it.", config.pretrained)
+
+
+def check_scale(model: str, preprocessing: Preprocessing) -> None:
+    if own_preprocessing(model).get("zscore") and not (preprocessing.zscore or preprocessing.standardize):
+        raise InputError(
+            f"{model} reads z-scored channels, and preprocessing.zscore is off. Switch it on; of a store that was "
+            "prepared without it, give --data the source."
+        )
 
 
 def architecture_changes(card: ModelCard, network: recipes.Layer) -> list[str]:

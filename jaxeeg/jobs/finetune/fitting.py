@@ -16,9 +16,10 @@ from jaxeeg.data.settings import Preprocessing
 from jaxeeg.data.store.records import Montage
 from jaxeeg.data.windows import Windows
 from jaxeeg.errors import InputError, listed
-from jaxeeg.inference.shifts import warn_of_amplitude, warn_of_unplaced
+from jaxeeg.inference.published import biot_file
+from jaxeeg.inference.shifts import unit_notes, warn_of_amplitude, warn_of_unplaced
 from jaxeeg.inference.trained import TrainedModel
-from jaxeeg.jobs.finetune.config import FitSettings, is_torch_file
+from jaxeeg.jobs.finetune.config import FitSettings
 from jaxeeg.jobs.finetune.extension import extensions
 from jaxeeg.jobs.finetune.probing import Frozen, head_start
 from jaxeeg.jobs.finetune.starts import seen_before
@@ -122,6 +123,8 @@ def fit(
         dead_channels=dead_channels(scaled, rows),
         factors=() if card.model in PIPELINES or model_class(card.model).any_montage else factors_of(scaled, rows),
     )
+    for note in unit_notes(card, card.amplitude):
+        log.warning("%s", note)
     if start and start.card.is_tuned:
         warn_of_amplitude(start.card, card.amplitude, "The training data")
         never_learnt = start.card.dead_channels if settings.freeze or settings.probe else ()
@@ -174,9 +177,9 @@ def _starting_weights(card: ModelCard, settings: FitSettings, seed: int, start: 
             for name, value in start.weights.items()
             if name in model_def.shapes and value.shape == model_def.shapes[name].shape and not name.startswith(stale)
         }
-    elif settings.pretrained and is_torch_file(settings.pretrained):
+    elif file := biot_file(settings.pretrained):
         network = model_def.module(jax.jit(model_def.initial)(jax.random.key(seed)))
-        for warning in load_biot(network, settings.pretrained, card.channels):
+        for warning in load_biot(network, file, card.channels):
             log.warning("%s", warning)
         given = model_def.weights_of(network)
     for extension in extensions(type(settings)):

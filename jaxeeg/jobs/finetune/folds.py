@@ -125,7 +125,7 @@ class FoldTests:
         """Of `rows`, which are among the fold's test windows."""
         fold, seed, model, summary = fitted
         self.summaries.append({"fold": fold, "seed": seed, "person": self._folds[fold].person, **summary})
-        self._tested.append((model.card.pretrained_on, self._folds[fold].test))
+        self._tested.append((model.card.pretrained_among(self._examples.records), self._folds[fold].test))
         if not len(rows):
             return np.zeros((0, len(model.card.classes)))
         predictions = model.outputs(data.inputs, rows, batch_size=self._batch_size).predictions

@@ -18,6 +18,7 @@ from jaxeeg.data.unused import in_windows
 from jaxeeg.errors import InputError, listed
 from jaxeeg.inference.diagnostics import diagnostics
 from jaxeeg.inference.inputs import ModelInputs
+from jaxeeg.inference.published import biot_file
 from jaxeeg.inference.shifts import warn_of_bad_windows
 from jaxeeg.inference.trained import TrainedModel
 from jaxeeg.io.corpora.task import Task
@@ -56,7 +57,9 @@ def finetune(recipe: Recipe = None, *, out: str | os.PathLike[str], trust_code: 
         inputs = ModelInputs(examples.windows(card.montage), card, examples.people)
         fold_data = functools.partial(FoldData, inputs, examples.texts, paths=examples.paths, people=examples.people)
         data = [fold_data(f.train, f.validation, test=np.union1d(f.test, f.withheld)) for f in folds]
-        with runs.claimed(run, "finetune", config, runs.examples_identity(examples, start, config.pretrained)):
+        with runs.claimed(
+            run, "finetune", config, runs.examples_identity(examples, start, biot_file(config.pretrained))
+        ):
             _announce(examples, folds, len(card.channels))
             if config.rehearsal:
                 log.warning("A rehearsal: these scores are of validation windows, and serve only to choose settings.")

@@ -79,5 +79,10 @@ def warn_of_unchecked_start(models: Sequence[TrainedModel], name: str) -> None:
 def seen_before(start: TrainedModel | None) -> dict[str, Any]:
     """The card's fields for all that shaped the starting weights, and for the part of it whose labels did."""
     if start is None:
-        return {"pretrained_on": Seen(), "tuned_on": Seen()}
-    return {"pretrained_on": start.card.pretrained_on | start.card.trained_on, "tuned_on": start.card.labelled}
+        return {"pretrained_on": Seen(), "tuned_on": Seen(), "published": None}
+    card = start.card
+    return {
+        "pretrained_on": card.pretrained_on | card.trained_on,
+        "tuned_on": card.labelled,
+        "published": card.published,
+    }

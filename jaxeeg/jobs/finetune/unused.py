@@ -9,8 +9,9 @@ from jaxeeg.data.splits import Fold, Split
 from jaxeeg.data.unused import in_data, in_labelling
 from jaxeeg.errors import counted
 from jaxeeg.models.classical import PIPELINES
+from jaxeeg.models.contract import Encoder
 from jaxeeg.models.registry import MODELS
-from jaxeeg.plugins import TARGETS
+from jaxeeg.plugins import NETWORKS, TARGETS
 from jaxeeg.targets.classes import Classes
 from jaxeeg.training.settings import OptimizerSettings
 
@@ -118,7 +119,7 @@ def _in_network(model: str, network: Mapping[str, Any], is_frozen: bool) -> Foun
         yield Unused(("network.decoder_layers",), "only pretraining has a decoder")
     if is_frozen and model in MODELS:
         # Only the encoders' `dropout` lies in a head.
-        dropouts = "network.channel_dropout" if model in ("tsp", "wave") else "network.*dropout"
+        dropouts = "network.*_dropout" if issubclass(NETWORKS[model], Encoder) else "network.*dropout"
         keys = dropouts, "network.spatial_limit", "network.max_norm", "network.conv_penalty"
         yield Unused(keys, "a frozen backbone is not trained, and runs without dropout")
 

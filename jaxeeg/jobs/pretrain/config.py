@@ -16,10 +16,10 @@ from jaxeeg.data.settings import HALF_SECONDS, JobConfig, Labelling, Masking
 from jaxeeg.data.unused import in_data
 from jaxeeg.errors import InputError, listed
 from jaxeeg.inference.loading import load_models
-from jaxeeg.jobs.finetune.config import architecture_changes, check_start, has_tsp_sizes, names_no_model
+from jaxeeg.jobs.finetune.config import architecture_changes, check_scale, check_start, has_tsp_sizes, names_no_model
 from jaxeeg.jobs.finetune.unused import in_schedule, in_tokenizer
 from jaxeeg.models.contract import Encoder
-from jaxeeg.models.registry import MODELS, model_class
+from jaxeeg.models.registry import FOUNDATIONS, MODELS, model_class, own_preprocessing
 from jaxeeg.models.tsp.settings import TSPSettings
 from jaxeeg.objectives.contract import Objective, is_built_in
 from jaxeeg.objectives.mixed import mixed
@@ -83,6 +83,17 @@ PRESETS: dict[str, recipes.Layer] = {
         "mixture": {"temperature": 2.0},
         "optimizer": {"beta2": 0.99},
     },
+    # Sized for going on from published weights on a lab's own recordings.
+    **{
+        name: {
+            "batch_size": 32,
+            "epochs": 10,
+            "objective": {"name": "cbramod" if name == "cbramod" else "masked"},
+            "mixture": {"temperature": 2.0},
+            "optimizer": {"learning_rate": 1e-4, "beta2": 0.99},
+        }
+        for name in FOUNDATIONS
+    },
 }
 
 
@@ -120,10 +131,12 @@ class ProbeSettings(Settings):
 
 class PretrainConfig(LoopSettings, JobConfig):
     model: str = DEFAULT_PRESET
-    """A preset of the network `tsp` (`tiny`, `small`, `base`, `paper`) or of `wave` (`wave-small`, `wave-base`), or
-    your own encoder as `package.module:Class`. With `pretrained` the network comes from there."""
+    """A preset of the network `tsp` (`tiny`, `small`, `base`, `paper`) or of `wave` (`wave-small`, `wave-base`);
+    `cbramod`, `labram` or `reve`; or your own encoder as `package.module:Class`. With `pretrained` the network
+    comes from there."""
     pretrained: str | None = None
-    """A run or an export whose weights to go on from (`--from`), with a new schedule and optimiser."""
+    """A run, an export, published weights or `hf://ORG/REPO` to go on from (`--from`), with a new schedule and
+    optimiser."""
     epochs: PositiveFloat = 70
     """Length of the run. An epoch is the usable duration divided by 10 s, in windows."""
     steps: PositiveInt | None = None
@@ -169,7 +182,12 @@ def pretrain_config(
     model = (inherited | chosen).get("model", DEFAULT_PRESET)
     if start and _network_name(model) != start.model:
         raise InputError(f"{chosen['pretrained']} holds a {start.model}, not a {model}. Leave out --model.")
-    if start and model in PRESETS and architecture_changes(start, PRESETS[model].get("network", {})):
+    if (
+        start
+        and model in PRESETS
+        and model != start.model
+        and architecture_changes(start, PRESETS[model].get("network", {}))
+    ):
         log.warning("The sizes come from %s, so %s sets only how it is trained.", chosen["pretrained"], model)
     preset = PRESETS.get(model, PRESETS["wave-small" if model == "wave" else "small"])
     name = recipes.merged(preset, chosen).get("objective", {}).get("name", "tsp")
@@ -182,8 +200,8 @@ def pretrain_config(
             "jaxeeg.extend.Encoder with the method `tokens`."
         )
     kind, sfreq = _config_class(network, objective, str(name)), network.sfreq or objective.sfreq
-    rate = {"preprocessing": {"sfreq": sfreq}} if sfreq else {}
-    preset = recipes.merged(rate, preset, inherited)
+    steps = own_preprocessing(_network_name(model)) | ({"sfreq": sfreq} if sfreq else {})
+    preset = recipes.merged({"preprocessing": steps}, preset, inherited)
     config = recipes.validated(kind, recipes.merged(preset, chosen), recipe)
     stored = preprocessing_of_stores(config.data)
     resolved = recipes.validated(kind, recipes.merged(preset, stored, chosen), recipe)
@@ -194,6 +212,7 @@ def pretrain_config(
             raise InputError(
                 f"{owner.__name__} works at {owner.sfreq:g} Hz, but preprocessing.sfreq is {sfreq}. Change it."
             )
+    check_scale(resolved.network_name, resolved.preprocessing)
     if start:
         check_start(start, resolved.network.model_dump(mode="json"), resolved.preprocessing, resolved.pretrained)
     parts = getattr(built := resolved.built_objective, "parts", {name: built})
@@ -213,7 +232,7 @@ def _is_for_tsp(chosen: recipes.Layer) -> bool:
 
 
 def _network_name(model: str) -> str:
-    return ("wave" if model.startswith("wave") else "tsp") if model in PRESETS else model
+    return ("wave" if model.startswith("wave") else "tsp") if model in PRESETS and model not in FOUNDATIONS else model
 
 
 def _preset_of(card: ModelCard) -> str:

@@ -45,7 +45,7 @@ def pretrain(recipe: Recipe = None, *, out: str | os.PathLike[str], trust_code: 
         warn_of_unplaced(card := config.card(), [pool.montage for pool in task.mixture.pools])
         given.warn(in_mixture(config, list(task.shares), task.is_validated))
     earlier = seen_before(start)
-    card = card.replace(pretrained_on=earlier["pretrained_on"], tuned_on=earlier["tuned_on"] | task.labelled)
+    card = card.replace(**earlier | {"tuned_on": earlier["tuned_on"] | task.labelled})
     more = [runs.weights_identity(start)] if start else []
     with runs.claimed(run, "pretrain", config, runs.data_identity(task.training_records, *more, *task.label_identity)):
         record = checkpoint_record(card, run / "checkpoints", task.training_records)

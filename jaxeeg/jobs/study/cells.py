@@ -13,7 +13,8 @@ from jaxeeg.data.splits import Fold, Split
 from jaxeeg.data.store.records import Record
 from jaxeeg.errors import InputError
 from jaxeeg.evaluation import metrics
-from jaxeeg.jobs.finetune.config import CrossValidationSettings, is_torch_file
+from jaxeeg.inference.published import biot_file
+from jaxeeg.jobs.finetune.config import CrossValidationSettings
 from jaxeeg.jobs.finetune.run import finetune, planned
 from jaxeeg.models.pretrained.biot import biot_projection
 from jaxeeg.plugins import STUDY_JOBS
@@ -51,8 +52,8 @@ def checked(stage: str, settings: recipes.Layer) -> Checked:
         found = scorer(stage).check(settings)
     finally:
         log.setLevel(level)
-    if found.config.pretrained and is_torch_file(found.config.pretrained):
-        biot_projection(found.config.pretrained)  # refuses a file that is not BIOT's
+    if file := biot_file(found.config.pretrained):
+        biot_projection(file)  # refuses one of other sizes
     if Split.parse(found.config.split or "").kind == "final" or not all(len(fold.test) for fold in found.folds):
         raise InputError(f"The split {found.config.split} tests nothing, so there would be no score. Use another.")
     return found
@@ -69,7 +70,7 @@ def _checked_classifier(settings: recipes.Layer) -> Checked:
     config, examples, folds, card, start = planned(None, settings, given := Given())
     if not card.classes:
         raise InputError(f"A study compares classifiers, and the target {config.target} has no classes. Use finetune.")
-    return Checked(config, given, examples_identity(examples, start, config.pretrained), examples, folds)
+    return Checked(config, given, examples_identity(examples, start, biot_file(config.pretrained)), examples, folds)
 
 
 FINETUNE = Scorer(finetune, _checked_classifier, tuple(metrics.TITLES), pairs_people=True)

@@ -36,7 +36,7 @@ class Table(Settings):
 
 class Encoder(Table):
     checkpoint: str | None = None
-    """A pretraining run or an export to use, instead of pretraining."""
+    """A pretraining run, an export, published weights or `hf://ORG/REPO` to use, instead of pretraining."""
     per_fold: bool = False
     """Pretrain once for each fold, without its test people."""
     per_dataset: bool = False

@@ -6,6 +6,7 @@ from typing import Any
 
 from jaxeeg.config import recipes
 from jaxeeg.config.given import unsaid
+from jaxeeg.data.settings import LATER_PREPROCESSING
 from jaxeeg.errors import InputError, RunError
 from jaxeeg.jobs.pretrain.run import pretrain
 from jaxeeg.jobs.study.cells import scorer
@@ -74,4 +75,5 @@ def stamp_of(config: Settings, *more: Any) -> str:
     # Earlier stamps lack these keys.
     before: recipes.Layer = {"objective": {"name": "tsp"}} if hasattr(config, "objective") else {}
     before |= {key: value for key, value in recipes.defaults_of(type(config)).items() if key in _LATER_KEYS}
+    before["preprocessing"] = dict.fromkeys(LATER_PREPROCESSING, False)
     return files.digest([recipes.differences(before, recipes.plain(config), FREE_KEYS), *more])

@@ -11,9 +11,10 @@ from jaxeeg.data.opening import preprocessing_of_stores
 from jaxeeg.data.splits import Split
 from jaxeeg.data.unused import in_data
 from jaxeeg.errors import InputError
+from jaxeeg.inference.published import biot_file
 from jaxeeg.inference.trained import TrainedModel
 from jaxeeg.jobs.finetune import unused
-from jaxeeg.jobs.finetune.config import CrossValidationSettings, drafted, is_torch_file, resolve
+from jaxeeg.jobs.finetune.config import CrossValidationSettings, drafted, resolve
 from jaxeeg.methods.speller.data.codebook import load_codebook
 from jaxeeg.methods.speller.data.scheme import Paradigm, Scheme, TrialSettings
 from jaxeeg.models.classical import PIPELINES
@@ -80,7 +81,7 @@ def spell_config(
         raise InputError(f"{draft.model} is no network, and the speller needs one. Use --model tsld or the like.")
     if Split.parse(draft.split or "").kind == "given":
         raise InputError("The speller takes no given split. Use --split session:all, session or final.")
-    model = "biot" if draft.pretrained and is_torch_file(draft.pretrained) else draft.model
+    model = "biot" if biot_file(draft.pretrained) else draft.model
     base = recipes.merged(
         {"preprocessing": PAPER_PREPROCESSING},
         {"preprocessing": {"sfreq": NETWORKS[model].sfreq}} if NETWORKS[model].sfreq else {},

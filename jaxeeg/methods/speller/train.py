@@ -14,6 +14,7 @@ from jaxeeg.data.opening import distinct_records, open_data
 from jaxeeg.data.splits import Fold, Split, make_folds
 from jaxeeg.errors import InputError
 from jaxeeg.inference.inputs import ModelInputs
+from jaxeeg.inference.published import biot_file
 from jaxeeg.jobs.finetune import unused
 from jaxeeg.jobs.finetune.fitting import card_for, montage_for
 from jaxeeg.jobs.finetune.folds import FoldTests, check_folds, fit_folds
@@ -62,7 +63,7 @@ def train(recipe: str | os.PathLike[str] | None = None, *, out: str | os.PathLik
         folds_data = [_fold_data(fold, crops, usable, inputs, labels, config) for fold in folds]
         check_folds(folds_data, config)
         identity = {
-            **runs.examples_identity(examples, start, config.pretrained),
+            **runs.examples_identity(examples, start, biot_file(config.pretrained)),
             "codebook": files.digest(scheme.codebook.model_dump()),
         }
         with runs.claimed(run, "spell", config, identity):

@@ -43,6 +43,22 @@ def fused_attention(parts: list[jax.Array], scale: float, present: jax.Array | N
     return attended[:, :tokens].astype(jnp.float32)
 
 
+def attend(
+    parts: list[jax.Array], mode: Mode, present: jax.Array | None = None, scale: float | None = None, rate: float = 0.0
+) -> jax.Array:
+    """The arguments of `fused_attention` -> (batch, tokens, heads * size). `rate` drops attention weights."""
+    (queries, keys, values), (batch, tokens, _, size) = parts, parts[0].shape
+    scale = scale or size**-0.5
+    if can_fuse(size, mode) and not (mode.training and rate):
+        return fused_attention(parts, scale, present).reshape(batch, tokens, -1)
+    scores = product("bqhd,bkhd->bhqk", queries * scale, keys, mode.dtype, row_major=True)
+    scores = scores if present is None else jnp.where(present[:, None, None], scores, -1e30)
+    weights = jnp.exp(scores - jax.lax.stop_gradient(scores.max(-1, keepdims=True)))
+    mixed = product("bhqk,bkhd->bqhd", dropout(weights, rate, mode), values, mode.dtype, row_major=True)
+    # The softmax's division, on the smaller array.
+    return (mixed / weights.sum(-1).swapaxes(1, 2)[..., None]).reshape(batch, tokens, -1)
+
+
 class Attention(nnx.Module):
     """Softmax self-attention. Scores are divided by the root of `scale_width`, and `rate` drops attention weights."""
 
@@ -53,18 +69,9 @@ class Attention(nnx.Module):
         self.qkv = Dense(width, 3 * heads * head_size, init)
         self.output = Dense(heads * head_size, width, init)
 
-    def __call__(self, tokens: jax.Array, mode: Mode) -> jax.Array:
+    def __call__(self, tokens: jax.Array, mode: Mode, present: jax.Array | None = None) -> jax.Array:
         parts = split_heads(self.qkv(tokens, mode), self.heads)
-        is_fused = can_fuse(parts[0].shape[-1], mode) and not (mode.training and self.rate)
-        mixed = fused_attention(parts, self.scale) if is_fused else self._with_dropout(parts, mode)
-        return self.output(mixed.reshape(*tokens.shape[:2], -1), mode)
-
-    def _with_dropout(self, parts: list[jax.Array], mode: Mode) -> jax.Array:
-        queries, keys, values = parts
-        scores = product("bqhd,bkhd->bhqk", queries * self.scale, keys, mode.dtype, row_major=True)
-        weights = jnp.exp(scores - jax.lax.stop_gradient(scores.max(-1, keepdims=True)))
-        mixed = product("bhqk,bkhd->bqhd", dropout(weights, self.rate, mode), values, mode.dtype, row_major=True)
-        return mixed / weights.sum(-1).swapaxes(1, 2)[..., None]  # the softmax's division, on the smaller array
+        return self.output(attend(parts, mode, present, self.scale, self.rate), mode)
 
 
 class FeedForward(nnx.Module):

@@ -1,7 +1,7 @@
 """BIOT's released weights, for the `biot` network and for TSP's target projection."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import jax.numpy as jnp
@@ -59,6 +59,10 @@ class _Encoder:
             (weight, self.take(f"{name}.weight", weight.shape[::-1]).T),
             (layer.bias, self.take(f"{name}.bias", layer.bias.shape)),
         ]
+
+
+def is_biot(names: Iterable[str]) -> bool:
+    return any(_PROJECTION in name or _BLOCKS in name for name in names)
 
 
 def biot_projection(path: str | Path) -> tuple[np.ndarray, np.ndarray]:

@@ -4,6 +4,7 @@ The `pickle` module is never used. A small interpreter follows only the opcodes 
 the few names that describe tensors into inert records, so nothing in a file can run.
 """
 
+import contextlib
 import io
 import math
 import pickletools
@@ -38,6 +39,7 @@ _STORAGE_TYPES = {f"torch.{storage}Storage": np.dtype(element) for storage, _, e
 _SAFETENSORS_TYPES = {name: np.dtype(element) for _, name, element in _ELEMENTS}
 
 _LITERALS = {"BININT", "BININT1", "BININT2", "LONG1", "BINFLOAT", "BINUNICODE", "SHORT_BINUNICODE", "NONE"}
+_LITERALS |= {"BINBYTES", "SHORT_BINBYTES"}
 _TUPLES = {"EMPTY_TUPLE": 0, "TUPLE1": 1, "TUPLE2": 2, "TUPLE3": 3}
 
 
@@ -53,6 +55,13 @@ class _Tensor:
     offset: int
     shape: tuple[int, ...]
     strides: tuple[int, ...]
+
+
+def holds_tensors(path: Path) -> bool:
+    """Whether it begins as such a file does."""
+    with contextlib.suppress(OSError), path.open("rb") as file:
+        return (head := file.read(9)).startswith((b"PK\x03\x04", b"\x80")) or head[8:] == b"{"
+    return False
 
 
 def read_tensors(path: str | Path) -> dict[str, np.ndarray]:
@@ -160,11 +169,18 @@ def _rebuild_tensor(storage: object, offset: Any, shape: Any, strides: Any, *_: 
     return _Tensor(storage, offset, shape, strides)
 
 
+def _nothing(*_: object) -> None:
+    return None
+
+
 _ALLOWED: dict[str, object] = {
     **_STORAGE_TYPES,
     "collections.OrderedDict": lambda: {},  # noqa: PIE807 (unlike dict, it refuses arguments)
     "torch._utils._rebuild_tensor_v2": _rebuild_tensor,
     "torch._utils._rebuild_parameter": lambda tensor, *_: tensor,
+    # A trainer's options and rates, which lie beside the tensors in LaBraM's checkpoint. They become None.
+    **dict.fromkeys(("argparse.Namespace", "numpy.dtype", "_codecs.encode"), _nothing),
+    **dict.fromkeys(("numpy.core.multiarray.scalar", "numpy._core.multiarray.scalar"), _nothing),
 }
 
 
@@ -221,11 +237,11 @@ class _Unpickler:
                 stack.append(self._memo[argument])
             case "GLOBAL" | "STACK_GLOBAL":
                 stack.append(_allowed(*(argument.split(" ", 1) if opcode == "GLOBAL" else self._take(2))))
-            case "REDUCE":
+            case "REDUCE" | "NEWOBJ":
                 function, arguments = self._take(2)  # the only callables on the stack are those in _ALLOWED
                 stack.append(function(*arguments))
             case "BUILD":
-                stack.pop()  # a state dict's version notes
+                stack.pop()  # a state dict's version notes, or a trainer's options
             case "BINPERSID":
                 stack.append(self._storage(*stack.pop()))
             case _:

@@ -12,9 +12,8 @@ from jaxeeg.models.layers.attention import can_fuse, fused_attention, split_head
 from jaxeeg.models.layers.basic import Dense, LayerNorm, gelu
 from jaxeeg.models.layers.matmul import product
 from jaxeeg.models.layers.random import Initialiser
+from jaxeeg.models.layers.stack import through_blocks
 from jaxeeg.models.platform import on_cpu
-
-_MOST_UNROLLED = 4  # blocks, on accelerators
 
 
 class BlockSizes(Protocol):
@@ -70,19 +69,7 @@ class Transformer(nnx.Module):
         self.norm = LayerNorm(settings.width)
 
     def __call__(self, tokens: jax.Array, present: jax.Array, mode: Mode) -> jax.Array:
-        structure = nnx.graphdef(self.blocks[0])
-        weights = [nnx.state(block) for block in self.blocks]
-
-        @jax.jit  # traced once for all blocks
-        def apply(tokens: jax.Array, present: jax.Array, block: nnx.State) -> jax.Array:
-            return nnx.merge(structure, block)(tokens, present, mode)
-
-        layer = jax.checkpoint(apply) if self.rematerialize else apply
-        by_default = len(weights) > _MOST_UNROLLED and not on_cpu()
-        if by_default if self.scan is None else self.scan:
-            stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *weights)
-            tokens, _ = jax.lax.scan(lambda tokens, block: (layer(tokens, present, block), None), tokens, stacked)
-        else:
-            for block in weights:
-                tokens = layer(tokens, present, block)
-        return self.norm(tokens)
+        # The blocks have no dropout, and so take no keys.
+        return self.norm(
+            through_blocks(self.blocks, tokens, present, Mode(None, mode.dtype), self.scan, self.rematerialize)
+        )

@@ -10,7 +10,9 @@ from flax import nnx
 from jaxeeg.models.contract import Constant, Mode
 from jaxeeg.models.layers.matmul import product
 from jaxeeg.models.layers.random import Initialiser, dropout, zeros
+from jaxeeg.models.wave.settings import PATCH
 
+TIME_COURSES = 2  # half waves and whole waves over the window, beside the mean
 _PACE = 100.0  # about what a group's features add up to in magnitude, which sets how far a step of Adam moves a logit
 _LEAST_VARIANCE = 0.1  # of a group; one that hardly varies, as where windows are too short for it, is not blown up
 
@@ -35,3 +37,11 @@ class FittedHead(nnx.Module):
         kernel, bias = probe or (np.zeros(self.kernel.shape), np.zeros(self.bias.shape))
         weights = {"mean": mean, "gain": gain, "kernel": kernel / gain[:, None], "bias": bias + mean @ kernel}
         return {name: value.astype(np.float32) for name, value in weights.items()}
+
+
+def time_basis(samples: int) -> np.ndarray:
+    """(1 + courses, patches): the mean over the patches, and the slowest cosines that there are enough of them for."""
+    edges = np.r_[0:samples:PATCH, samples] / samples
+    orders = np.arange(1 + TIME_COURSES)[:, None]
+    cosines = np.cos(np.pi * orders * (edges[:-1] + edges[1:]) / 2) * (orders < len(edges) - 1)
+    return (cosines * np.diff(edges)).astype(np.float32)

@@ -16,9 +16,9 @@ from jaxeeg.models.tsp.encoder import ChannelCode, describe_pieces, piece_shares
 from jaxeeg.models.tsp.settings import SFREQ, TSPSettings
 from jaxeeg.models.tsp.sites import SITES, site_means
 from jaxeeg.models.tsp.transformer import Block, BlockSizes, Transformer
-from jaxeeg.models.wave.head import FittedHead
+from jaxeeg.models.wave.head import TIME_COURSES, FittedHead, time_basis
 from jaxeeg.models.wave.patches import TRANSIENT_FILTERS, PatchEmbedding, largest
-from jaxeeg.models.wave.settings import PATCH, WaveSettings
+from jaxeeg.models.wave.settings import WaveSettings
 
 _BANDS = (*descriptors.BANDS, (46, 75))  # all that the default preprocessing keeps
 # The descriptors' names and sizes. Each band's covariance is a kind of its own, since a task may need only one.
@@ -28,7 +28,6 @@ _KINDS = [
     for kind in ([(name, len(SITES))] * len(_BANDS) if name == "covariance" else [(name, size)])
 ]
 _TIME_WIDTH = 16
-_TIME_COURSES = 2  # half waves and whole waves over the window, beside the mean
 _CODE_GAIN = 0.5
 
 
@@ -74,7 +73,7 @@ class Wave(Encoder):
     def feature_groups(self) -> tuple[int, ...]:
         half, sites = self.settings.width // 2, len(SITES)
         fixed = [size * (1 if name == "peaks" else sites) for name, size in _KINDS]
-        learned = [2 * TRANSIENT_FILTERS, 4 * half, *[sites * half] * 2, *[_TIME_COURSES * sites * half] * 2]
+        learned = [2 * TRANSIENT_FILTERS, 4 * half, *[sites * half] * 2, *[TIME_COURSES * sites * half] * 2]
         return (*learned, *fixed * self.settings.descriptors)
 
     @property
@@ -94,7 +93,7 @@ class Wave(Encoder):
         of the mean token, and then of the tokens' course in time; and each kind of descriptor."""
         (tokens, peaks), present = self.patches(inputs, mode), inputs.present
         tokens, sites = self._encoded(tokens, inputs, mode), site_means(inputs.positions, present)
-        mean, *courses = ((tokens * weights[:, None]).sum(2) for weights in _time_basis(inputs.signal.shape[-1]))
+        mean, *courses = ((tokens * weights[:, None]).sum(2) for weights in time_basis(inputs.signal.shape[-1]))
         parts = [mean_of_present(peaks, present), _largest_present(peaks, present)]
         parts += [mean_of_present(mean, present), _largest_present(largest(tokens, 2), present)]
         parts += jnp.split(sites @ mean, 2, axis=-1)
@@ -121,11 +120,3 @@ class Wave(Encoder):
 def _largest_present(values: jax.Array, present: jax.Array) -> jax.Array:
     """(batch, channels, width) -> (batch, width). Zero for a window without channels."""
     return jnp.where(present.any(1, keepdims=True), largest(jnp.where(present[..., None], values, -1e30), 1), 0)
-
-
-def _time_basis(samples: int) -> np.ndarray:
-    """(1 + courses, patches): the mean over the patches, and the slowest cosines that there are enough of them for."""
-    edges = np.r_[0:samples:PATCH, samples] / samples
-    orders = np.arange(1 + _TIME_COURSES)[:, None]
-    cosines = np.cos(np.pi * orders * (edges[:-1] + edges[1:]) / 2) * (orders < len(edges) - 1)
-    return (cosines * np.diff(edges)).astype(np.float32)

@@ -1,0 +1,1 @@
+"""The published foundation models: CBraMod, LaBraM and REVE. Their weights are read in `pretrained`."""
