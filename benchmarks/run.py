@@ -18,7 +18,7 @@ from tables import markdown
 from jaxeeg.system import files
 
 FORMAT = 1
-MODULES = ("tsp_rows", "classifier_rows", "data_rows", "selection_rows", "command_rows", "scaling")
+MODULES = ("tsp_rows", "classifier_rows", "foundation_rows", "data_rows", "selection_rows", "command_rows", "scaling")
 BETWEEN_MARKS = re.compile(r"(?<=<!-- make bench -->\n).*(?=<!-- end of make bench -->)", re.DOTALL)
 PACKAGES = ("jaxeeg", "jax", "flax", "numpy", "mne", "torch", "braindecode")
 

@@ -131,7 +131,7 @@ def settings_page() -> str:
                 list(rows(OBJECTIVES[name].Settings, "objective.")),
                 inspect.cleandoc(OBJECTIVES[name].Settings.__doc__ or ""),
             )
-            for name in ("masked", "supervised")
+            for name in ("masked", "supervised", "cbramod")
         ),
         section("`finetune`", [line for line in finetuning if line not in shared]),
     ]

@@ -23,7 +23,7 @@ from jaxeeg.system import files, hub
 
 # Of several files in a folder, the first of these is taken.
 _USUAL_FILES = (EXPORT_WEIGHTS, "pytorch_model.bin", "pretrained_weights.pth", "labram-base.pth")
-_STATED_LICENCE = re.compile(r"^license(?:_name)?: *[\"']?(?!other\b)([\w.+ -]+)", re.MULTILINE)
+_STATED_LICENCE = re.compile(r"^license(?:_name)?: *[\"']?(?!other\b)(\w[\w.+ -]*)", re.MULTILINE)
 
 
 def model_path(location: str | os.PathLike[str]) -> Path:

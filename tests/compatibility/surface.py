@@ -69,7 +69,7 @@ def current():
         lines += [f"recipe {stage}: {key}" for key in _keys(kind) if not key.endswith(".keys")]  # a study's own field
     for model in MODELS:
         lines += [f"model {model}", *(f"model {model}: network.{key}" for key in _keys(settings_class(model)))]
-    for name in ("masked", "supervised"):
+    for name in ("masked", "supervised", "cbramod"):
         lines += [
             f"objective {name}",
             *(f"objective {name}: objective.{key}" for key in _keys(OBJECTIVES[name].Settings)),

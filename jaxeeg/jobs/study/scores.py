@@ -41,7 +41,7 @@ def collected(config: StudyConfig, cells: Sequence[Cell]) -> Scores:
         elif people := result["pretraining_overlap"]["people"]:
             warnings.append(
                 f"{cell.row} on {cell.dataset}: {len(people)} test people were in the pretraining data, so the score "
-                "may flatter the model. per_fold = true keeps them out."
+                "may flatter the model. For an encoder that the study pretrains, per_fold = true keeps them out."
             )
         published = config.rows[cell.row].published.get(cell.dataset, {})
         entry["scores"] = {name: _score(result or {}, name, published.get(name)) for name in config.measures}
