@@ -54,8 +54,8 @@ class EEGClassifier(ClassifierMixin, _TakesTrials):
     """Any of jaxeeg's models as a classifier of MNE `Epochs` or (trials, channels, samples) arrays.
 
     It trains for exactly `epochs` on every row, and holds nothing out. Trials are taken as they are, except that
-    models of a fixed rate resample them, `reve` z-scores them, and what is `pretrained` applies its own preprocessing.
-    That is a run, an export, published weights or `hf://ORG/REPO`.
+    models of a fixed rate resample them, `reve` z-scores them together, and what is `pretrained` applies its own
+    preprocessing. That is a run, an export, published weights or `hf://ORG/REPO`.
 
     `model`, a name or a class, defaults to `eegnet` or to that of `pretrained`. `sfreq` and `channels` describe
     arrays. `epochs`, `learning_rate` and `weight_decay` default to the model's. `settings` holds further recipe keys,
@@ -110,7 +110,7 @@ class EEGClassifier(ClassifierMixin, _TakesTrials):
         if start and not network.any_montage:
             windows = windows_for(start.card, trials)
         else:
-            windows = windows_of(trials, preprocessing, as_given=not (start or zscore))
+            windows = windows_of(trials, preprocessing, as_given=not start)
         card = card_for(settings, preprocessing, windows, [tuple(map(str, classes))], start).replace(start=trials.start)
         texts = np.array(card.classes, object)[numbers]
         fold_data = FoldData(ModelInputs(windows, card), texts, np.arange(len(numbers)), np.zeros(0, int))

@@ -29,6 +29,12 @@ class Settings(pydantic.BaseModel):
         field = cls.model_fields.get(key)
         return field is not None and types.NoneType in typing.get_args(field.annotation)
 
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        """One that an earlier release pickled lacks the later fields."""
+        fields = type(self).model_fields.items()
+        defaults = {name: own.get_default(call_default_factory=True) for name, own in fields if not own.is_required()}
+        super().__setstate__({**state, "__dict__": defaults | state["__dict__"]})
+
     def replace(self, **changes: Any) -> typing.Self:
         """A validated copy with some fields changed."""
         return self.model_validate({**dict(self), **changes})

@@ -57,7 +57,7 @@ def pretraining_overlap(examples: Examples, rows: np.ndarray, seen: Seen) -> dic
     if people:
         log.warning(
             "%s (%s) and %s were in the pretraining data, so the score may flatter the "
-            "model. `pretrain` keeps people out with `exclude`.",
+            "model. Your own `pretrain` keeps people out with `exclude`.",
             counted(len(people), "test person", "test people"),
             listed(people, 3),
             counted(len(paths), "test recording"),

@@ -10,7 +10,7 @@ import numpy as np
 from jaxeeg.config.given import message
 from jaxeeg.data.examples import SAME_START
 from jaxeeg.data.preprocessing.filters import Resampler
-from jaxeeg.data.preprocessing.preprocess import Preprocessed
+from jaxeeg.data.preprocessing.preprocess import Preprocessed, moments_of
 from jaxeeg.data.settings import Preprocessing
 from jaxeeg.data.store.records import Montage
 from jaxeeg.data.windows import ArrayWindows
@@ -88,15 +88,22 @@ def unfiltered(sfreq: float, zscore: bool = False) -> Preprocessing:
 def windows_of(
     trials: Trials, preprocessing: Preprocessing, montage: Montage | None = None, *, as_given: bool = False
 ) -> ArrayWindows:
-    """Preprocesses each trial as a recording of its own or, `as_given`, only resamples it. Picks channels by name."""
+    """Preprocesses each trial as a recording of its own or, `as_given`, only resamples it. Picks channels by name.
+
+    A z-score spans all the trials, as it would their recording: one for each would erase their amplitudes.
+    """
     signal, own, sfreq = trials.signal, trials.montage, trials.sfreq or preprocessing.sfreq
     if not as_given:
-        sources = [Preprocessed(_recording(trial, own, sfreq), preprocessing) for trial in signal]
+        steps = preprocessing.replace(zscore=False)
+        sources = [Preprocessed(_recording(trial, own, sfreq), steps) for trial in signal]
         signal = np.stack([np.hstack(list(source.blocks())).astype(np.float32) * source.gain for source in sources])
         own = Montage(sources[0].channels, sources[0].positions)
     elif round(sfreq) != preprocessing.sfreq:
         resample = Resampler(sfreq, preprocessing)
         signal = np.stack([resample(trial, 0, 0, signal.shape[2]) for trial in signal])
+    if preprocessing.zscore:
+        mean, deviation = moments_of(signal)
+        signal = (signal - mean) / deviation
     if montage is not None and montage.channels != own.channels:
         rows = np.array([own.channels.index(name) if name in own.channels else -1 for name in montage.channels])
         signal = np.where(rows[:, None] < 0, np.float32(np.nan), signal[:, rows])
@@ -124,7 +131,7 @@ def windows_for(card: ModelCard, trials: Trials) -> ArrayWindows:
         check_channels(card, "X", trials.montage.channels)
     saw_only_arrays = not (card.trained_on.recordings or card.pretrained_on.recordings or card.published)
     preprocessing = preprocessing_for(card, trials.montage.channels)
-    windows = windows_of(trials, preprocessing, card.montage, as_given=saw_only_arrays and not preprocessing.zscore)
+    windows = windows_of(trials, preprocessing, card.montage, as_given=saw_only_arrays)
     instant = math.ceil(windows.sfreq / (trials.sfreq or windows.sfreq))
     if 0 < (extra := windows.samples - card.samples) <= instant:  # Epochs include their last instant
         kept = windows.read(np.arange(len(windows)))[:, : card.samples]
@@ -141,7 +148,9 @@ def windows_of_raw(card: ModelCard, raw: Any) -> tuple[ArrayWindows, np.ndarray]
     """An MNE `Raw`, preprocessed whole and cut end to end, and each window's onset in seconds."""
     signal, montage, onsets = cut_raw(raw, card)
     trials = Trials(signal, montage, card.preprocessing.sfreq, True)
-    return windows_of(trials, card.preprocessing, card.montage if card.channels else None, as_given=True), onsets
+    return windows_of(
+        trials, unfiltered(card.preprocessing.sfreq), card.montage if card.channels else None, as_given=True
+    ), onsets
 
 
 def array_outputs(models: Sequence[TrainedModel], windows: ArrayWindows, batch_size: int, *, embed: bool) -> Outputs:

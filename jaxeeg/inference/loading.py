@@ -39,7 +39,12 @@ def load_models(
         return [load_published(file, whole)]
     path = path.parent if path.name in (EXPORT_CONFIG, EXPORT_WEIGHTS, "checkpoints") else path
     if not path.is_dir():
-        raise InputError(f"{path} is a file, and is not a run folder or an export. Name the model before the data.")
+        raise InputError(
+            f"{path} is a file, and is not a run folder or an export. Nor does it hold published weights. Name the "
+            "model before the data."
+        )
+    if (path / EXPORT_CONFIG).exists() and not (path / EXPORT_WEIGHTS).exists() and not (path / runs.MARKER).exists():
+        raise InputError(f"{path} has a {EXPORT_CONFIG}, and no {EXPORT_WEIGHTS}. Copy or download the model again.")
     if (path / EXPORT_WEIGHTS).exists():
         return [TrainedModel(_admit(card, weights, path), weights) for card, weights in read_export(path)[:limit]]
     if path.name.isdecimal() and not (path / runs.MARKER).exists():

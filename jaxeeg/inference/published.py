@@ -29,8 +29,6 @@ _STATED_LICENCE = re.compile(r"^license(?:_name)?: *[\"']?(?!other\b)(\w[\w.+ -]
 def model_path(location: str | os.PathLike[str]) -> Path:
     """Where a model lies, after fetching it if it is on the Hub."""
     text = os.fspath(location)
-    if text.startswith("hf:/") and not text.startswith(hub.SCHEME):  # pathlib drops a slash
-        text = text.replace("hf:/", hub.SCHEME, 1)
     if text.startswith(hub.SCHEME):
         return hub.download(text)
     if "://" in text or not (path := Path(text).expanduser()).is_file():
@@ -52,7 +50,7 @@ def weights_file(path: Path) -> Path | None:
     found = [path / name for name in _USUAL_FILES if path / name in found][:1] or found
     if len(found) > 1:
         raise InputError(
-            f"{path} holds several files of weights: {listed(own.name for own in found)}. Give one of them."
+            f"{path} holds several files of weights: {listed(own.name for own in found)}. Give the path of one."
         )
     return found[0] if found else None
 

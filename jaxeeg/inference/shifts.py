@@ -8,8 +8,8 @@ from jaxeeg.data.examples import Examples
 from jaxeeg.data.profile import BANDS, Figures, by_recording, figures_of
 from jaxeeg.data.scaled_windows import ScaledWindows
 from jaxeeg.data.store.records import Montage
-from jaxeeg.errors import listed
-from jaxeeg.models.registry import FOUNDATIONS, model_class, own_preprocessing
+from jaxeeg.errors import InputError, listed
+from jaxeeg.models.registry import FOUNDATIONS, model_class
 from jaxeeg.progress import log
 from jaxeeg.runs.card import ModelCard
 
@@ -50,7 +50,10 @@ class Shifts:
         """Without the `examples` that the windows are of, they count as one recording, `X`."""
         if not card.is_tuned:  # an encoder is meant for any data
             if card.model in FOUNDATIONS:
-                notes = model_class(card.model).channel_notes(*scaled.windows.montage)
+                try:
+                    notes = model_class(card.model).channel_notes(*scaled.windows.montage)
+                except InputError as error:
+                    raise InputError(f"{'X' if examples is None else examples.paths[rows[0]]}: {error}") from None
                 self._notes |= dict.fromkeys([*notes, *unit_notes(card, scaled.amplitude(rows))])
             return
         for name, own in ({"X": rows} if examples is None else by_recording(rows, examples.paths)).items():
@@ -136,7 +139,7 @@ def _described(card: ModelCard, kind: str, figures: Figures, outside: np.ndarray
 
 def _feels_amplitude(card: ModelCard) -> bool:
     if card.model in FOUNDATIONS:
-        return not own_preprocessing(card.model).get("zscore")
+        return not (card.preprocessing.zscore or card.preprocessing.standardize)
     return model_class(card.model).scaling == "global" or card.model == "wave"
 
 

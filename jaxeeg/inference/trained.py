@@ -129,7 +129,7 @@ class TrainedModel:
     def __setstate__(self, state: dict[str, Any]) -> None:
         for key, name, cls in state.pop("classes", ()):
             BY_KEY[key].register(cls, name)
-        vars(self).update(state, card=ModelCard(**vars(state["card"])))  # an earlier release's card lacks later fields
+        vars(self).update(state)
 
 
 def joint_outputs(

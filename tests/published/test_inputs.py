@@ -10,6 +10,7 @@ from jaxeeg.data.settings import Preprocessing
 from jaxeeg.data.store.records import Montage
 from jaxeeg.data.windows import ArrayWindows
 from jaxeeg.errors import InputError
+from jaxeeg.inference.arrays import as_trials, windows_of
 from jaxeeg.io.channels.electrodes import positions_of
 from jaxeeg.models.contract import Inputs, Mode
 from jaxeeg.models.foundation.labram import TOKEN_CHANNELS, token_rows
@@ -17,7 +18,7 @@ from jaxeeg.models.registry import FOUNDATIONS
 from jaxeeg.models.scaling import inputs_of
 from jaxeeg.plugins import NETWORKS
 from tests.models.support import TINY, assert_close, build, perturb, quick_jit
-from tests.support import noise, recording_of
+from tests.support import CHANNELS, noise, recording_of
 
 
 @pytest.mark.parametrize("model", FOUNDATIONS)
@@ -70,6 +71,13 @@ def test_a_name_wins_over_a_measured_position_but_not_over_a_caps_socket():
     recording.positions[1] = positions_of(["Fz"])
     placed = preprocess.Preprocessed(recording, Preprocessing(template_positions=True)).positions
     np.testing.assert_array_equal(placed, [usual[0], *recording.positions[1:]])
+
+
+def test_the_z_score_of_arrays_keeps_the_differences_between_trials():
+    trials = noise(4, 400) * np.array([1, 3], np.float32)[:, None, None]
+    windows = windows_of(as_trials(trials, 200, CHANNELS), Preprocessing(zscore=True)).read(np.arange(2))
+    np.testing.assert_allclose(windows.std((0, 1)), 1, rtol=1e-4)
+    np.testing.assert_allclose(windows[1].std(0) / windows[0].std(0), 3, rtol=1e-2)
 
 
 def test_the_z_score_spans_the_recording_and_leaves_a_dead_channel_weak(monkeypatch):

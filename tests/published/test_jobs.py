@@ -10,6 +10,7 @@ from jaxeeg.errors import InputError
 from jaxeeg.inference.loading import export, load_models
 from jaxeeg.jobs.finetune.config import finetune_config
 from jaxeeg.jobs.pretrain.config import pretrain_config
+from jaxeeg.jobs.pretrain.run import _carried_over, pretraining_step
 from jaxeeg.progress import collected_warnings
 from jaxeeg.runs.folder import read_config
 from tests.miniatures import WRITERS
@@ -28,7 +29,7 @@ def test_files_and_arrays_are_embedded_and_odd_input_is_named(published, study):
     with collected_warnings() as warnings:
         assert embedder.transform(1e-6 * trials).shape == (3, 100)
     assert [text in " ".join(warnings) for text in ("drops X9", "FCC3h as", "reads microvolts")] == [True] * 3
-    with pytest.raises(InputError, match="must know where channels lie"):
+    with pytest.raises(InputError, match=r"X: LaBraM must know where channels lie"):
         model.embed(trials)
 
 
@@ -43,6 +44,10 @@ def test_each_model_has_its_own_defaults_with_or_without_weights(published, stud
         pretrain_config(None, {"data": study, "pretrained": own}).objective.name for own in published.values()
     ]
     assert objectives == ["cbramod", "masked", "masked"]
+    mixed = pretrain_config(None, {"data": study, "pretrained": published["cbramod"], "objective": "cbramod+masked"})
+    (start,) = load_models(published["cbramod"], whole=True)
+    kept = _carried_over(start, pretraining_step(mixed).model_def, mixed)
+    assert kept["pretext/cbramod/kernel"] is start.weights["pretext/kernel"]
     with pytest.raises(InputError, match="is for that network"):
         pretrain_config(None, {"data": study, "model": "reve", "objective": "cbramod"})
     store_of(study / "sub-01", tmp_path / "store")

@@ -11,6 +11,7 @@ from jaxeeg.inference.published import biot_file
 from jaxeeg.io.corpora import corpus_names
 from jaxeeg.models.pretrained.layouts import LAYOUTS
 from jaxeeg.models.registry import FOUNDATIONS
+from jaxeeg.progress import collected_warnings
 from jaxeeg.runs.card import model_def_of
 from jaxeeg.runs.readme import readme_for
 from tests.models.checkpoint_files import biot_tensors, save, state_dict
@@ -63,12 +64,13 @@ def test_the_authors_checkpoint_of_labram_equals_braindecodes_layout(tmp_path, p
 
 
 @every_model
-@pytest.mark.parametrize("fault", ["missing", "surplus", "misshapen", "not finite"])
+@pytest.mark.parametrize("fault", ["missing", "surplus", "misshapen", "not finite", "quantised"])
 def test_a_wrong_tensor_is_named(tmp_path, model, fault):
     tensors = tensors_of(model, depth=2)
     (name,) = (name for name in tensors if name.endswith(SOME_TENSOR[model]))
     value = tensors.pop(name)
     changed = {"surplus": {name: value, f"{name}_orig": value}, "misshapen": {name: value[1:]}}
+    changed["quantised"] = {name: value.astype(np.int8)}
     write_folder(tmp_path, tensors | changed.get(fault, {} if fault == "missing" else {name: np.nan * value}))
     with pytest.raises(InputError, match=rf"model\.safetensors.*{SOME_TENSOR[model]}{'_orig' * (fault == 'surplus')}'"):
         load_models(tmp_path)
@@ -98,6 +100,16 @@ def test_no_tensor_can_be_left_out_unless_it_is_not_needed(tmp_path, model):
 def test_a_config_that_disagrees_is_refused(tmp_path, config, reason):
     with pytest.raises(InputError, match=reason):
         load_models(write_folder(tmp_path, tensors_of("cbramod", depth=2), **config))
+
+
+def test_a_twin_under_another_prefix_is_surplus_and_an_unconfirmed_depth_gets_a_warning(tmp_path):
+    tensors = tensors_of("labram")
+    with pytest.raises(InputError, match=r"LaBraM lacks: '(student\.)?norm\.bias'"):
+        load_models(write_folder(tmp_path / "twin", tensors | {"norm.bias": tensors["student.norm.bias"]}))
+    with collected_warnings() as warnings:
+        load_models(write_folder(tmp_path / "bare", tensors))
+        load_models(write_folder(tmp_path / "confirmed", tensors, num_layers=1))
+    assert len(warnings) == 1 and "has 1 block, where the published model has 12" in warnings[0]
 
 
 def test_other_folders_are_named_for_what_they_are(tmp_path):

@@ -1,7 +1,7 @@
 """One recording through the preprocessing, a chunk at a time. Training and prediction both come through here."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -55,23 +55,12 @@ class Preprocessed:
 
     def blocks(self) -> Iterator[np.ndarray]:
         """Consecutive (channels, samples) float16 blocks that cover the whole recording."""
-        mean, deviation = self._moments() if self._settings.zscore else (None, None)
+        mean, deviation = moments_of(self._filtered_blocks()) if self._settings.zscore else (None, None)
         for block in self._filtered_blocks():
             if mean is not None:
                 block = (block - mean) / deviation
             block *= 1 / self.gain
             yield np.clip(block, -_FLOAT16_MAX, _FLOAT16_MAX, out=block).astype(np.float16)
-
-    def _moments(self) -> np.ndarray:
-        """(2, channels, 1) float32: the mean and the deviation of the good samples. It takes a pass of its own."""
-        sums = np.zeros((3, len(self.channels)))
-        for block in self._filtered_blocks():
-            sums += [np.isfinite(block).sum(1), np.nansum(block, 1, float), np.nansum(np.square(block, dtype=float), 1)]
-        mean, square = sums[1:] / np.maximum(sums[0], 1)
-        deviation = np.sqrt(np.maximum(square - mean**2, 0))
-        # A channel with only an amplifier's own noise is not blown up, so that it is still found dead.
-        typical = np.median(deviation[deviation > 0]) if deviation.any() else 1.0
-        return np.array([mean, np.where(deviation > DEAD * typical, deviation, typical)], np.float32)[..., None]
 
     def _filtered_blocks(self) -> Iterator[np.ndarray]:
         """Consecutive (channels, samples) float32 blocks, after all steps but the z-score."""
@@ -183,6 +172,20 @@ class Preprocessed:
     def _missing(self, samples: int) -> Iterator[np.ndarray]:
         for start, stop in self._chunks(0, samples):
             yield np.full((len(self.channels), stop - start), np.nan, np.float32)
+
+
+def moments_of(blocks: Iterable[np.ndarray]) -> np.ndarray:
+    """Blocks of (channels, samples) -> (2, channels, 1) float32: the mean and the deviation of the good samples."""
+    sums = sum(
+        np.array([np.isfinite(block).sum(1), np.nansum(block, 1, float), np.nansum(np.square(block, dtype=float), 1)])
+        for block in blocks
+    )
+    count, total, squares = np.asarray(sums)
+    mean = total / np.maximum(count, 1)
+    deviation = np.sqrt(np.maximum(squares / np.maximum(count, 1) - mean**2, 0))
+    # A channel with only an amplifier's own noise is not blown up, so that it is still found dead.
+    typical = np.median(deviation[deviation > 0]) if deviation.any() else 1.0
+    return np.array([mean, np.where(deviation > DEAD * typical, deviation, typical)], np.float32)[..., None]
 
 
 def _derivation(recording: Recording, channels: tuple[str, ...]) -> tuple[np.ndarray, np.ndarray]:

@@ -70,7 +70,9 @@ def _carried_over(start: TrainedModel | None, model_def: ModelDef, config: Pretr
     if start is None:
         return {}
     shapes = {name: own.shape for name, own in model_def.shapes.items() if "/task_heads/" not in name}
-    found = {name: own for name, own in start.weights.items() if shapes.get(name) == own.shape}
+    # Among other objectives, CBraMod's own keeps its layer under its name.
+    moved = {name.replace("pretext/", "pretext/cbramod/"): own for name, own in start.weights.items()}
+    found = {name: own for name, own in {**start.weights, **moved}.items() if shapes.get(name) == own.shape}
     if any(name not in found and not name.startswith("head/") for name in model_def.parameters):
         log.info("The encoder comes from %s. Layers that only this objective needs start afresh.", config.pretrained)
     return found

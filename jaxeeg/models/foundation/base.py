@@ -33,6 +33,12 @@ class FoundationSettings(Settings):
     """Recompute each block in the backward pass, to save memory."""
 
 
+def heads_divide_width(settings: Any) -> Any:
+    if settings.width % settings.heads:
+        raise ValueError(f"width ({settings.width}) must be a multiple of heads ({settings.heads})")
+    return settings
+
+
 class Foundation(Encoder):
     """It takes any channels, and gives a token for about each second of each."""
 

@@ -1,7 +1,6 @@
 """CBraMod (Wang et al. 2025): half of each token attends across the channels, and the other half across time."""
 
 from collections.abc import Sequence
-from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +12,7 @@ from pydantic import Field, PositiveInt
 from jaxeeg.errors import listed
 from jaxeeg.io.channels.electrodes import positions_of
 from jaxeeg.models.contract import InputSpec, Mode
-from jaxeeg.models.foundation.base import Foundation, FoundationSettings, patches_of
+from jaxeeg.models.foundation.base import Foundation, FoundationSettings, heads_divide_width, patches_of
 from jaxeeg.models.foundation.stem import Stem, taps_between
 from jaxeeg.models.layers.attention import Attention, FeedForward
 from jaxeeg.models.layers.basic import Dense, DropoutRate, LayerNorm
@@ -42,11 +41,7 @@ class CBraModSettings(FoundationSettings):
     block_dropout: DropoutRate = 0.1
     """Dropout within the encoder."""
 
-    @pydantic.model_validator(mode="after")
-    def _heads_divide_width(self) -> Self:
-        if self.width % self.heads:
-            raise ValueError(f"width ({self.width}) must be a multiple of heads ({self.heads})")
-        return self
+    _check = pydantic.model_validator(mode="after")(heads_divide_width)
 
 
 class CrissCrossBlock(nnx.Module):

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from pydantic import Field, PositiveInt
 from jaxeeg.errors import InputError, listed
 from jaxeeg.io.channels.electrodes import electrode_name, positions_of
 from jaxeeg.models.contract import InputSpec, Mode
-from jaxeeg.models.foundation.base import Foundation, FoundationSettings, patches_of
+from jaxeeg.models.foundation.base import Foundation, FoundationSettings, heads_divide_width, patches_of
 from jaxeeg.models.foundation.stem import Stem
 from jaxeeg.models.layers.attention import FeedForward, attend, split_heads
 from jaxeeg.models.layers.basic import Dense, DropoutRate, LayerNorm
@@ -60,11 +60,7 @@ class LaBraMSettings(FoundationSettings):
     path_dropout: DropoutRate = 0.05
     """Chance that a window skips a branch of a block. The authors let it rise from 0 to 0.1 over the blocks."""
 
-    @pydantic.model_validator(mode="after")
-    def _heads_divide_width(self) -> Self:
-        if self.width % self.heads:
-            raise ValueError(f"width ({self.width}) must be a multiple of heads ({self.heads})")
-        return self
+    _check = pydantic.model_validator(mode="after")(heads_divide_width)
 
 
 class GatedBlock(nnx.Module):

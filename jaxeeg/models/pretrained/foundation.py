@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pydantic
 
-from jaxeeg.errors import InputError, listed
+from jaxeeg.errors import InputError, counted, listed
 from jaxeeg.models.contract import InputSpec
 from jaxeeg.models.definition import network_def
 from jaxeeg.models.pretrained.layouts import LAYOUTS, Layout
@@ -47,6 +47,11 @@ def converted(tensors: Tensors, config: Mapping[str, Any], origin: object) -> Co
         shapes |= {"pretext/kernel": (settings.width, PATCH), "pretext/bias": (PATCH,)}
     weights = {name: source.take(name, shape) for name, shape in shapes.items() if not name.startswith("head/")}
     source.check_rest()
+    if LAYOUTS[model].depth_key not in config and settings.depth != (usual := network.Settings().depth):
+        log.warning(
+            "%s has %s, where the published model has %d, and no config.json confirms that none is missing.",
+            *(origin, counted(settings.depth, "block"), usual),
+        )
     return Converted(model, settings.model_dump(mode="json"), weights)
 
 
@@ -55,8 +60,7 @@ class _Source:
 
     def __init__(self, layout: Layout, tensors: Tensors, origin: object) -> None:
         self._layout, self._tensors, self._origin = layout, tensors, origin
-        # The name in the file, by the bare one.
-        self._names = {_CONTAINERS.sub("", name, count=1).removeprefix(layout.wrapper): name for name in tensors}
+        self._names = {self._bare(name): name for name in tensors}
         self._taken: set[str] = set()
         starts = [re.escape(start) for theirs in layout.names.values() for start in theirs.split("|")]
         pattern = re.compile("|".join(start.replace(r"\{\}", r"(\d+)") for start in starts))
@@ -72,7 +76,7 @@ class _Source:
 
     def settings(self, kind: Any, config: Mapping[str, Any]) -> Any:
         layout = self._layout
-        for key, value in layout.fixed.items():
+        for key, value in {"patch_size": PATCH, **layout.fixed}.items():
             if config.get(key, value) != value:
                 raise InputError(
                     f"The config.json of {self._origin} has {key} = {config[key]!r}, and jaxeeg's {layout.title} is "
@@ -95,20 +99,25 @@ class _Source:
                 f"In {self._origin}, {name!r} has the shape {tensor.shape}, and a {self._layout.title} of this size "
                 f"needs {wanted}. {_REMEDY}"
             )
+        if tensor.dtype.kind in "iub":
+            raise InputError(f"In {self._origin}, {name!r} is quantised to {tensor.dtype}. Give weights in floats.")
         values = np.array(tensor.T if order < 0 else tensor, np.float32, order="C").reshape(shape)
         if not np.isfinite(values).all():
             raise InputError(f"In {self._origin}, {name!r} has values that are not finite. {_REMEDY}")
         return values
 
     def check_rest(self) -> None:
-        rest = {bare: name for bare, name in self._names.items() if name not in self._taken}
+        rest = {name: self._bare(name) for name in self._tensors if name not in self._taken}
         expected = (*self._layout.unused, *_CLASSIFIERS, *_TRAINING_STATE)
-        if surplus := [repr(name) for bare, name in rest.items() if not bare.startswith(expected)]:
+        if surplus := [repr(name) for name, bare in rest.items() if not bare.startswith(expected)]:
             raise InputError(
                 f"{self._origin} has tensors that {self._layout.title} lacks: {listed(surplus)}. {_REMEDY}"
             )
-        if any(bare.startswith(_CLASSIFIERS) for bare in rest):
+        if any(bare.startswith(_CLASSIFIERS) for bare in rest.values()):
             log.info("%s also holds a classifier, which is not used: its classes are not known.", self._origin)
+
+    def _bare(self, name: str) -> str:
+        return _CONTAINERS.sub("", name, count=1).removeprefix(self._layout.wrapper)
 
     def _find(self, ours: str) -> str:
         candidates = self._candidates(ours)

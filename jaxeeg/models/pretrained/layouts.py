@@ -40,7 +40,7 @@ def _reve_sizes(shape: ShapeOf, config: Mapping[str, Any]) -> dict[str, Any]:
     width, size = shape("projection/kernel")[0], config.get("head_dim", 64)
     return {
         "width": width,
-        "heads": shape("blocks/0/output/kernel")[-1] // size,
+        "heads": config.get("heads", shape("blocks/0/output/kernel")[-1] // size),
         "head_size": size,
         "feed_forward": shape("blocks/0/contract/kernel")[-1],
         "frequencies": config.get("freqs", math.ceil((width / 2) ** 0.25)),
@@ -66,7 +66,7 @@ LAYOUTS = {
             "pretext": "proj_out.0.",
         },
         wrapper="backbone.",
-        unused=("patch_embedding.mask_encoding", "classifier."),
+        unused=("patch_embedding.mask_encoding",),
         sizes=_cbramod_sizes,
         depth_key="n_layer",
         fixed={

@@ -60,7 +60,7 @@ class _Tensor:
 def holds_tensors(path: Path) -> bool:
     """Whether it begins as such a file does."""
     with contextlib.suppress(OSError), path.open("rb") as file:
-        return (head := file.read(9)).startswith((b"PK\x03\x04", b"\x80")) or head[8:] == b"{"
+        return (head := file.read(512)).startswith(b"\x80") or head[8:10] == b'{"' or b"/data.pkl" in head
     return False
 
 
