@@ -90,7 +90,10 @@ def test_other_signals_are_never_eeg_whatever_their_type(eeg):
 
 def test_unknown_labels_are_ignored_among_known_ones_and_otherwise_kept():
     recording = assembled(["Fz", "Cz", "Pz", "X1"])
-    assert (recording.channels, recording.ignored_channels, recording.warnings) == (("Fz", "Cz", "Pz"), ("X1",), ())
+    assert (recording.channels, recording.ignored_channels) == (("Fz", "Cz", "Pz"), ("X1",))
+    assert [warning.partition(".")[0] for warning in recording.warnings] == [
+        "Ignored because they name no known electrode: X1"
+    ]
     recording = assembled(["EEG-Fz", "EEG-0", "EEG-1", "EEG-2", "EEG-3", "Cannula"])
     assert (len(recording.channels), recording.ignored_channels) == (5, ("Cannula",))
     assert "4 channels name no known electrode" in recording.warnings[0]
