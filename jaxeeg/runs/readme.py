@@ -39,7 +39,7 @@ def _description(cards: Sequence[ModelCard]) -> str:
         [
             f"# An EEG {'model' if card.is_tuned else 'encoder'} for jaxeeg\n",
             *(f"- **{name}**: {value}" for name, value in facts.items() if value),
-            "\nIt brings its preprocessing, and so reads any recording. Give its folder, or its name on the Hub:\n",
+            "\nIt reads recordings and preprocesses them itself. Give its folder, or its name on the Hub:\n",
             f'```python\nimport jaxeeg\n\njaxeeg.load("hf://ORG/REPO").{call}("recording.edf")\n```\n',
             "`config.json` lists the ids of the people whose recordings shaped the weights, so that jaxeeg can warn "
             "when a test set holds them.",

@@ -74,8 +74,8 @@ def choose(file: RawFile, montage: str | None, keep: Sequence[str] | None, measu
             warnings.append(f"The file lacks the expected channels {listed(missing)}.")
     elif lost := [spelled(file, row) for row in rows if row not in known and row not in unknown]:
         warnings.append(
-            f"Ignored because they name no known electrode: {listed(lost)}. If they are EEG, name them with --channels, "
-            "or place them with --montage."
+            f"Ignored because they name no known electrode: {listed(lost)}. If they are EEG, name them with "
+            "--channels, or place them with --montage."
         )
     if strangers := [name for row, name in names.items() if row in unknown]:
         warnings.append(
