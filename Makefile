@@ -21,7 +21,7 @@ test: $(VENV)/.dev
 test-slow: $(VENV)/.dev $(COMPILERS:%=%/.ready)
 	JAXEEG_COMPILERS=$(abspath $(COMPILERS)) $(PYTEST) -m "slow and not torch"
 	$(MAKE) $(VENV)-torch/.ready
-	XLA_FLAGS= $(VENV)-torch/bin/python -m pytest -m torch
+	XLA_FLAGS= $(VENV)-torch/bin/python -m pytest -n 2 --dist loadfile -m torch
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
