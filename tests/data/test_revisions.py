@@ -20,7 +20,9 @@ TRIALS = [(2 * n, 2, "ab"[n % 2]) for n in range(4)]
 
 
 def digest_of_0_1_0():
-    return files.digest([1, ReadOptions().model_dump(), Preprocessing().model_dump(), None])
+    return files.digest(
+        [1, ReadOptions().model_dump(), Preprocessing().model_dump(exclude={"zscore", "template_positions"}), None]
+    )
 
 
 @pytest.fixture

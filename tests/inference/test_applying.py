@@ -119,7 +119,7 @@ def test_an_encoder_embeds_any_montage_and_predicts_nothing(encoder, tmp_path, m
 def test_an_export_predicts_as_its_run_does(request, run, newcomers, tmp_path):
     run = request.getfixturevalue(run)
     folder = export(run, tmp_path / "export")
-    assert sorted(path.name for path in folder.iterdir()) == ["config.json", "model.safetensors"]
+    assert sorted(path.name for path in folder.iterdir()) == ["README.md", "config.json", "model.safetensors"]
     pd.testing.assert_frame_equal(jaxeeg.load(folder).predict(newcomers), jaxeeg.load(run).predict(newcomers))
     with (folder / "model.safetensors").open("ab") as file:
         file.write(b"\0")

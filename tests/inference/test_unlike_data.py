@@ -1,6 +1,6 @@
 """New data that is unlike the training data: dead channels, other units, filters and references."""
 
-import copy
+import pickle
 
 import mne
 import numpy as np
@@ -167,7 +167,7 @@ def test_an_estimator_that_an_earlier_release_saved_still_predicts():
     expected = model.predict_proba(signal)
     for later in ("start", "profile", "dead_channels", "factors", "tuned_on"):
         del vars(model.member_.card)[later]
-    np.testing.assert_array_equal(copy.deepcopy(model).predict_proba(signal), expected)
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(model)).predict_proba(signal), expected)
 
 
 def test_a_model_without_a_profile_still_notices_another_unit(caplog):

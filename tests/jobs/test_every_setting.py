@@ -57,6 +57,7 @@ OTHER = {
     "preprocessing.channels": ["C3", "C4", "O1"], "preprocessing.detrend": True, "preprocessing.sfreq": 160,
     "preprocessing.highpass": 3, "preprocessing.lowpass": 20, "preprocessing.notch": 20,
     "preprocessing.reference": "average", "preprocessing.standardize": True, "preprocessing.standardize_rate": 0.1,
+    "preprocessing.zscore": True, "preprocessing.template_positions": True,
     "optimizer.learning_rate": 0.03, "optimizer.weight_decay": 0.5, "optimizer.schedule": "constant",
     "optimizer.warmup": 0.5, "optimizer.clip_norm": 0.01, "optimizer.beta1": 0.5, "optimizer.beta2": 0.5,
     "optimizer.accumulation": 2,
@@ -84,6 +85,7 @@ OTHER = {
 OTHER |= {f"probe.labels.{key}": OTHER[f"labels.{key}"] for key in Labelling.model_fields}
 # What these do shows in no score of a faultless run on these files.
 UNSEEN = {
+    "preprocessing.template_positions": "acts only on measured positions",
     "strict": "acts on unreadable files",
     "read.montage": "acts on channels that are named after a cap",
     "preprocessing.detrend": "asks for what the high-pass filter does anyway",

@@ -115,7 +115,7 @@ def test_results_replace_earlier_results_and_never_data(model, newcomers, tmp_pa
 
 
 def test_a_recording_given_as_weights_is_refused_before_anything_is_written(study, tmp_path):
-    with pytest.raises(InputError, match="Cannot read the weights"):
+    with pytest.raises(InputError, match=r"a\.edf is a file.*Nor does it hold published weights"):
         jaxeeg.finetune(data=study, out=tmp_path / "run", pretrained=write_noise(tmp_path / "a.edf"))
     assert not (tmp_path / "run").exists()
 

@@ -96,7 +96,7 @@ def test_unknown_labels_are_ignored_among_known_ones_and_otherwise_kept():
     ]
     recording = assembled(["EEG-Fz", "EEG-0", "EEG-1", "EEG-2", "EEG-3", "Cannula"])
     assert (len(recording.channels), recording.ignored_channels) == (5, ("Cannula",))
-    assert "4 channels name no known electrode" in recording.warnings[0]
+    assert "4 channels name no known electrode" in recording.warnings[1]
     assert np.isnan(recording.positions[1:]).all()
 
 
