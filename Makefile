@@ -60,13 +60,13 @@ $(VENV)-compilers/.ready: $(VENV)/.dev
 
 # It sees the first environment's packages through a plain path, the only kind that pip hides from an isolated build.
 # braindecode imports torchaudio but needs only its Python part, and the binary part is removed where it does not match
-# this build of PyTorch.
+# this build of PyTorch. Few of the installed modules are ever imported, so none is byte-compiled ahead.
 $(VENV)-torch/.ready: $(VENV)/.dev
 	$(BIN)/python -m venv $(VENV)-torch
 	$(BIN)/python -c 'import site; print(site.getsitepackages()[0])' \
 		> "$$($(VENV)-torch/bin/python -c 'import site; print(site.getsitepackages()[0])')/first-environment.pth"
-	$(VENV)-torch/bin/python -m pip install --quiet torch==2.13.0
-	$(VENV)-torch/bin/python -m pip install --quiet --editable ".[text,peers,umap]"
+	$(VENV)-torch/bin/python -m pip install --quiet --no-compile torch==2.13.0
+	$(VENV)-torch/bin/python -m pip install --quiet --no-compile --editable ".[text,peers,umap]"
 	$(VENV)-torch/bin/python -c 'import torchaudio' 2>/dev/null || \
 		rm -f $(VENV)-torch/lib/*/site-packages/torchaudio/lib/*.so
 	touch $@

@@ -7,14 +7,15 @@ from jaxeeg.errors import counted, people
 from jaxeeg.runs.card import ModelCard
 
 _BEGIN, _END = "<!-- jaxeeg export rewrites what stands between these marks -->", "<!-- end of jaxeeg export -->"
+_SECTION = re.compile(f"{_BEGIN}(?:(?!{_BEGIN}).)*?{_END}", re.DOTALL)
 _FRONT_MATTER = "---\nlibrary_name: jaxeeg\ntags:\n- eeg\n- jax\n---\n"
 
 
 def readme_for(cards: Sequence[ModelCard], earlier: str | None) -> str:
     """All that the user wrote in the `earlier` text is kept."""
     section = f"{_BEGIN}\n{_description(cards)}\n{_END}"
-    before, _, rest = (_FRONT_MATTER if earlier is None else earlier).partition(_BEGIN)
-    return f"{before.rstrip()}\n\n{section}{rest.partition(_END)[2] or chr(10)}"
+    text, count = _SECTION.subn(lambda _: section, _FRONT_MATTER if earlier is None else earlier, count=1)
+    return text if count else f"{text.rstrip()}\n\n{section}\n"
 
 
 def _description(cards: Sequence[ModelCard]) -> str:

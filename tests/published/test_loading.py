@@ -138,6 +138,8 @@ def test_an_export_keeps_the_card_and_never_replaces_published_weights(tmp_path)
     edited = readme.replace("tags:", "license: mit\ntags:").encode() + b"\nOur caf\xe9 study."
     (out / "README.md").write_bytes(edited)
     assert (export(source, out) / "README.md").read_bytes() == edited
+    (out / "README.md").write_bytes(edited.replace(b"<!-- end", b"<!-- a broken mark"))
+    assert all(b"caf\xe9 study" in (export(source, out) / "README.md").read_bytes() for _ in range(2))
 
 
 def test_a_users_text_stays_text_in_the_readme(published):
