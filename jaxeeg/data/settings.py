@@ -39,6 +39,10 @@ class Preprocessing(Settings):
     template_positions: bool = False
     """Put named electrodes at their usual places, even where a recording has measured ones."""
 
+    @property
+    def keeps_microvolts(self) -> bool:
+        return not (self.standardize or self.zscore)
+
     @pydantic.model_validator(mode="after")
     def _band_is_open(self) -> Self:
         top = min(self.lowpass or self.sfreq, self.sfreq / 2)

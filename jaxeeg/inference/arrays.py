@@ -147,10 +147,8 @@ def windows_for(card: ModelCard, trials: Trials) -> ArrayWindows:
 def windows_of_raw(card: ModelCard, raw: Any) -> tuple[ArrayWindows, np.ndarray]:
     """An MNE `Raw`, preprocessed whole and cut end to end, and each window's onset in seconds."""
     signal, montage, onsets = cut_raw(raw, card)
-    trials = Trials(signal, montage, card.preprocessing.sfreq, True)
-    return windows_of(
-        trials, unfiltered(card.preprocessing.sfreq), card.montage if card.channels else None, as_given=True
-    ), onsets
+    trials = Trials(signal, montage, sfreq := card.preprocessing.sfreq, True)
+    return windows_of(trials, unfiltered(sfreq), card.montage if card.channels else None, as_given=True), onsets
 
 
 def array_outputs(models: Sequence[TrainedModel], windows: ArrayWindows, batch_size: int, *, embed: bool) -> Outputs:

@@ -139,7 +139,7 @@ def _described(card: ModelCard, kind: str, figures: Figures, outside: np.ndarray
 
 def _feels_amplitude(card: ModelCard) -> bool:
     if card.model in FOUNDATIONS:
-        return not (card.preprocessing.zscore or card.preprocessing.standardize)
+        return card.preprocessing.keeps_microvolts
     return model_class(card.model).scaling == "global" or card.model == "wave"
 
 

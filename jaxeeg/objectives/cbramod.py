@@ -42,10 +42,8 @@ class CBraModObjective(Objective):
 
     def validation_metrics(self, model: Any, batch: Batch, mode: Mode) -> Metrics:
         past, future = self.halves(batch)
-        patches, present = (
-            patches_of(jnp.concatenate([model.signal_of(past), model.signal_of(future)], -1)),
-            past.present,
-        )
+        signal = jnp.concatenate([model.signal_of(past), model.signal_of(future)], axis=-1)
+        patches, present = patches_of(signal), past.present
         # Drawn channel by channel, so that padding the montage does not change the draw.
         lots = jax.random.uniform(mode.next_key(), (present.shape[1], len(present), patches.shape[2])).swapaxes(0, 1)
         hidden = (lots < self.settings.share) & present[..., None]

@@ -104,8 +104,7 @@ class Preprocessed:
                 spreads.append(np.median(steps))
         self._lines = [self._line(*segment) for segment in self._segments]
         self.fingerprint = fingerprint.hexdigest()
-        has_unit = not (self._settings.standardize or self._settings.zscore)
-        typical = float(np.median(spreads)) if spreads and has_unit else 1.0
+        typical = float(np.median(spreads)) if spreads and self._settings.keeps_microvolts else 1.0
         self.gain = 2.0 ** round(math.log2(typical / TYPICAL_STORED))
 
     def _line(self, first: int, last: int) -> np.ndarray | None:

@@ -40,7 +40,7 @@ DEFAULTS: dict[str, recipes.Layer] = {
     **dict.fromkeys(("biot", "st-transformer", "cnn-transformer", "conformer", *FOUNDATIONS), _TRANSFORMER),
     **dict.fromkeys(("eegnet", "eeg-tcnet", "tcnet-fusion"), _COMPACT),
 }
-# In place of those, from pretrained weights: the rates of each model's authors.
+# On top of those, from pretrained weights: the rates of each model's authors.
 _PRETRAINED: dict[str, recipes.Layer] = {
     "cbramod": {"optimizer": {"learning_rate": 1e-4}},
     "labram": {"layer_decay": 0.65},
@@ -308,7 +308,7 @@ def _check_model(config: FitSettings, start: TrainedModel | None) -> None:
 
 
 def check_scale(model: str, preprocessing: Preprocessing) -> None:
-    if own_preprocessing(model).get("zscore") and not (preprocessing.zscore or preprocessing.standardize):
+    if own_preprocessing(model).get("zscore") and preprocessing.keeps_microvolts:
         raise InputError(
             f"{model} reads z-scored channels, and preprocessing.zscore is off. Switch it on; of a store that was "
             "prepared without it, give --data the source."

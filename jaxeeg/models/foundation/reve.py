@@ -15,7 +15,7 @@ from jaxeeg.models.contract import InputSpec, Mode
 from jaxeeg.models.foundation.base import Foundation, FoundationSettings
 from jaxeeg.models.layers.attention import attend, split_heads
 from jaxeeg.models.layers.basic import Dense, LayerNorm, gelu
-from jaxeeg.models.layers.filters import pad_time
+from jaxeeg.models.layers.filters import frames, pooled_steps
 from jaxeeg.models.layers.random import Initialiser
 from jaxeeg.models.wave.settings import PATCH
 
@@ -104,9 +104,8 @@ class REVE(Foundation):
         self.blocks = nnx.List(GegluBlock(settings, init) for _ in range(settings.depth))
 
     def encode(self, signal: jax.Array, present: jax.Array, positions: jax.Array, mode: Mode) -> jax.Array:
-        signal = pad_time(jnp.clip(signal, -_CLIP, _CLIP), 0, max(PATCH - signal.shape[-1], 0))
-        starts = range(0, signal.shape[-1] - PATCH + 1, self.hop)
-        patches = jnp.stack([signal[..., start : start + PATCH] for start in starts], axis=2)
-        tokens = self.projection(patches, mode) + self.place_code(positions, len(starts))
-        sequence, visible = tokens.reshape(len(tokens), -1, tokens.shape[-1]), jnp.repeat(present, len(starts), axis=1)
+        count = pooled_steps(max(signal.shape[-1], PATCH), PATCH, self.hop)
+        patches = frames(jnp.clip(signal, -_CLIP, _CLIP), count, PATCH, self.hop)
+        tokens = self.projection(patches, mode) + self.place_code(positions, count)
+        sequence, visible = tokens.reshape(len(tokens), -1, tokens.shape[-1]), jnp.repeat(present, count, axis=1)
         return self.through_blocks(sequence, visible, mode).reshape(tokens.shape)
