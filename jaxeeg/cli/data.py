@@ -130,16 +130,16 @@ def prepare(
 
 
 def download(
-    name: Annotated[str, Argument(metavar="NAME", help="The corpus: eegmmidb.")],
+    name: Annotated[str, Argument(metavar="NAME", help="eegmmidb, or a MOABB data set, as in moabb:BNCI2014_001.")],
     out: Annotated[Path, Option(metavar="DIR", help="The folder to fill. The same command resumes.")],
     subjects: Annotated[list[str] | None, Option(metavar="1-16,20", help="Only these subjects.")] = None,
-    runs: Annotated[list[str] | None, Option(metavar="4,8,12", help="Only these runs.")] = None,
-    base_url: Annotated[str | None, Option(metavar="URL", help="A mirror to fetch from.")] = None,
+    runs: Annotated[list[str] | None, Option(metavar="4,8,12", help="Only these runs of eegmmidb.")] = None,
+    base_url: Annotated[str | None, Option(metavar="URL", help="A mirror to fetch eegmmidb from.")] = None,
 ) -> None:
-    """Fetch an open corpus, and verify its checksums."""
+    """Fetch an open corpus into a folder that the other commands read."""
     import contextlib
 
-    from jaxeeg.io.corpora.download import Progress, download
+    from jaxeeg.io.corpora.download import MOABB, Progress, download
 
     with contextlib.ExitStack() as stack:
         bars: list[Advance] = []
@@ -147,11 +147,16 @@ def download(
         def show(state: Progress) -> None:
             if not bars:  # the number of files is known only now
                 bars.append(stack.enter_context(progress("Downloading", state.total)))
-            bars[0](state.done, f"{state.name} {state.received / 1e6:.1f} MB")
+            bars[0](state.done, f"{state.name} {state.received / 1e6:.1f} MB" if state.received else state.name)
 
         chosen = _numbers("--subjects", subjects), _numbers("--runs", runs)
         paths = download(name, out, subjects=chosen[0], runs=chosen[1], base_url=base_url, on_progress=show)
-    log.info("%d files are in place, and match their checksums.", len(paths))
+    if name.lower().startswith(MOABB):
+        log.info(
+            "%s in place. %s says whom to cite.", counted(len(paths), "recording is", "recordings are"), out / "README"
+        )
+    else:
+        log.info("%d files are in place, and match their checksums.", len(paths))
     say(out)
 
 

@@ -1,23 +1,26 @@
 """Fetching an open corpus: checked against its published checksums, and resumed where an earlier attempt stopped."""
 
+import contextlib
 import http.client
 import re
 import time
 import urllib.error
 import urllib.parse
 import urllib.request
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple, TypeVar
 
 from filelock import FileLock, Timeout
 
 from jaxeeg.errors import InputError, listed, unknown_name
+from jaxeeg.io.corpora import moabb_sets
 from jaxeeg.system.files import PARTIAL, content_hash
 
 T = TypeVar("T")
 
 URLS = {"eegmmidb": "https://physionet.org/files/eegmmidb/1.0.0/"}
+MOABB = "moabb:"
 CHECKSUMS = "SHA256SUMS.txt"
 PAUSES = (1.0, 2.0, 4.0, 8.0)  # seconds before each retry
 TIMEOUT = 30.0
@@ -30,7 +33,7 @@ _WORTH_RETRYING = frozenset({408, 425, 429, 500, 502, 503, 504})
 
 
 class Progress(NamedTuple):
-    done: int  # files that are complete
+    done: int  # files that are complete; from MOABB, subjects
     total: int
     name: str  # the file in hand
     received: int  # bytes of it so far
@@ -41,7 +44,7 @@ class _InterruptedError(Exception):
 
 
 def download(
-    name: str,
+    name: str | moabb_sets.Dataset,
     out: Path,
     *,
     subjects: Iterable[int] | None = None,
@@ -49,29 +52,58 @@ def download(
     base_url: str | None = None,
     on_progress: Callable[[Progress], None] | None = None,
 ) -> list[Path]:
-    """Fetches a corpus's recordings into `out` and returns their paths. Those already there and intact are kept."""
+    """Fetches a corpus's recordings into `out` and returns their paths. Those already there and intact are kept.
+
+    `name` is `eegmmidb`, `moabb:NAME`, or one of MOABB's data set objects.
+    """
+    report = on_progress or (lambda progress: None)
+    if not isinstance(name, str) or name.lower().startswith(MOABB):
+        if runs is not None:
+            raise InputError("--runs is for eegmmidb. MOABB fetches all of a subject's runs, so leave it out.")
+        if base_url is not None:
+            raise InputError("--base-url is for eegmmidb. MOABB chooses its own addresses, so leave it out.")
+        dataset = moabb_sets.dataset_named(name[len(MOABB) :]) if isinstance(name, str) else name
+        return _from_moabb(dataset, out, subjects, report)
     if name not in URLS:
-        raise unknown_name("download", name, URLS)
+        raise unknown_name("download", name, [*URLS, f"{MOABB}NAME"])
+    if held := moabb_sets.held_in(out):
+        raise InputError(f"{out} holds {MOABB}{held.get('Class')}. Choose another folder.")
     base = (base_url or URLS[name]).rstrip("/") + "/"
     if not base.lower().startswith(("http://", "https://")):
         raise InputError(f"The address {base_url!r} must start with https:// or http://.")
-    report = on_progress or (lambda progress: None)
     listing = _retried(base + CHECKSUMS, lambda: _read_list(base + CHECKSUMS))
     wanted = _chosen(_checksums(listing, base + CHECKSUMS), subjects, runs)
+    with _writing_to(out):
+        for done, (relative, digest) in enumerate(wanted.items()):
+            progress = Progress(done, len(wanted), relative, 0)
+            _fetch(base + urllib.parse.quote(relative), out / relative, digest, progress, report)
+            report(progress._replace(done=done + 1, received=(out / relative).stat().st_size))
+    return [out / relative for relative in wanted]
+
+
+def _from_moabb(
+    dataset: moabb_sets.Dataset, out: Path, subjects: Iterable[int] | None, report: Callable[[Progress], None]
+) -> list[Path]:
+    chosen = moabb_sets.chosen_subjects(dataset, subjects)
+    with _writing_to(out):
+        moabb_sets.check_folder(dataset, out)
+        return moabb_sets.write_subjects(
+            dataset, chosen, out, lambda done, person: report(Progress(done, len(chosen), person, 0))
+        )
+
+
+@contextlib.contextmanager
+def _writing_to(out: Path) -> Iterator[None]:
     try:
         out.mkdir(parents=True, exist_ok=True)
         with FileLock(out / ".download.lock", timeout=0):
-            for done, (relative, digest) in enumerate(wanted.items()):
-                progress = Progress(done, len(wanted), relative, 0)
-                _fetch(base + urllib.parse.quote(relative), out / relative, digest, progress, report)
-                report(progress._replace(done=done + 1, received=(out / relative).stat().st_size))
+            yield
     except Timeout:
         raise InputError(f"Another download is writing to {out}. Wait for it, or choose another folder.") from None
     except OSError as error:
         raise InputError(
             f"Cannot write to {out}: {error.strerror}. Free some space or choose another folder."
         ) from None
-    return [out / relative for relative in wanted]
 
 
 def _checksums(listing: str, url: str) -> dict[str, str]:
