@@ -10,10 +10,12 @@ from jaxeeg.version import __version__ as __version__
 # Imported on first use, so that reading a file or asking for help does not wait for JAX.
 _HOMES = {
     "EEGClassifier": "estimators",
+    "EEGRegressor": "estimators",
     "Embedder": "estimators",
     "InputError": "errors",
     "MICES": "methods.mices.sampler",
     "evaluate": "jobs.evaluate",
+    "explain": "jobs.explain",
     "finetune": "jobs.finetune.run",
     "load": "inference.model",
     "prepare": "jobs.prepare",
@@ -25,10 +27,12 @@ __all__ = list(_HOMES)
 if TYPE_CHECKING:
     from jaxeeg.errors import InputError as InputError
     from jaxeeg.estimators import EEGClassifier as EEGClassifier
+    from jaxeeg.estimators import EEGRegressor as EEGRegressor
     from jaxeeg.estimators import Embedder as Embedder
     from jaxeeg.inference.model import load as load
     from jaxeeg.io.sources.listing import read as read
     from jaxeeg.jobs.evaluate import evaluate as evaluate
+    from jaxeeg.jobs.explain import explain as explain
     from jaxeeg.jobs.finetune.run import finetune as finetune
     from jaxeeg.jobs.prepare import prepare as prepare
     from jaxeeg.jobs.pretrain.run import pretrain as pretrain

@@ -164,5 +164,9 @@ OBJECTIVES = Registry(
         "cbramod": "jaxeeg.objectives.cbramod:CBraModObjective",
     },
 )
-TARGETS = Registry("target", "jaxeeg.targets.contract:Target", {"class": "jaxeeg.targets.classes:Classes"})
+TARGETS = Registry(
+    "target",
+    "jaxeeg.targets.contract:Target",
+    {"class": "jaxeeg.targets.classes:Classes", "number": "jaxeeg.targets.numbers:Number"},
+)
 BY_KEY = {"model": NETWORKS, "objective.name": OBJECTIVES, "target": TARGETS}  # the recipe keys that name a class

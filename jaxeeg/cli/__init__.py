@@ -30,6 +30,7 @@ for command in (
     models.evaluate,
     models.predict,
     models.embed,
+    models.explain,
     models.export,
     models.report,
     study.study,

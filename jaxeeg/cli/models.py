@@ -12,7 +12,7 @@ from jaxeeg.cli.terminal import say, table
 Run = Annotated[str, Argument(metavar="RUN", help=options.MODEL)]
 Runs = Annotated[list[str], Argument(metavar="RUN", help="Run folders, exports or hf://ORG/REPO.")]
 Paths = Annotated[list[str], Argument(metavar="PATH", help="Files, folders, manifests or stores.")]
-_PredictionsFile = Annotated[Path, Option(metavar="FILE.csv", help="A row per window, with a probability per class.")]
+_PredictionsFile = Annotated[Path, Option(metavar="FILE.csv", help="A row per window, with its prediction.")]
 _EmbeddingsFile = Annotated[Path, Option(metavar="FILE.npz", help="The arrays embeddings, path and onset.")]
 _ExportFolder = Annotated[str, Option(metavar="DIR", help="The folder for the export.")]
 
@@ -35,7 +35,8 @@ def evaluate(
     rows = evaluate(runs, data=data, out=out, **options.settings(assignments, **given))
     if is_leader():
         leading = dict.fromkeys(key.removesuffix("_new_people") for row in rows for key in row if "_new_people" in key)
-        columns = ["run", "data", *leading, "low", "high", "chance", "kappa", "windows", "trained_on_windows"]
+        others = dict.fromkeys("r2" if "mae_training_mean" in row else "kappa" for row in rows)
+        columns = ["run", "data", *leading, "low", "high", "chance", *others, "windows", "trained_on_windows"]
         table(columns, [list(map(row.get, columns)) for row in rows])
         say(f"{out.rstrip('/')}/results.csv")
 
@@ -56,6 +57,33 @@ def embed(given: Keys, run: Run, paths: Paths, out: _EmbeddingsFile) -> None:
 
     write_embeddings(run, out, data=paths, **given)
     say(out)
+
+
+@takes(
+    Flag("--windows", int, "N", "The most held-out windows to use. By default 512."),
+    "--task --person",
+    _BATCH_SIZE,
+    READING,
+    "--strict --trust-code",
+)
+def explain(
+    given: Keys,
+    run: Annotated[str, Argument(metavar="RUN", help="A fine-tuned run, an export or hf://ORG/REPO.")],
+    paths: Annotated[list[str], Argument(metavar="PATH", help="Labelled files, folders, manifests or stores.")],
+    out: Annotated[str, Option(metavar="DIR", help="The folder for importance.csv and the report.")],
+    assignments: Set = None,
+) -> None:
+    """Show what a model relies on in held-out data, by electrode, frequency band and time."""
+    from jaxeeg.io.sources.grouping import grouped
+    from jaxeeg.jobs.explain import explain
+    from jaxeeg.report.explanation import verdict
+    from jaxeeg.training.devices.hosts import is_leader
+
+    rows = explain(run, paths, out=out, **options.settings(assignments, **given))
+    if is_leader():
+        for parts in grouped(rows, lambda row: row["kind"]).values():
+            say(verdict(parts))
+        say(f"{out.rstrip('/')}/report.html")
 
 
 @takes("--person --trust-code")

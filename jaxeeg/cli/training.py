@@ -81,12 +81,12 @@ def pretrain(
     "--data",
     Flag("--from", str, "MODEL", f"What to start from. {options.MODEL}", "pretrained"),
     Flag("--model", str, "NAME|MODULE:CLASS", "A model to train from scratch, such as eegnet, or your own."),
-    Flag("--target", str, "class|MODULE:CLASS", "What a label is. By default, a class."),
+    Flag("--target", str, "class|number|MODULE:CLASS", "What a label is. By default, a class."),
     "--task",
     Flag("--split", str, "KIND[:FOLDS]", "subject (the default), session, recording, trial, given or final."),
     "--epochs",
     Flag("--freeze", bool, None, "Train only the head."),
-    Flag("--probe", bool, None, "Fit a ridge classifier to the frozen features."),
+    Flag("--probe", bool, None, "Fit a ridge model to the frozen features."),
     Flag("--label-share", float, "F", "Use the labels of this share of people."),
     Flag("--select", str, "mi-ces", "Filter the training windows."),
     Flag("--case", str, "additive|gate", "Add electrode priors from text.", "case.mode"),
@@ -106,6 +106,15 @@ def finetune(given: Keys, out: RunFolder, recipe: Recipe = None, assignments: Se
 
 
 def _print_result(result: dict[str, Any]) -> None:
+    if "baselines" in result:
+        from jaxeeg.report.regression import doubts, people_differ, score_rows
+
+        table((f"{result['windows']} test windows", *result["measures"]), score_rows(result))
+        if people_differ(result):
+            table((f"Means of {people(result['people'])}", *result["measures"]), score_rows(result, by_person=True))
+        for doubt in doubts(result):
+            say(doubt)
+        return
     intervals = {name: "{:.3f} to {:.3f}".format(*bounds) for name, bounds in (result["interval"] or {}).items()}
     rows = [(name, result[name], intervals.get(name), result["chance"].get(name)) for name in result["measures"]]
     table((f"{result['windows']} test windows, {people(result['people'])}", "score", "95% interval", "chance"), rows)

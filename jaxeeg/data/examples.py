@@ -3,26 +3,24 @@
 import dataclasses
 import functools
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxeeg.data.labels import Labelled, as_numbers, trial_finder, with_source
 from jaxeeg.data.placing import LeftOut, default_window, place, warn_of_left_out, why_none_is_left
+from jaxeeg.data.rejection import without_loud
 from jaxeeg.data.settings import Labelling
 from jaxeeg.data.store.records import Montage, Record
-from jaxeeg.data.windows import StoredWindows
-from jaxeeg.errors import InputError, listed, unknown_name
-from jaxeeg.io.corpora import default_task, tasks_of
+from jaxeeg.data.windows import StoredWindows, Windows, baselined
+from jaxeeg.errors import InputError, listed
 from jaxeeg.io.corpora.task import Task
-from jaxeeg.io.marks import is_bad, is_seam
-from jaxeeg.io.recording import Entry, Trial
 from jaxeeg.progress import log
 
 UNLABELLED = -1
 SAME_START = 0.02  # seconds; tmin is rounded to a sample
-_MOST_GUESSED_CLASSES = 12
 
 
 class Cut(NamedTuple):
@@ -48,7 +46,8 @@ class Examples:
     labels: np.ndarray  # index into `classes`, or UNLABELLED
     trials: np.ndarray  # a number shared by the windows of one trial
     given: np.ndarray  # the split that the data gives, or ""
-    left_out: tuple[LeftOut, ...] = ()  # the windows that marks and breaks have cost
+    left_out: tuple[LeftOut, ...] = ()  # the windows that marks, breaks and rejection have cost
+    baseline: tuple[int, int] | None = None  # the samples of a window whose mean is subtracted
 
     def __len__(self) -> int:
         return len(self.starts)
@@ -92,8 +91,9 @@ class Examples:
             usable[row] = not (breaks.is_broken(start, stop) or breaks.is_marked(start, stop))
         return usable
 
-    def windows(self, montage: Montage) -> StoredWindows:
-        return StoredWindows(self.records, self.owners, self.starts, self.samples, self.sfreq, montage)
+    def windows(self, montage: Montage) -> Windows:
+        stored = StoredWindows(self.records, self.owners, self.starts, self.samples, self.sfreq, montage)
+        return baselined(stored, self.baseline)
 
     def subset(self, indices: np.ndarray) -> "Examples":
         arrays = ("owners", "starts", "labels", "trials", "given")
@@ -117,47 +117,22 @@ class Examples:
         return cls(records, classes, samples, sfreq, owners, starts, labels, trials, given)
 
 
-def choose_task(entries: Sequence[Entry], name: str | None, labelling: Labelling) -> Task | None:
-    """The known corpus's task that labels these recordings, or None where their labels come from elsewhere."""
-    layouts = sorted({entry.layout for entry in entries if entry.layout})
-    tasks = {task.name: task for layout in layouts for task in tasks_of(layout)}
-    if name is not None:
-        if not tasks:
-            raise InputError(f"--task {name} needs a known corpus, and {entries[0].corpus} is none. Use a manifest.")
-        if name not in tasks:
-            raise unknown_name("task", name, tasks)
-        return tasks[name]
-    if labelling.events or labelling.attribute or any(entry.trials for entry in entries):
-        return None
-    defaults = {task.name: task for layout in layouts if (task := default_task(layout))}
-    if len(defaults) > 1:
-        raise InputError(f"The data holds corpora with different tasks: {listed(defaults)}. Choose one with --task.")
-    return next(iter(defaults.values()), None)
-
-
-def trial_finder(task: Task | None, labelling: Labelling) -> Callable[[Record], Sequence[Trial]]:
-    """Labels from the task, else from the events or the attribute that the settings name, else from a manifest."""
-
-    def find(record: Record) -> Sequence[Trial]:
-        entry, split = record.entry, record.entry.attributes.get("split") or None
-        if task is not None:
-            own = next((own for own in tasks_of(entry.layout) if own.name == task.name), None)
-            return own.trials(entry, record.events()) if own else ()
-        if labelling.events:
-            events = [event for event in record.events() if event.name in labelling.events]
-            return [Trial(onset, duration or None, labelling.events[name], split) for onset, duration, name in events]
-        if labelling.attribute:
-            value = entry.attributes.get(labelling.attribute.casefold(), "")
-            return [Trial(0.0, None, value, split, to_end=True)] if value not in ("", "n/a") else []
-        return entry.trials
-
-    return find
-
-
-def settled(records: Sequence[Record], task: Task | None, labelling: Labelling, sfreq: int) -> Labelling:
+def settled(
+    records: Sequence[Record], task: Task | None, labelling: Labelling, sfreq: int, numeric: bool = False
+) -> Labelling:
     """The settings with nothing left to guess, so that a model labels new data as it labelled its own."""
-    if task is None and not (labelling.attribute or any(record.entry.trials for record in records)):
-        labelling = labelling.replace(events=_checked_events(records, labelling.events))
+    labelling = with_source(records, labelling, numeric) if task is None else labelling
+    epoch, baseline = labelling.epoch, labelling.baseline
+    if baseline and not (epoch and epoch[0] <= baseline[0] and baseline[1] <= epoch[1]):
+        raise InputError(
+            f"labels.baseline = {list(baseline)} must lie within labels.epoch, which is "
+            f"{list(epoch) if epoch else 'not set'}. Set both in seconds from the event, as in "
+            "labels.epoch = [-0.2, 0.8] and labels.baseline = [-0.2, 0]."
+        )
+    if epoch:
+        start, stop = epoch
+        lead = (epoch_start(records) or 0.0) if labelling.events and not (task or labelling.column) else 0.0
+        return labelling.replace(window=round(stop - start, 9), offset=round(start - lead, 9))
     if labelling.window is not None:
         return labelling
     if task is not None:
@@ -167,20 +142,19 @@ def settled(records: Sequence[Record], task: Task | None, labelling: Labelling, 
     return labelling.replace(window=default_window(found, sfreq, labelling.offset))
 
 
-def labelled_examples(records: Sequence[Record], task: Task | None, labelling: Labelling, sfreq: int) -> Examples:
-    """Cuts every trial into windows. Classes are numbered here, once, for the whole data set."""
-    find = trial_finder(task, labelling)
-    found = [(record, find(record)) for record in records]
+def labelled_examples(
+    records: Sequence[Record], task: Task | None, labelling: Labelling, sfreq: int, numeric: bool = False
+) -> Examples:
+    """Cuts every trial into windows. Classes are numbered here, once, for the whole data set.
+
+    Where the labels are `numeric`, each different number counts as a class.
+    """
+    found = _labelled(records, task, labelling, numeric)
     names = {trial.label for _, trials in found for trial in trials} - {""}
-    if not names:
-        label = f"labels.attribute = {labelling.attribute!r}" if labelling.attribute else "a label"
-        wanted = f"the task {task.name}" if task else label
-        raise InputError(
-            f"No recording of {records[0].entry.corpus} has {wanted}. See `jaxeeg inspect`, or use a manifest."
-        )
-    ordered = [name for name in task.classes if name in names] if task else sorted(names)
-    classes = labelling.classes or tuple(ordered)
-    kept = [(record, own) for record, trials in found if (own := [trial for trial in trials if trial.label in classes])]
+    ordered = [name for name in task.classes if name in names] if task and task.classes else sorted(names)
+    classes = (not numeric and labelling.classes) or tuple(ordered)
+    wanted = set(classes)
+    kept = [(record, own) for record, trials in found if (own := [trial for trial in trials if trial.label in wanted])]
     assert labelling.window is not None, "settle the labelling first"
     samples, cuts, short = max(round(labelling.window * sfreq), 1), [], []
     left_out: list[LeftOut] = []
@@ -200,12 +174,13 @@ def labelled_examples(records: Sequence[Record], task: Task | None, labelling: L
     if not cuts:
         other_classes = f"No trial is of the classes {listed(classes)}, only {listed(ordered)}"
         cause = f"All trials are {reason}" if short else other_classes
-        raise InputError(f"{cause}, in {records[0].entry.corpus}. Set labels.window or labels.classes.")
+        around = " For one window around each event, set labels.epoch." if short and not labelling.epoch else ""
+        raise InputError(f"{cause}, in {records[0].entry.corpus}. Set labels.window or labels.classes.{around}")
     warn_of_left_out(left_out, len(cuts))
     if short:
         log.warning("%d trial(s) give no window, being %s: %s", len(short), reason, listed(short, 3))
     if task is None and len(kept) < len(records):
-        unlabelled = [record.entry.path for record, trials in found if not any(t.label in classes for t in trials)]
+        unlabelled = [record.entry.path for record, trials in found if not any(t.label in wanted for t in trials)]
         log.warning(
             "%d recording(s) have no labelled trial, and are not used: %s", len(unlabelled), listed(unlabelled, 3)
         )
@@ -214,7 +189,29 @@ def labelled_examples(records: Sequence[Record], task: Task | None, labelling: L
             "%d people have no trial of the task %s, and are not used: %s", len(absent), task.name, listed(absent, 3)
         )
     examples = Examples.from_cuts([record for record, _ in kept], cuts, classes, samples, sfreq)
-    return dataclasses.replace(examples, left_out=tuple(left_out))
+    examples = dataclasses.replace(examples, left_out=tuple(left_out), baseline=labelling.baseline_samples(sfreq))
+    return without_loud(examples, labelling.reject, by_class=not numeric) if labelling.reject else examples
+
+
+def _labelled(records: Sequence[Record], task: Task | None, labelling: Labelling, numeric: bool) -> Labelled:
+    """Each recording with its trials, of which at least one has a label."""
+    find = trial_finder(task, labelling)
+    found = [(record, find(record)) for record in records]
+    found = as_numbers(found, task, labelling) if numeric else found
+    empty = [f"{record.entry.path} at {own.onset:g} s" for record, trials in found for own in trials if not own.label]
+    if len(empty) == (total := sum(len(trials) for _, trials in found)):
+        corpus, key = records[0].entry.corpus, "column" if labelling.column else "attribute"
+        if task and task.table:
+            raise InputError(
+                f"The task {task.name} takes its labels from {task.table}, and no recording of {corpus} has one there. "
+                "Put that file beside the recordings, and prepare any store of them again."
+            )
+        label = f"labels.{key} = {name!r}" if (name := getattr(labelling, key)) else "a label"
+        wanted = f"the task {task.name}" if task else label
+        raise InputError(f"No recording of {corpus} has {wanted}. See `jaxeeg inspect`, or use a manifest.")
+    if empty:
+        log.warning("%d of %d trials have an empty label, and are skipped: %s", len(empty), total, listed(empty, 3))
+    return found
 
 
 def epoch_start(records: Sequence[Record]) -> float | None:
@@ -251,27 +248,3 @@ def shared_montage(records: Sequence[Record], *, union: bool) -> Montage:
             "Not used, because some recordings lack them (such as %s): %s", lacking.entry.path, listed(lost, 12)
         )
     return Montage(names, np.array([places[name] for name in names]))
-
-
-def _checked_events(records: Sequence[Record], chosen: dict[str, str] | None) -> dict[str, str]:
-    names = sorted({event.name for record in records for event in record.events()})
-    source = records[0].entry.corpus
-    for name in sorted((chosen or {}).keys() - set(names)):
-        if is_bad(name) or is_seam(name):
-            raise InputError(
-                f"labels.events names {name!r}, which in {source} would mark bad signal or a seam, and so is no class. "
-                "Leave it out, or rename it in the recordings."
-            )
-    if not chosen and any(record.table.revision == 1 for record in records):  # that kept marks among the events
-        names = [name for name in names if not (is_bad(name) or is_seam(name))]
-    if not names:
-        raise InputError(f"{source} has no labels: no annotations, event files or known task. Give --data a manifest.")
-    if chosen:
-        for name in sorted(chosen.keys() - set(names)):
-            raise unknown_name(f"event of {source}", name, names)
-        return chosen
-    how = 'Choose with --set \'labels.events={"NAME"="class", ...}\''
-    if len(names) > _MOST_GUESSED_CLASSES:
-        raise InputError(f"{source} has {len(names)} kinds of event: {listed(names, 20)}. {how}.")
-    log.warning("Every kind of event is taken as a class: %s. %s.", listed(names, _MOST_GUESSED_CLASSES), how)
-    return {name: name for name in names}

@@ -16,6 +16,7 @@ DEFAULT_WINDOW = 5.0
 _LONGEST_WHOLE_TRIAL = 10.0
 _ALIKE = 0.8  # a length below this share of the typical one is an exception
 MARKED, BROKEN = "overlap signal that is marked as bad", "would cross a seam between epochs, or another break in time"
+LOUD = "span more microvolts than labels.reject allows"
 
 
 class LeftOut(NamedTuple):
@@ -23,8 +24,9 @@ class LeftOut(NamedTuple):
 
     path: str
     onset: float
-    reason: str  # MARKED or BROKEN
+    reason: str  # MARKED, BROKEN or LOUD
     split: str
+    label: str = ""  # of one that is too loud
 
 
 class Placed(NamedTuple):

@@ -11,6 +11,8 @@ from jaxeeg.settings import Settings
 HALF_SECONDS = 5  # a pretraining window is a past and a future half of this length
 # Keys of `Preprocessing` that earlier releases lack. While off, they are left out of digests, which so stay the same.
 LATER_PREPROCESSING = ("zscore", "template_positions")
+LATER_LABELLING = ("column", "epoch", "baseline", "reject")  # the same for `Labelling`
+OWN_NAMES = {"*": "*"}  # as `labels.events`: every event, labelled by its name, whatever new data calls it
 
 
 class Preprocessing(Settings):
@@ -81,6 +83,9 @@ class Labelling(Settings):
     """Annotations or events to use, each with its class, such as `{ T1 = "left", T2 = "right" }`."""
     attribute: str | None = None
     """A column of the manifest or of `participants.tsv` that labels whole recordings."""
+    column: str | None = None
+    """A column of the manifest or of the event tables that labels each row, such as `response_time`. With `events`,
+    only the rows of those events count."""
     classes: tuple[str, ...] | None = None
     """The classes to keep, in this order. By default, all."""
     window: PositiveFloat | None = None
@@ -89,8 +94,29 @@ class Labelling(Settings):
     """Seconds between the windows of a trial. By default they do not overlap."""
     offset: float = 0.0
     """Seconds added to the onset of every trial."""
+    epoch: tuple[float, float] | None = None
+    """One window for each trial, from and to these seconds around its onset, such as `[-0.2, 0.8]`. It takes the place
+    of `window`, `stride` and `offset`."""
+    baseline: tuple[float, float] | None = None
+    """Subtract each channel's mean over this part of the `epoch`, such as `[-0.2, 0]`."""
+    reject: PositiveFloat | None = None
+    """Leave out windows in which a channel spans more than this many microvolts from peak to peak."""
     shuffle: bool = False
     """Shuffle the labels among trials, as a control: scores should fall to chance."""
+
+    @pydantic.field_validator("epoch", "baseline")
+    @classmethod
+    def _in_order(cls, span: tuple[float, float] | None) -> tuple[float, float] | None:
+        if span and span[0] >= span[1]:
+            raise ValueError("the start must lie before the end; give both in seconds, such as [-0.2, 0.8]")
+        return span
+
+    def baseline_samples(self, sfreq: float) -> tuple[int, int] | None:
+        """Where the baseline starts and stops in a window."""
+        if not (self.baseline and self.epoch):
+            return None
+        start, stop = (round((time - self.epoch[0]) * sfreq) for time in self.baseline)
+        return min(start, max(stop - 1, 0)), max(stop, 1)
 
 
 class ReadingConfig(Settings):

@@ -45,9 +45,14 @@ def in_data(config: JobConfig) -> Found:
 
 def in_labelling(labels: Labelling, task: str | None) -> Found:
     if task:
-        yield Unused(("labels.events", "labels.attribute"), f"the task {task} gives the labels")
-    elif labels.events:
-        yield Unused(("labels.attribute",), "labels.events gives the labels")
+        yield Unused(("labels.events", "labels.attribute", "labels.column"), f"the task {task} gives the labels")
+    elif labels.column or labels.events:
+        yield Unused(("labels.attribute",), f"labels.{'column' if labels.column else 'events'} gives the labels")
+    if labels.epoch:
+        start, stop = labels.epoch
+        agrees = {"window": abs((labels.window or 0) - stop + start) < 1e-6, "offset": labels.offset == start}
+        keys = [f"labels.{key}" for key in ("window", "stride", "offset") if not agrees.get(key)]
+        yield Unused(tuple(keys), "labels.epoch places the windows")
 
 
 def in_windows(labels: Labelling, examples: Examples) -> Found:

@@ -104,6 +104,29 @@ class MaskedWindows:
         return np.where(self._masked, block.dtype.type(np.nan), block)
 
 
+class BaselinedWindows:
+    """Other windows, less each channel's mean over the samples from `start` to `stop`."""
+
+    def __init__(self, windows: Windows, start: int, stop: int) -> None:
+        self.montage, self.samples, self.sfreq = windows.montage, windows.samples, windows.sfreq
+        self.is_mixed, self.gains = windows.is_mixed, windows.gains
+        self._windows, self._baseline = windows, slice(start, stop)
+
+    def __len__(self) -> int:
+        return len(self._windows)
+
+    def read(self, indices: np.ndarray) -> np.ndarray:
+        block = self._windows.read(indices)
+        signal, limit = block.astype(np.float32), np.finfo(block.dtype).max
+        known = np.isfinite(baseline := signal[:, self._baseline])
+        signal -= baseline.sum(1, where=known, keepdims=True) / np.maximum(known.sum(1, keepdims=True), 1)
+        return signal.clip(-limit, limit).astype(block.dtype)
+
+
+def baselined(windows: Windows, baseline: tuple[int, int] | None) -> Windows:
+    return BaselinedWindows(windows, *baseline) if baseline else windows
+
+
 def chunks(windows: Windows, indices: np.ndarray) -> Iterator[np.ndarray]:
     """`indices` in pieces whose windows take little memory."""
     size = max(_CHUNK_VALUES // (windows.samples * len(windows.montage.channels)), 1)

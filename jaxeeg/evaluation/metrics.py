@@ -83,8 +83,8 @@ def intervals(by_person: Sequence[np.ndarray]) -> dict[str, list[float]] | None:
     """95% intervals of the pooled measures, from resampling people. None for a single person."""
     if len(by_person) < 2:
         return None
-    pooled = _resampled(np.stack(by_person))
-    return {name: _middle_95(measure(pooled)) for name, measure in MEASURES.items()}
+    pooled = resampled(np.stack(by_person))
+    return {name: middle_95(measure(pooled)) for name, measure in MEASURES.items()}
 
 
 def bootstrap(scores_of: Callable[[np.ndarray], dict[str, Any]], people: np.ndarray) -> dict[str, list[float]] | None:
@@ -94,7 +94,7 @@ def bootstrap(scores_of: Callable[[np.ndarray], dict[str, Any]], people: np.ndar
     draws = np.random.default_rng(0).integers(len(each), size=(RESAMPLES, len(each)))
     found = [defined(scores_of(np.concatenate([each[number] for number in draw]))) for draw in draws]
     values = {name: [scores[name] for scores in found if scores[name] is not None] for name in found[0]}
-    return {name: _middle_95(np.array(own)) for name, own in values.items() if own}
+    return {name: middle_95(np.array(own)) for name, own in values.items() if own}
 
 
 def rows_by(groups: np.ndarray) -> dict[Any, np.ndarray]:
@@ -107,8 +107,12 @@ def defined(scores: dict[str, Any]) -> dict[str, float | None]:
     return {name: float(x) if x is not None and np.isfinite(x) else None for name, x in scores.items()}
 
 
-def paired(first: dict[Any, np.ndarray], second: dict[Any, np.ndarray]) -> dict[str, Any]:
-    """The first's pooled balanced accuracy minus the second's, given each one's confusion counts by person.
+def paired(
+    first: dict[Any, np.ndarray],
+    second: dict[Any, np.ndarray],
+    measure: Callable[[np.ndarray], np.ndarray] = balanced_accuracy,
+) -> dict[str, Any]:
+    """The first's pooled `measure` minus the second's, given each one's sums by person, such as confusion counts.
 
     Both are resampled with the same people. The p-value is Wilcoxon's, over the people's own differences.
     """
@@ -118,11 +122,11 @@ def paired(first: dict[Any, np.ndarray], second: dict[Any, np.ndarray]) -> dict[
     if not people:
         return {"people": 0, "difference": None, "low": None, "high": None, "p_value": None}
     one, other = (np.stack([counts[person] for person in people]) for counts in (first, second))
-    difference = float(balanced_accuracy(one.sum(0)) - balanced_accuracy(other.sum(0)))
+    difference = float(measure(one.sum(0)) - measure(other.sum(0)))
     if len(people) < 2:
         return {"people": 1, "difference": difference, "low": None, "high": None, "p_value": None}
-    low, high = _middle_95(balanced_accuracy(_resampled(one)) - balanced_accuracy(_resampled(other)))
-    each = balanced_accuracy(one) - balanced_accuracy(other)
+    low, high = middle_95(measure(resampled(one)) - measure(resampled(other)))
+    each = measure(one) - measure(other)
     p_value = float(scipy.stats.wilcoxon(each).pvalue) if each.any() else 1.0
     return {"people": len(people), "difference": difference, "low": low, "high": high, "p_value": p_value}
 
@@ -134,9 +138,9 @@ def mean_paired(firsts: Sequence[Mapping[str, Any]], seconds: Sequence[Mapping[s
         first, second = map(confusion_by_person, pair)
         people = sorted(first.keys() & second.keys())
         counts = np.array([[side[person] for side in (first, second)] for person in people], float)
-        draws.append(balanced_accuracy(_resampled(counts, rng)) @ [1, -1])
+        draws.append(balanced_accuracy(resampled(counts, rng)) @ [1, -1])
         differences.append(balanced_accuracy(counts.sum(0)) @ [1, -1])
-    low, high = _middle_95(np.mean(draws, axis=0))
+    low, high = middle_95(np.mean(draws, axis=0))
     return {"difference": float(np.mean(differences)), "low": low, "high": high}
 
 
@@ -145,11 +149,11 @@ def confusion_by_person(result: Mapping[str, Any]) -> dict[str, np.ndarray]:
     return {item["person"]: np.array(item["confusion"]) for item in result["per_person"]}
 
 
-def _resampled(counts: np.ndarray, seed: int | np.random.Generator = 0) -> np.ndarray:
+def resampled(counts: np.ndarray, seed: int | np.random.Generator = 0) -> np.ndarray:
     """(people, ...) -> (RESAMPLES, ...). With a number as `seed`, the draws depend only on the number of people."""
     draws = np.random.default_rng(seed).multinomial(len(counts), np.full(len(counts), 1 / len(counts)), RESAMPLES)
     return np.tensordot(draws.astype(float), counts.astype(float), 1)
 
 
-def _middle_95(values: np.ndarray) -> list[float]:
+def middle_95(values: np.ndarray) -> list[float]:
     return np.percentile(values, [2.5, 97.5]).tolist()

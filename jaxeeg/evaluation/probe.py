@@ -1,4 +1,4 @@
-"""A ridge classifier of frozen features. Cross-validation over people weighs their groups and picks its penalty."""
+"""Ridge models of fixed features. Cross-validation over people weighs their groups and picks the penalty."""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -11,6 +11,8 @@ import scipy.special
 from jaxeeg.evaluation import metrics
 
 PENALTIES = (0.0005, 0.0016, 0.005, 0.016, 0.05)  # on the mean loss, for features whose variances add up to one
+# A number is often not predictable at all, and the largest of these then leaves little but its mean.
+NUMBER_PENALTIES = (0.00016, *PENALTIES, 0.16, 0.5, 1.6, 5.0, 16.0)
 _GROUP_PENALTY = 0.005  # with which each group is tried alone
 _POWER = 3  # a group's weight is this power of how well it predicts alone
 _FLOOR = 0.1  # of a group's mean deviation
@@ -22,10 +24,10 @@ _CHUNK = 1024
 
 
 class Probe(NamedTuple):
-    kernel: np.ndarray  # (features, classes), which gives logits
-    bias: np.ndarray  # (classes,)
+    kernel: np.ndarray  # (features, outputs), which gives logits or a number
+    bias: np.ndarray  # (outputs,)
     penalty: float
-    score: float  # the balanced accuracy in cross-validation
+    score: float  # the balanced accuracy, or R², in cross-validation
 
 
 def fit_probe(
@@ -40,30 +42,52 @@ def fit_probe(
 
     `labels`, `weights` and `people` are (windows,). Windows are in the order in which they were recorded.
     """
-    sizes, weights = list(groups) or [features.shape[1]], weights / weights.sum()
-    mean = np.sum([weights[rows] @ features[rows] for rows in _chunks(len(labels))], axis=0)
+    weights = weights / weights.sum()
     targets = np.eye(classes)[labels]
     targets -= (prior := weights @ targets)
     rows = sample_rows(labels, _MOST_TUNED)
+    trial = _CrossValidation(targets[rows], weights[rows], people[rows])
+    mean, scales, kernel = _weighed(features, weights, rows, groups, trial)
+    held_out = {penalty: trial.predictions(kernel, penalty) for penalty in PENALTIES}
+    penalty = max(PENALTIES, key=lambda penalty: trial.merit(held_out[penalty]))
+    predicted = held_out[penalty] + np.where(prior > 0, prior, -np.inf)
+    score = float(metrics.balanced_accuracy(metrics.confusion(labels[rows], predicted.argmax(1), classes)))
+    ridge = _ridge(features, mean, scales, targets, weights, penalty)
+    sharpness = _sharpness(predicted, labels[rows], weights[rows])
+    bias = np.where(prior > 0, sharpness * (prior - mean @ ridge), -30)  # an unseen class is never predicted
+    return Probe((sharpness * ridge).astype(np.float32), bias.astype(np.float32), penalty, score)
+
+
+def fit_ridge(features: np.ndarray, values: np.ndarray, people: np.ndarray, groups: Sequence[int] = ()) -> Probe:
+    """The same for (windows,) numbers. The penalty is that with the least squared error on left-out people."""
+    weights, targets = np.full(len(values), 1 / len(values)), (values - values.mean())[:, None]
+    rows = sample_rows(np.zeros(len(values)), _MOST_TUNED)
+    trial = _CrossValidation(targets[rows], weights[rows], people[rows])
+    mean, scales, kernel = _weighed(features, weights, rows, groups, trial)
+    errors = {own: np.mean((trial.predictions(kernel, own) - targets[rows]) ** 2) for own in NUMBER_PENALTIES}
+    penalty = min(errors, key=errors.__getitem__)
+    ridge = _ridge(features, mean, scales, targets, weights, penalty)
+    score = float(1 - errors[penalty] / max(targets[rows].var(), 1e-30))
+    return Probe(ridge.astype(np.float32), (values.mean() - mean @ ridge).astype(np.float32), penalty, score)
+
+
+def _weighed(
+    features: np.ndarray, weights: np.ndarray, rows: np.ndarray, groups: Sequence[int], trial: "_CrossValidation"
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each feature's mean, what it is then multiplied by, and the products of the windows `rows` after both."""
+    sizes = list(groups) or [features.shape[1]]
+    mean = np.sum([weights[part] @ features[part] for part in _chunks(len(weights))], axis=0)
     parts = np.split((features[rows] - mean).astype(np.float32), np.cumsum(sizes)[:-1], axis=1)
     units = [_units(part) for part in parts]
     kernels = [(standard := part / own) @ standard.T for part, own in zip(parts, units, strict=True)]
     spreads = np.array([max(np.trace(kernel) / len(rows), 1) for kernel in kernels])
-    trial = _CrossValidation(targets[rows], weights[rows], people[rows])
     gains = 1 / spreads
     if len(sizes) > 1:
         merits = [trial.merit(trial.predictions(k / s, _GROUP_PENALTY)) for k, s in zip(kernels, spreads, strict=True)]
         shares = (np.maximum(merits, 0) + 1e-3) ** _POWER
         gains *= shares / shares.sum()
-    kernel = np.tensordot(gains.astype(np.float32), kernels, 1)
-    held_out = {penalty: trial.predictions(kernel, penalty) for penalty in PENALTIES}
-    penalty = max(PENALTIES, key=lambda penalty: trial.merit(held_out[penalty]))
-    predicted = held_out[penalty] + np.where(prior > 0, prior, -np.inf)
-    score = float(metrics.balanced_accuracy(metrics.confusion(labels[rows], predicted.argmax(1), classes)))
-    ridge = _ridge(features, mean, np.repeat(np.sqrt(gains), sizes) / np.concatenate(units), targets, weights, penalty)
-    sharpness = _sharpness(predicted, labels[rows], weights[rows])
-    bias = np.where(prior > 0, sharpness * (prior - mean @ ridge), -30)  # an unseen class is never predicted
-    return Probe((sharpness * ridge).astype(np.float32), bias.astype(np.float32), penalty, score)
+    scales = np.repeat(np.sqrt(gains), sizes) / np.concatenate(units)
+    return mean, scales, np.tensordot(gains.astype(np.float32), kernels, 1)
 
 
 def _units(centred: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Applying a trained model to new recordings. Evaluation, prediction and embedding share this path with training."""
 
 import contextlib
+import dataclasses
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -12,11 +13,12 @@ from pydantic import Field, PositiveInt
 from jaxeeg.config import recipes
 from jaxeeg.config.given import Given
 from jaxeeg.data import placing
-from jaxeeg.data.examples import SAME_START, Cut, Examples, epoch_start, shared_montage, trial_finder
+from jaxeeg.data.examples import SAME_START, Cut, Examples, epoch_start, shared_montage
+from jaxeeg.data.labels import has_attribute, has_column, trial_finder
 from jaxeeg.data.opening import open_data
 from jaxeeg.data.preprocessing.breaks import Breaks
 from jaxeeg.data.preprocessing.preprocess import Preprocessed
-from jaxeeg.data.settings import Labelling, Preprocessing, ReadingConfig, StoreConfig
+from jaxeeg.data.settings import OWN_NAMES, Labelling, Preprocessing, ReadingConfig, StoreConfig
 from jaxeeg.data.store.reading import Store, is_store
 from jaxeeg.data.store.records import Montage, Record
 from jaxeeg.data.unused import in_reading
@@ -92,16 +94,23 @@ def own_labelling(card: ModelCard, records: Sequence[Record]) -> Labelling:
     labelling = card.labels
     names = {event.name for record in records for event in record.events()} if labelling.events else set()
     events = {name: label for name, label in (labelling.events or {}).items() if name in names}
-    has_attribute = labelling.attribute and any(labelling.attribute.casefold() in r.entry.attributes for r in records)
+    events = OWN_NAMES if names and labelling.events == OWN_NAMES else events
+    if labelling.column:
+        if has_column(records, labelling.column):
+            return labelling.replace(events=events or None)
+        # The events only chose the rows, and their names are no labels.
+        is_named = has_attribute(records, labelling.column)
+        return labelling.replace(events=None, column=None, attribute=labelling.column if is_named else None)
+    is_attribute = labelling.attribute and has_attribute(records, labelling.attribute)
     begin = epoch_start(records) if events and card.start is not None else None
     if card.start is not None and begin is not None and abs(card.start - begin - labelling.offset) > SAME_START:
         # Windows begin as long after the stimulus as in training. An epoch may outlast its trial, so it gives one.
         labelling = labelling.replace(offset=card.start - begin, stride=_DAY if begin else labelling.stride)
-    if events or has_attribute or any(record.entry.trials for record in records):
+    if events or is_attribute or any(record.entry.trials for record in records):
         # A manifest's labels win over annotations that the model took only because there was nothing else.
         is_guess = all(name == label for name, label in events.items()) and any(r.entry.trials for r in records)
         return labelling.replace(
-            events=None if is_guess else events or None, attribute=labelling.attribute if has_attribute else None
+            events=None if is_guess else events or None, attribute=labelling.attribute if is_attribute else None
         )
     return labelling
 
@@ -175,7 +184,8 @@ def examples_of(records: Sequence[Record], card: ModelCard, stride: float | None
         )
     if short:
         log.warning("Shorter than the window of %g s, and filled up with zeros: %s", seconds, listed(short, 3))
-    return Examples.from_cuts(records, cuts, tuple(sorted({cut.label for cut in cuts} - {""})), card.samples, sfreq)
+    found = Examples.from_cuts(records, cuts, tuple(sorted({cut.label for cut in cuts} - {""})), card.samples, sfreq)
+    return dataclasses.replace(found, baseline=card.labels.baseline_samples(sfreq))
 
 
 def cut_raw(raw: Any, card: ModelCard) -> tuple[np.ndarray, Montage, np.ndarray]:

@@ -13,7 +13,7 @@ from jaxeeg.data.preprocessing.filters import Resampler
 from jaxeeg.data.preprocessing.preprocess import Preprocessed, moments_of
 from jaxeeg.data.settings import Preprocessing
 from jaxeeg.data.store.records import Montage
-from jaxeeg.data.windows import ArrayWindows
+from jaxeeg.data.windows import ArrayWindows, baselined
 from jaxeeg.errors import InputError, listed
 from jaxeeg.inference.applying import check_channels, cut_raw, preprocessing_for
 from jaxeeg.inference.inputs import ModelInputs
@@ -154,7 +154,7 @@ def windows_of_raw(card: ModelCard, raw: Any) -> tuple[ArrayWindows, np.ndarray]
 def array_outputs(models: Sequence[TrainedModel], windows: ArrayWindows, batch_size: int, *, embed: bool) -> Outputs:
     """The first model's embeddings or all models' mean predictions, with the warnings that files get."""
     card, shifts = models[0].card, Shifts()
-    inputs = ModelInputs(windows, card)
+    inputs = ModelInputs(baselined(windows, card.labels.baseline_samples(windows.sfreq)), card)
     if (bad := np.flatnonzero(2 * inputs.scaled.good.sum(1) < inputs.scaled.good.any(0).sum().clip(1))).size:
         log.warning("In %d window(s) of X most channels are flat or missing. They are kept: %s", bad.size, listed(bad))
     shifts.look(card, inputs.scaled, np.arange(len(windows)))

@@ -1,6 +1,5 @@
 """The `evaluate` job: many models against many data sets, into one table."""
 
-import dataclasses
 import itertools
 import os
 from collections.abc import Sequence
@@ -10,35 +9,34 @@ from typing import Any
 import numpy as np
 
 from jaxeeg.config import recipes
-from jaxeeg.config.given import Found, Given, Unused
-from jaxeeg.data.examples import Examples, choose_task, labelled_examples, settled
-from jaxeeg.data.opening import distinct_records
-from jaxeeg.data.settings import Labelling
-from jaxeeg.data.unused import in_labelling, in_reading, in_windows
-from jaxeeg.errors import InputError, listed
+from jaxeeg.config.given import Given
+from jaxeeg.data.examples import Examples
+from jaxeeg.data.rejection import rejected
+from jaxeeg.errors import InputError
 from jaxeeg.evaluation.leaks import Seen, familiar, pretraining_overlap, warn_of_namesakes
+from jaxeeg.evaluation.pairs import paired_measure
 from jaxeeg.inference import applying
+from jaxeeg.inference.baselines import baseline_predictions, ridges_of, with_baselines
+from jaxeeg.inference.inputs import ModelInputs
+from jaxeeg.inference.labelled import LabelledConfig, labelled_for, unused_in
 from jaxeeg.inference.loading import load_models
 from jaxeeg.inference.personal import by_owner, models_by_person
 from jaxeeg.inference.shifts import Shifts, warn_of_bad_windows, warn_of_one_class
 from jaxeeg.inference.trained import TrainedModel
-from jaxeeg.jobs.report import compared, write_report
-from jaxeeg.plugins import TARGETS, trusting
+from jaxeeg.jobs.report import EVALUATION, EXPLANATION, compared, write_report
+from jaxeeg.plugins import trusting
 from jaxeeg.progress import collected_warnings, log
-from jaxeeg.runs.card import ModelCard, target_of
+from jaxeeg.runs.card import target_of
 from jaxeeg.runs.folder import MARKER, write_result
 from jaxeeg.system import files
-from jaxeeg.targets.scoring import Predictions, check_labels, scored, scores_of
+from jaxeeg.targets.scoring import Predictions, scored, scores_of
 from jaxeeg.training.devices import hosts
 
 Location = str | os.PathLike[str]
 
 
-class EvaluateConfig(applying.ApplyConfig):
-    task: str | None = None
-    """A known corpus's task. By default, the one that each model was trained on."""
-    labels: Labelling = Labelling()
-    """Changes to how the model's training data was labelled. The window is always the model's."""
+class EvaluateConfig(LabelledConfig):
+    """The settings of `evaluate`."""
 
 
 def evaluate(
@@ -59,8 +57,9 @@ def evaluate(
     given.compare(config)
     names = list(dict.fromkeys(os.fspath(run) for run in ([runs] if isinstance(runs, str | os.PathLike) else runs)))
     folder = files.run_path(out)
-    if (folder / MARKER).exists():
-        raise InputError(f"{folder} is a run folder, whose report this would replace. Give --out a folder of its own.")
+    if (is_run := (folder / MARKER).exists()) or (folder / EXPLANATION).exists():
+        what = "is a run folder" if is_run else "holds an explanation"
+        raise InputError(f"{folder} {what}, whose report this would replace. Give --out a folder of its own.")
     hosts.start()
     hosts.on_leader(lambda: files.check_writable(folder))
     details, each_unused = [], []
@@ -70,15 +69,16 @@ def evaluate(
             applying.check_classifier(models[0].card, name)
             for source in dict.fromkeys(config.data):
                 log.info("Evaluating %s on %s", name, source)
-                examples = _examples(models[0].card, name, source, config)
-                each_unused.append(list(_unused(config, examples)))
+                examples = labelled_for(models[0].card, name, [source], config)
+                each_unused.append(list(unused_in(config, models[0].card, examples)))
                 details.append({"run": name, "data": source, **_evaluated(models, examples, name, source, config)})
         # A setting is without effect only if it is so for every model on every data set.
         given.warn(found for own in each_unused[:1] for found in own if all(found in other for other in each_unused))
-    rows, each_two = list(map(_row, details)), itertools.combinations([own for own in details if "confusion" in own], 2)
-    pairs = [compared(one, other) for one, other in each_two if one["data"] == other["data"]]
+    rows, each_two = list(map(_row, details)), itertools.combinations(filter(paired_measure, details), 2)
+    alike = (pair for pair in each_two if len({(own["data"], paired_measure(own)) for own in pair}) == 1)
+    pairs = [compared(*pair) for pair in alike]
     hosts.on_leader(lambda: _write_tables(folder, rows, pairs))
-    write_result(folder / "evaluation.json", {"results": details, "comparisons": pairs, "warnings": warnings})
+    write_result(folder / EVALUATION, {"results": details, "comparisons": pairs, "warnings": warnings})
     hosts.on_leader(lambda: write_report([folder], folder / "report.html"))
     return rows
 
@@ -119,45 +119,29 @@ def _evaluated(
             *(is_seen.sum(), len(examples), source, name),
         )
     unseen = None if is_seen.all() else scores_of(target, examples.texts[~is_seen], values[~is_seen])
+    result = scored(target, examples, predictions := Predictions(rows, values, np.zeros(len(rows), int)))
+    if card.target == "number":
+        result = with_baselines(result, examples, predictions, _baselines(models, name, inputs, votes))
     return {
         "model": card.model,
         "target": card.target,
-        **scored(target, examples, Predictions(rows, values, np.zeros(len(rows), int))),
+        **result,
         "trained_on_windows": int(is_seen.sum()),
         "new_people": unseen,
         "pretraining_overlap": pretraining_overlap(examples, rows, card.pretrained_among(examples.records)),
         "bad_windows": bad_windows,
+        "rejected": rejected(examples),
     }
 
 
-def _examples(card: ModelCard, name: str, source: str, config: EvaluateConfig) -> Examples:
-    """The labelled windows, with their classes numbered as the model numbers them."""
-    records, sfreq = distinct_records(applying.stores_for(card, [source], config)), card.preprocessing.sfreq
-    changes = config.labels.model_dump(exclude_unset=True)
-    relabelled = bool(changes.get("events") or changes.get("attribute"))
-    changes = dict.fromkeys(("events", "attribute") if relabelled else ()) | changes | {"window": card.samples / sfreq}
-    labelling = applying.own_labelling(card, records).replace(**changes)
-    inherited = None if relabelled else next((card.task for record in records if applying.own_task(card, record)), None)
-    task = choose_task([record.entry for record in records], config.task or inherited, labelling)
-    examples = labelled_examples(records, task, settled(records, task, labelling, sfreq), sfreq)
-    if (examples.given == "test").any():
-        log.info("Only the test part of %s's given split is scored.", source)
-        examples = examples.subset(np.flatnonzero(examples.given == "test"))
-    examples = examples.shuffled(0) if labelling.shuffle else examples
-    applying.check_records(card, examples.records)
-    if not card.classes:
-        check_labels(TARGETS[card.target], examples)
-        return examples
-    present = [examples.classes[label] for label in np.unique(examples.labels)]
-    if unknown := [label for label in present if label not in card.classes]:
-        raise InputError(
-            f"{source} has the classes {listed(unknown)}, which {name} does not know; it has {listed(card.classes)}. "
-            "Give matching labels with --task or a manifest, or leave classes out with --set labels.classes=[...]."
-        )
-    if absent := [label for label in card.classes if label not in present]:
-        log.warning("%s has no window of %s. Balanced accuracy covers the classes that it has.", source, listed(absent))
-    numbers = np.array([card.classes.index(label) if label in card.classes else 0 for label in examples.classes])
-    return dataclasses.replace(examples, classes=card.classes, labels=numbers[examples.labels])
+def _baselines(models: Sequence[TrainedModel], name: str, inputs: ModelInputs, votes: np.ndarray) -> dict[str, Any]:
+    """Each window's, from the baselines of the models that predict it. `votes` is (models, windows) bool."""
+    found: dict[str, np.ndarray] = {}
+    for model, ridge, own in zip(models, ridges_of(models, name), votes, strict=True):
+        if own.any():
+            for key, values in baseline_predictions(model, ridge, inputs.scaled, np.flatnonzero(own)).items():
+                found.setdefault(key, np.zeros(len(own)))[own] += values / votes.sum(0)[own]
+    return found
 
 
 def _row(detail: dict[str, Any]) -> dict[str, Any]:
@@ -168,6 +152,7 @@ def _row(detail: dict[str, Any]) -> dict[str, Any]:
         "low": low,
         "high": high,
         "chance": detail["chance"].get(first),
+        **{f"{first}_{name}": own[first] for name, own in detail.get("baselines", {}).items()},
         **{key: detail[key] for key in ("windows", "people", "trained_on_windows")},
         f"{first}_new_people": detail["new_people"] and detail["new_people"][first],
         "pretrained_on_people": len(detail["pretraining_overlap"]["people"]),
@@ -180,12 +165,3 @@ def _write_tables(folder: Path, rows: list[dict[str, Any]], pairs: list[dict[str
     files.write_csv(folder / "results.csv", header, [list(map(row.get, header)) for row in rows])
     columns = ["data", "run", "other", "people", "difference", "low", "high", "p_value"]
     files.write_csv(folder / "comparisons.csv", columns, [[pair[key] for key in columns] for pair in pairs])
-
-
-def _unused(config: EvaluateConfig, examples: Examples) -> Found:
-    """For one model on one data set."""
-    yield from in_reading(config.data, config.read)
-    yield from in_labelling(config.labels, config.task)
-    yield from in_windows(config.labels, examples)
-    if config.labels.window and round(config.labels.window * examples.sfreq) != examples.samples:
-        yield Unused(("labels.window",), "a model takes windows of the length that it was trained on")

@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from jaxeeg.errors import InputError, listed
-from jaxeeg.evaluation import metrics
+from jaxeeg.evaluation.pairs import paired_measure, paired_results
 from jaxeeg.io.sources.grouping import grouped
 from jaxeeg.plugins import PAGES
-from jaxeeg.report import comparison, finetuning, pretraining
+from jaxeeg.report import comparison, explanation, finetuning, pretraining
 from jaxeeg.report.folder import Record, read_json, read_settings
 from jaxeeg.report.page import Section, render, short_names, table_block
 from jaxeeg.report.scores import is_scored
@@ -19,7 +19,7 @@ from jaxeeg.report.settings import differences_section, settings_section
 from jaxeeg.system import files
 
 _STAGES = {"pretrain": ("Pretraining", pretraining.__name__), "finetune": ("Fine-tuning", finetuning.__name__), **PAGES}
-_EVALUATION = "evaluation.json"
+EVALUATION, EXPLANATION = "evaluation.json", "explanation.json"
 _ALL_PAIRS_UP_TO = 6  # beyond this many runs, each is compared only with the first that shares its people
 
 
@@ -61,18 +61,20 @@ def _stage(folder: Path) -> str:
         if marker["stage"] not in _STAGES:
             raise InputError(f"{folder} is a {marker['stage']!r} run, which this jaxeeg has no report for. Upgrade it.")
         return marker["stage"]
-    if (folder / _EVALUATION).exists():
+    if (folder / EVALUATION).exists():
         return "evaluate"
+    if (folder / EXPLANATION).exists():
+        return "explain"
     remedy = "Give the --out of a training command, or of `evaluate`."
     if not folder.exists():
         raise files.missing(folder, remedy)
-    raise InputError(f"{folder} has no run.json or {_EVALUATION}. {remedy}{files.runs_inside(folder)}")
+    raise InputError(f"{folder} has no run.json or {EVALUATION}. {remedy}{files.runs_inside(folder)}")
 
 
 def _warnings(folder: Path, stage: str) -> list[str]:
     if stage == "pretrain":
         return [*read_json(folder / "result.json").get("warnings", []), *pretraining.warnings(folder)]
-    result = read_json(folder / (_EVALUATION if stage == "evaluate" else "result.json"))
+    result = read_json(folder / {"evaluate": EVALUATION, "explain": EXPLANATION}.get(stage, "result.json"))
     unfinished = [] if result else ["This run has not finished. Repeat its command to resume it."]
     return [*unfinished, *result.get("warnings", []), *(finetuning.warnings(folder) if stage == "finetune" else [])]
 
@@ -80,8 +82,10 @@ def _warnings(folder: Path, stage: str) -> list[str]:
 def _single_page(folder: Path) -> str:
     stage = _stage(folder)
     if stage == "evaluate":
-        title, evaluation = "Evaluation", read_json(folder / _EVALUATION)
+        title, evaluation = "Evaluation", read_json(folder / EVALUATION)
         sections = comparison.sections(evaluation["results"], evaluation["comparisons"], detailed=True)
+    elif stage == "explain":
+        title, sections = "Explanation", explanation.sections(read_json(folder / EXPLANATION))
     else:
         title, module = _STAGES[stage]
         is_ready = stage not in PAGES or (folder / "result.json").exists()
@@ -97,7 +101,7 @@ def _comparison_page(folders: Sequence[Path]) -> str:
     results, sections = [], []
     for name, folder in named.items():
         results += (own := _results(name, folder, stages[name]))
-        if stages[name] == "finetune" and not own:
+        if stages[name] in ("finetune", "explain") and not own:
             warnings.append(f"{name} has no test scores, so the table leaves it out.")
     if results:
         pairs, doubts = _paired(results)
@@ -116,7 +120,7 @@ def _comparison_page(folders: Sequence[Path]) -> str:
 def _results(name: str, folder: Path, stage: str) -> list[Record]:
     """The test scores in a folder, each with the name of its `run` and its `data`."""
     if stage == "evaluate":
-        results = read_json(folder / _EVALUATION)["results"]
+        results = read_json(folder / EVALUATION)["results"]
         runs, sources = (short_names([result[key] for result in results]) for key in ("run", "data"))
         return [
             {**result, "run": f"{run} ({name})", "data": data}
@@ -129,14 +133,14 @@ def _results(name: str, folder: Path, stage: str) -> list[Record]:
 
 
 def compared(one: Record, other: Record) -> Record:
-    """Two classifiers' results, paired by person."""
+    """Two results of the same kind, paired by person."""
     names = {"data": one["data"], "run": one["run"], "other": other["run"]}
-    return names | metrics.paired(metrics.confusion_by_person(one), metrics.confusion_by_person(other))
+    return names | paired_results(one, other)
 
 
 def _paired(results: Sequence[Record]) -> tuple[list[Record], list[str]]:
     """Comparisons of the results that share their classes and some test people, and warnings about the rest."""
-    by_classes = grouped([one for one in results if "confusion" in one], lambda one: frozenset(one["classes"]))
+    by_classes = grouped(filter(paired_measure, results), lambda one: frozenset(one.get("classes", ())))
     pairs, unequal = [], []
     for group in by_classes.values():
         each_two = itertools.combinations(group, 2)

@@ -1,4 +1,4 @@
-"""Pipelines that a network has to beat: fixed features, standardised, into logistic regression."""
+"""Pipelines that a network has to beat: fixed features, standardised, into a linear model."""
 
 import math
 from collections.abc import Mapping
@@ -65,25 +65,28 @@ class Pipeline:
 
     def features(self, weights: Arrays, described: np.ndarray) -> np.ndarray:
         """(windows, features), standardised. What a bad channel leaves unknown is taken as average."""
-        return np.nan_to_num((self._vectors(weights, described) - weights["mean"]) / weights["deviation"])
+        return _standardised(self._vectors(weights, described), weights)
+
+    def fit_features(self, described: np.ndarray, labels: np.ndarray) -> tuple[dict[str, np.ndarray], np.ndarray]:
+        """The weights that `features` takes, and these windows' features. `labels` are class numbers."""
+        weights = self._reference(described, labels)
+        masked = np.ma.masked_invalid(vectors := self._vectors(weights, described))
+        deviation = masked.std(0).filled(1)
+        weights.update(mean=masked.mean(0).filled(0), deviation=np.where(deviation > 1e-12, deviation, 1))
+        return {name: np.asarray(own, np.float32) for name, own in weights.items()}, _standardised(vectors, weights)
 
     def fit(self, described: np.ndarray, labels: np.ndarray, classes: int, balanced: bool) -> dict[str, np.ndarray]:
         from sklearn.linear_model import LogisticRegression
 
-        weights = self._reference(described, labels)
-        vectors = np.ma.masked_invalid(self._vectors(weights, described))
-        deviation = vectors.std(0).filled(1)
-        weights.update(mean=vectors.mean(0).filled(0), deviation=np.where(deviation > 1e-12, deviation, 1))
+        weights, features = self.fit_features(described, labels)
         regression = LogisticRegression(C=self.settings.c, max_iter=2000, class_weight="balanced" if balanced else None)
-        regression.fit(self.features(weights, described), labels)
-        kernel = np.zeros((vectors.shape[1], classes))
+        regression.fit(features, labels)
+        kernel = np.zeros((features.shape[1], classes))
         bias = np.full(classes, -1e30)  # an unseen class is never predicted
         bias[regression.classes_] = 0
         fitted = regression.classes_[-len(regression.coef_) :]  # of two classes, only the second has coefficients
         kernel[:, fitted], bias[fitted] = regression.coef_.T, regression.intercept_
-        return {
-            name: np.asarray(value, np.float32) for name, value in {**weights, "kernel": kernel, "bias": bias}.items()
-        }
+        return {**weights, "kernel": kernel.astype(np.float32), "bias": bias.astype(np.float32)}
 
     def _reference(self, described: np.ndarray, labels: np.ndarray) -> dict[str, np.ndarray]:
         return {}
@@ -162,6 +165,10 @@ class ERP(Pipeline):
         # Each row's own share, because an average response is far fainter than a single window.
         variances[...] = np.where(variances > 0, variances * (1 + _ERP_SHRINKAGE), np.nan)
         return covariances
+
+
+def _standardised(vectors: np.ndarray, weights: Arrays) -> np.ndarray:
+    return np.nan_to_num((vectors - weights["mean"]) / weights["deviation"])
 
 
 def _band_passed(microvolts: np.ndarray, low: float, high: float, rate: float, key: str) -> np.ndarray:

@@ -47,7 +47,7 @@ def _scores_row(result: Record) -> Record:
         "Model": result["model"],
         title: result[first],
         "95% interval": span((result["interval"] or {}).get(first)),
-        "Chance": result["chance"].get(first),
+        scores.chance_title(result).capitalize(): result["chance"].get(first),
         **{name: result[key] for key, name in others},
         "Windows": result["windows"],
         "People": result["people"],
@@ -82,8 +82,10 @@ def _pairs_section(pairs: Sequence[Record]) -> Section:
         ]
         for pair in pairs
     ]
+    names = {None: "balanced accuracy", "mae": "mean absolute error"}
+    measures = " or ".join(dict.fromkeys(names[pair.get("measure")] for pair in pairs))
     text = (
-        "The difference in balanced accuracy over the people whom both runs were tested on. "
+        f"The difference in {measures} over the people whom both runs were tested on. "
         "An interval that leaves out 0 speaks for a real difference."
     )
     caption = "p is from Wilcoxon's signed-rank test over people, with no correction for the number of comparisons."

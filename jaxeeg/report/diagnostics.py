@@ -13,24 +13,30 @@ from jaxeeg.report.page import COLOURS, GREY, FigureBlock, Section, add_legend, 
 
 _HEAD_CENTRE = np.array([0.0, 0.015, 0.04])  # in metres, of the sphere that fits the template head
 _OUTLINE = 1.2  # in quarter turns from the crown; the ring through Fpz, T7 and Oz lies near 1
-_NAMED_ON_SCALP = 40
+_NAMED_ON_SCALP, _NAMED_OF_MANY = 40, 4
 _BARS = 20
 _MARKERS = "o^sD"
-_MEASURE = (
-    "how far the predicted probabilities move (0 to 1) when a channel is swapped for the same one of another window"
-)
+LEAST_SCALE = 0.05  # so that noise does not fill the colours or the axis
+_MEASURES = {
+    "agreement": "how much agreement with the labels is lost when a channel comes from a window with another label",
+    # What version 0.1.0 measured.
+    None: (
+        "how far the predicted probabilities move (0 to 1) when a channel is swapped for the same one of another window"
+    ),
+}
 
 
 def diagnostics_section(diagnostics: Record, classes: Sequence[str]) -> Section:
-    names, importance = diagnostics["channels"], np.array(diagnostics["importance"], float)
-    places = scalp_places(diagnostics["positions"] or [None] * len(names))
-    blocks = [_scalp_figure(names, places, importance)] if np.isfinite(places).any() else []
-    blocks += [_bars_figure(names, importance), *_embedding_figures(diagnostics["embedding"], classes)]
+    names, measure, blocks = diagnostics["channels"], _MEASURES[diagnostics.get("measure")], []
+    if diagnostics["importance"] is not None:
+        importance = np.array(diagnostics["importance"], float)
+        blocks = [*scalp_figure(names, diagnostics["positions"], importance, measure)]
+        blocks.append(_bars_figure(names, importance, measure))
     text = (
-        "Measured on a sample of held-out windows, with the first fold's model. "
-        "It shows what this model uses, which need not be where the brain signal arises."
+        "Measured on a few held-out windows, with the first fold's model. It shows what this model uses, which need "
+        "not be where the brain signal arises. `jaxeeg explain` takes more windows, and adds bands, time and people."
     )
-    return Section("Inside the model", text, blocks)
+    return Section("Inside the model", text, [*blocks, *_embedding_figures(diagnostics["embedding"], classes)])
 
 
 def scalp_places(positions: Sequence[Sequence[float] | None]) -> np.ndarray:
@@ -42,8 +48,13 @@ def scalp_places(positions: Sequence[Sequence[float] | None]) -> np.ndarray:
     return np.stack([radius * np.cos(angle), radius * np.sin(angle)], -1).mean(1)
 
 
-def _scalp_figure(names: Sequence[str], places: np.ndarray, importance: np.ndarray) -> FigureBlock:
-    is_placed = np.isfinite(places).all(1)
+def scalp_figure(
+    names: Sequence[str], positions: Sequence[Sequence[float] | None], importance: np.ndarray, measure: str
+) -> list[FigureBlock]:
+    """None where no channel has coordinates."""
+    places = scalp_places(positions or [None] * len(names))
+    if not (is_placed := np.isfinite(places).all(1)).any():
+        return []
     shown = [index for index in np.argsort(importance) if is_placed[index]]  # the most important on top
     figure, axes = new_figure(height=3.8)
     _draw_head(axes, reach=max(_OUTLINE, np.abs(places[shown]).max()) + 0.15)
@@ -53,22 +64,22 @@ def _scalp_figure(names: Sequence[str], places: np.ndarray, importance: np.ndarr
         c=importance[shown],
         s=np.clip(7000 / len(shown), 30, 200),
         cmap="YlOrRd",
-        norm=Normalize(0, importance.max() or 1),
+        norm=Normalize(0, max(importance.max(), LEAST_SCALE)),
         edgecolors=GREY,
         linewidths=0.5,
     )
-    for index in shown if len(shown) <= _NAMED_ON_SCALP else ():
+    for index in shown if len(shown) <= _NAMED_ON_SCALP else shown[-_NAMED_OF_MANY:]:
         across, up = (places[shown] - places[index]).T
         is_crowded_below = ((np.abs(across) < 0.3) & (up > -0.15) & (up < -0.01)).any()
         name, offset = plot_label(names[index], 10), (0, 9 if is_crowded_below else -14)
         axes.annotate(name, places[index], offset, textcoords="offset points", ha="center", fontsize=7)
     figure.colorbar(dots, shrink=0.7, label="Importance").ax.tick_params(labelsize=9)
-    caption = f"Channel importance, seen from above with the nose up: {_MEASURE}."
+    caption = f"Channel importance, seen from above with the nose up: {measure}."
     if any("-" in name for name in names):
         caption += " A bipolar channel lies midway between its electrodes."
     if unplaced := [name for name, placed in zip(names, is_placed, strict=True) if not placed]:
         caption += f" Left out for want of coordinates: {listed(unplaced)}."
-    return figure_block(figure, caption)
+    return [figure_block(figure, caption)]
 
 
 def _draw_head(axes: Axes, reach: float) -> None:
@@ -80,23 +91,26 @@ def _draw_head(axes: Axes, reach: float) -> None:
     axes.set_axis_off()
 
 
-def _bars_figure(names: Sequence[str], importance: np.ndarray) -> FigureBlock:
+def _bars_figure(names: Sequence[str], importance: np.ndarray, measure: str) -> FigureBlock:
     top = np.argsort(-importance, kind="stable")[:_BARS]
     figure, axes = new_figure(height=min(1.0 + 0.25 * len(top), 3.8), xlabel="Importance")
     axes.barh(range(len(top)), importance[top], height=0.7)
     axes.set_yticks(range(len(top)), [plot_label(names[index], 16) for index in top], fontsize=8)
-    axes.set(xlim=(0, 1.05 * importance.max() or 1), ylim=(len(top) - 0.4, -0.6))
+    axes.set(
+        xlim=(min(importance[top].min(), 0), max(1.05 * importance.max(), LEAST_SCALE)), ylim=(len(top) - 0.4, -0.6)
+    )
     axes.locator_params("x", nbins=5)
     which = f"The {len(top)} most important of {len(names)} channels" if len(top) < len(names) else "Channels, ranked"
-    return figure_block(figure, f"{which}. Importance is {_MEASURE}.")
+    return figure_block(figure, f"{which}. Importance is {measure}.")
 
 
 def _embedding_figures(embedding: Record, classes: Sequence[str]) -> list[FigureBlock]:
     points = np.array(embedding["points"], float)
     caption = "Each dot is a window's embedding on the first two principal components, coloured by its true class."
-    figures = [_scatter_figure(points, embedding["labels"], classes, caption)]
+    figures = [_scatter_figure(points, embedding["labels"], classes, caption)] if classes else []
     if len(set(embedding["people"])) > 1:
-        caption = "The same dots, coloured by person. Clusters here mean that the embedding tells people apart."
+        dots = "The same dots" if classes else "The windows' embeddings on their first two principal components"
+        caption = f"{dots}, coloured by person. Clusters here mean that the embedding tells people apart."
         figures.append(_scatter_figure(points, embedding["people"], sorted(set(embedding["people"])), caption))
     return figures
 

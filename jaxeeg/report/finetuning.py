@@ -3,11 +3,12 @@
 from pathlib import Path
 
 from jaxeeg.errors import people
-from jaxeeg.report import scores
+from jaxeeg.report import regression, scores
 from jaxeeg.report.curves import curves_by_side
 from jaxeeg.report.diagnostics import diagnostics_section
 from jaxeeg.report.folder import Record, read_fits, read_json, read_settings
 from jaxeeg.report.page import Block, Section, TableBlock, records_table, table_block
+from jaxeeg.report.responses import responses_section
 
 
 def sections(folder: Path) -> list[Section]:
@@ -16,6 +17,9 @@ def sections(folder: Path) -> list[Section]:
     if scores.is_scored(result):
         title = "Classes and people" if "confusion" in result else "Predictions"
         found.append(Section(title, "", scores.breakdown(result)))
+    if result and (responses := read_json(folder / "responses.json")):
+        is_scaled = settings.get("preprocessing.standardize") or settings.get("preprocessing.zscore")
+        found.append(responses_section(responses, not is_scaled))
     found += _curves_sections(folder, result)
     if result and (diagnostics := read_json(folder / "insight.json")):
         found.append(diagnostics_section(diagnostics, result["classes"]))
@@ -34,6 +38,7 @@ def warnings(folder: Path) -> list[str]:
     bounds = (result["interval"] or {}).get("balanced_accuracy")
     if bounds and bounds[0] <= result["chance"].get("balanced_accuracy", -1):
         found.append("Balanced accuracy is not clearly above chance: its 95% interval reaches down to chance or below.")
+    found += regression.doubts(result)
     sides = [fold["people"] for fold in read_json(folder / "splits.json").get("folds", [])]
     if known := {person for side in sides for person in set(side["test"]) & {*side["train"], *side["validation"]}}:
         found.append(

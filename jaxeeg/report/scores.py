@@ -8,6 +8,7 @@ from jaxeeg.plugins import TARGETS, StoredName
 from jaxeeg.report import page
 from jaxeeg.report.folder import Record
 from jaxeeg.report.page import Block, FigureBlock, Score, TableBlock, cell_text, plot_label, table_block
+from jaxeeg.report.responses import rejection_blocks
 
 _NUMBERED_CLASSES = 10
 _NAMED_CLASSES = 24
@@ -17,6 +18,10 @@ _NAMED_PEOPLE = 30
 def measures_of(result: Record) -> dict[str, str]:
     """The keys of its scores, with their titles. The first leads."""
     return result.get("measures", metrics.TITLES)
+
+
+def chance_title(result: Record) -> str:
+    return "training mean" if "baselines" in result else "chance"
 
 
 def is_scored(result: Record) -> bool:
@@ -30,7 +35,7 @@ def headline(result: Record) -> list[Block]:
         if bounds := (result["interval"] or {}).get(key):
             notes.append(f"95%: {page.span(bounds)}")
         if key in result["chance"]:
-            notes.append(f"chance {cell_text(result['chance'][key])}")
+            notes.append(f"{chance_title(result)} {cell_text(result['chance'][key])}")
         if key in (result["deviation"] or {}):
             notes.append(f"SD over seeds {cell_text(result['deviation'][key])}")
         cards.append(Score(name, cell_text(result[key]), notes))
@@ -58,6 +63,7 @@ def overlap_statement(overlap: Record) -> str:
 
 def people_table(result: Record) -> TableBlock:
     titles = {key: title for key, title in measures_of(result).items() if key in result["per_person"][0]}
+    titles |= {"true": "Mean label", "predicted": "Mean prediction"} if "by_person" in result else {}
     rows = [[item["person"], item["windows"], *map(item.get, titles)] for item in result["per_person"]]
     return table_block(["Person", "Windows", *titles.values()], rows, folded="Scores of each person")
 
@@ -81,7 +87,7 @@ def recordings_table(result: Record) -> TableBlock:
 
 def breakdown(result: Record) -> list[Block]:
     target = TARGETS[TARGETS.admit(StoredName.of(result.get("target", "class"), "The run"))]
-    return [*target.report(result), people_table(result), recordings_table(result)]
+    return [*target.report(result), *rejection_blocks(result), people_table(result), recordings_table(result)]
 
 
 def confusion_figure(result: Record) -> FigureBlock:

@@ -8,12 +8,16 @@ from typing import Any, NamedTuple
 
 from jaxeeg.report.folder import Record, read_json
 from jaxeeg.report.page import MISSING, Block, Section, cell_text, table_block
+from jaxeeg.report.regression import BASELINES
 
 SCORES_CAPTION = (
     "Scores over pooled test data: the mean over seeds, ± their standard deviation where there are several, and in "
     "brackets a 95% interval from resampling people, or the sessions of a speller's lone person."
 )
-PAIRED_CAPTION = "Differences in balanced accuracy, with 95% intervals from resampling the same people for both rows."
+PAIRED_CAPTION = (
+    "Differences in balanced accuracy, or for a number in mean absolute error, with 95% intervals from resampling the "
+    "same people for both rows."
+)
 _MARKUP = re.compile(r"[\\`*\[\]<>|&~#$!]|(?<![^\W_])_|_(?![^\W_])")
 _SCORE_KEYS = ("mean", "deviation", "low", "high", "published", "published_deviation")
 _PAIRED_KEYS = ("difference", "low", "high", "p_value")
@@ -40,15 +44,19 @@ def sections(folder: Path) -> list[Section]:
 
 def scores_table(result: Record) -> Table:
     """A row for each of the study's, and a column for each data set and measure, with any published figures beside."""
-    cells = _cells(result)
-    header, rows = [""], [[row["label"]] for row in result["rows"]]
+    cells, labels = _cells(result), {row["name"]: row["label"] for row in result["rows"]}
+    for cell in result["cells"]:  # a regression's baselines are those of its first finished row
+        for key, scores in cell.get("baselines", {}).items():
+            title = labels.setdefault(BASELINES[key], BASELINES[key])
+            cells.setdefault((title, cell["dataset"]), {"state": "finished", "scores": scores})
+    header, rows = [""], [[label] for label in labels.values()]
     for dataset in result["datasets"]:
-        column = [cells.get((row["name"], dataset)) for row in result["rows"]]
-        for measure in result["measures"]:
+        column = [cells.get((name, dataset)) for name in labels]
+        for measure in (name for name in result["measures"] if any(cell and name in cell["scores"] for cell in column)):
             header.append(f"{dataset}: {measure}" if result["measures"][1:] else dataset)
             for row, cell in zip(rows, column, strict=True):
                 row.append(score_text(cell, measure))
-            published: list[Record] = [cell["scores"][measure] if cell else {} for cell in column]
+            published: list[Record] = [cell["scores"].get(measure, {}) if cell else {} for cell in column]
             if any(score.get("published") is not None for score in published):
                 header.append("published")
                 for row, score in zip(rows, published, strict=True):
@@ -71,7 +79,8 @@ def score_text(cell: Record | None, measure: str) -> str:
     """A dash where the row skips the data set, and a word where its score is missing."""
     if cell is None or cell["state"] != "finished":
         return cell["state"] if cell else MISSING
-    score = cell["scores"][measure]
+    if (score := cell["scores"].get(measure)) is None:
+        return MISSING
     interval = "" if score["low"] is None else f" ({score['low']:z.2f} to {score['high']:z.2f})"
     return _with_deviation(score["mean"], score["deviation"]) + interval
 
@@ -84,11 +93,11 @@ def difference_text(paired: Record | None) -> str:
 
 
 def cell_rows(result: Record) -> Table:
-    """A line for each row, data set and measure. The paired difference is balanced accuracy's."""
+    """A line for each row, data set and measure. The paired difference is balanced accuracy's, or the MAE's."""
     versus, rows = {row["name"]: row["versus"] for row in result["rows"]}, []
     for cell in result["cells"]:
         for measure, score in cell["scores"].items():
-            paired = cell["paired"] if measure == "balanced_accuracy" else None
+            paired = cell["paired"] if measure in ("balanced_accuracy", "mae") else None
             difference = [versus[cell["row"]], *(paired[key] for key in _PAIRED_KEYS)] if paired else [None] * 5
             rows.append(
                 [cell["row"], cell["dataset"], measure, cell["state"], *map(score.get, _SCORE_KEYS), *difference]

@@ -26,6 +26,7 @@ def _description(cards: Sequence[ModelCard]) -> str:
     facts = {
         "Model": _listed([card.model]) + (f", with {counted(len(cards), 'set')} of weights" if cards[1:] else ""),
         "Classes": _listed(card.classes),
+        "Predicts": _number(cards) if card.target == "number" else "",
         "Channels": _listed(card.channels) or "any",
         "Window": f"{card.samples / card.preprocessing.sfreq:g} s",
         "Preprocessing": ", ".join(key if value is True else f"{key} {value}" for key, value in steps.items() if value),
@@ -45,6 +46,15 @@ def _description(cards: Sequence[ModelCard]) -> str:
             "`config.json` lists the ids of the people whose recordings shaped the weights, so that jaxeeg can warn "
             "when a test set holds them.",
         ]
+    )
+
+
+def _number(cards: Sequence[ModelCard]) -> str:
+    labels, state = cards[0].labels, cards[0].target_state
+    name = cards[0].task or labels.column or labels.attribute
+    what = f"a number, {_text(name)}," if name else "a number"
+    return (
+        f"{what} whose mean in training was {state['mean']:.4g}, with a standard deviation of {state['deviation']:.4g}"
     )
 
 

@@ -64,6 +64,12 @@ class Classes(Target):
         counts = [np.bincount(head) for head in labels.T]
         return np.stack([len(labels) / (np.count_nonzero(n) * n[h]) for n, h in zip(counts, labels.T, strict=True)], 1)
 
+    def agreement(self, labels: np.ndarray, predictions: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """The probability of the true class, with all classes weighed alike, from chance to certainty."""
+        shares = np.bincount(labels[:, 0], weights, self.outputs) / weights.sum()
+        present, own = shares > 0, predictions[np.arange(len(labels)), labels[:, 0]]
+        return (own - predictions[:, present].mean(1)) / (present.sum() - 1) / shares[labels[:, 0]]
+
     def validation_scores(self, labels: np.ndarray, predictions: np.ndarray) -> dict[str, Any]:
         """Averaged over the heads."""
         heads = zip(labels.T, by_head(predictions, self.heads), strict=True)

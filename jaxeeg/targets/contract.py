@@ -61,6 +61,27 @@ class Target(Settings):
         """(windows, terms or 1): what balances the loss over these windows. They average one."""
         return np.ones((len(labels), 1))
 
+    def unfitted(self, labels: np.ndarray) -> tuple[Self, np.ndarray]:
+        """A target and labels that give the same loss. If it holds nothing learnt, folds share one compiled step."""
+        return self, labels
+
+    def agreement(self, labels: np.ndarray, predictions: np.ndarray, weights: np.ndarray) -> np.ndarray | None:
+        """(windows,), linear in the predictions, for `explain`. None if the labels are not like the predictions.
+
+        Its mean under `weights` is 1 for perfect predictions, and 0 for any that have nothing to do with the labels.
+        """
+        true = labels.reshape(len(labels), -1).astype(float)
+        if true.shape != predictions.shape:
+            return None
+        true -= (mean := np.average(true, axis=0, weights=weights))
+        return (true * (predictions - mean)).sum(1) / np.average((true**2).sum(1), weights=weights)
+
+    def details_of_people(
+        self, people: np.ndarray, seeds: np.ndarray, labels: np.ndarray, predictions: np.ndarray
+    ) -> dict[str, Any]:
+        """As `details`, given the person and the seed of each row."""
+        return {}
+
     def validation_scores(self, labels: np.ndarray, predictions: np.ndarray) -> dict[str, Any]:
         return metrics.defined(self.scores(labels, predictions))
 

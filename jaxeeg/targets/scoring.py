@@ -68,6 +68,7 @@ def scored(target: Target, examples: Examples, predictions: Predictions) -> dict
     return {
         "chance": {},
         **target.details(labels, values),
+        **target.details_of_people(people, seeds, labels, values),
         **{name: float(np.mean(known[name])) if name in known else None for name in target.measures},
         "measures": target.measures,
         "deviation": {name: float(np.std(each, ddof=1)) for name, each in known.items()} if len(by_seed) > 1 else None,

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxeeg.batch import Batch
-from jaxeeg.data.examples import Examples, choose_task, labelled_examples, settled, shared_montage
+from jaxeeg.data.examples import Examples, labelled_examples, settled, shared_montage
+from jaxeeg.data.labels import choose_task
 from jaxeeg.data.pretraining.mixture import Mixture, golden
 from jaxeeg.data.pretraining.shapes import ShapeUse
 from jaxeeg.data.scaled_windows import ScaledWindows

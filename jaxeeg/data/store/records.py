@@ -70,7 +70,7 @@ class Table:
     """The recordings of one store. Each is the same object for as long as anything holds it."""
 
     def __init__(self, columns: Columns, folder: Path) -> None:
-        self.columns = columns
+        self.columns, self.store = columns, folder.parent
         self.shards = {name: maps.Shard(folder / f"{name}.bin") for name in columns.header["shards"]}
         self.montages = [
             Montage(tuple(item["channels"]), positions_from_json(item["positions"]))

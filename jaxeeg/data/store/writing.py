@@ -19,6 +19,7 @@ from jaxeeg.data.store.columns import COLUMNS
 from jaxeeg.data.store.shards import REVISED, Seal, new_shard
 from jaxeeg.data.store.verify import NOTES, damaged_shards
 from jaxeeg.errors import InputError, listed
+from jaxeeg.io.corpora import tasks_of
 from jaxeeg.io.folders import UNLISTABLE, absolute
 from jaxeeg.io.options import ReadOptions
 from jaxeeg.io.recording import Entry
@@ -168,7 +169,10 @@ def _companions(entry: Entry) -> list[Path]:
 def _key(entry: Entry, settings: str) -> str:
     main = Path(entry.path)
     contents = [files.content_hash(path) for path in (main, *_companions(entry)) if path.is_file()]
-    return files.digest([settings, main.name, entry.layout, dict(entry.attributes), contents])
+    # A table of labels changes no sample, and runs that began without it must find the same key.
+    tables = {task.table for task in tasks_of(entry.layout)}
+    facts = {name: value for name, value in entry.attributes.items() if name not in tables}
+    return files.digest([settings, main.name, entry.layout, facts, contents])
 
 
 def _key_in(item: dict[str, Any]) -> str:

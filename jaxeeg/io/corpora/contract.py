@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
+from jaxeeg.errors import InputError
 from jaxeeg.io.corpora.task import Task
 from jaxeeg.io.folders import Folders, head_of
 from jaxeeg.io.formats import open_file
@@ -78,6 +79,21 @@ def described_as(pattern: str) -> Evidence:
         return description is not None and expression.search(folders.once(head_of, description)) is not None
 
     return evidence
+
+
+def table_fact(
+    name: str, read: Callable[[Path], Mapping[tuple[str, ...], str]], key: tuple[str, ...], path: Path, folders: Folders
+) -> Facts:
+    """What the table of this name, beside a recording or one folder up, says of it. The fact is named after it."""
+    table = next(filter(None, (folders.find(folder, name) for folder in path.parents[:2])), None)
+    if table is None or table in folders.warnings:
+        return {}
+    try:
+        value = folders.once(read, table).get(key)
+    except InputError as error:
+        folders.warnings[table] = f"The recordings are read without the labels in {name}. {error}"
+        return {}
+    return {name: value} if value else {}
 
 
 def _mat_variables(path: Path) -> tuple[str, ...]:

@@ -14,7 +14,7 @@ class Task:
     """How to label a corpus. It needs only what a store's index keeps, so it works on a store without the files."""
 
     name: str
-    classes: tuple[str, ...]
+    classes: tuple[str, ...]  # none where the labels are numbers
     window: float  # seconds; each trial is cut into as many whole windows as fit
     # Takes an entry and its recording's events. Returns nothing for a recording that is no part of the task.
     trials: Callable[[Entry, Sequence[Event]], Sequence[Trial]]
@@ -22,6 +22,7 @@ class Task:
     split: str | None = None  # the default split, such as "given"; None leaves it to the user's default
     bands: Bands | None = None  # for the `tangent` pipeline
     only_by_name: bool = False  # never the default, because it labels only a part of the corpus
+    table: str | None = None  # the file that its labels come from, and the attribute that holds one
 
 
 def recording_task(
@@ -41,6 +42,16 @@ def recording_task(
 
     classes = tuple(dict.fromkeys(labels.values()))
     return Task(name=name, classes=classes, window=window, trials=trials, split=split)
+
+
+def number_task(name: str, table: str, *, window: float, seconds: float | None = None) -> Task:
+    """One trial per recording, labelled by the number that a table of the corpus gives it."""
+
+    def trials(entry: Entry, events: Sequence[Event]) -> list[Trial]:
+        label = entry.attributes.get(table)
+        return [Trial(0.0, seconds, label, given_split(entry), to_end=seconds is None)] if label else []
+
+    return Task(name=name, classes=(), window=window, trials=trials, only_by_name=True, table=table)
 
 
 def event_task(name: str, labels: Mapping[str, str], *, window: float, bands: Bands, split: str | None = None) -> Task:

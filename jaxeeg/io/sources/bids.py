@@ -7,7 +7,7 @@ from pathlib import Path
 
 from jaxeeg.errors import InputError
 from jaxeeg.io.folders import Folders, stem_of
-from jaxeeg.io.tables.table import read_rows
+from jaxeeg.io.tables.table import Row, read_rows
 
 _RECORDING = re.compile(r"sub-[^_]+(?:_[^_]+)*_eeg", re.IGNORECASE)
 _SIDECARS = ("eeg.json", "channels.tsv", "events.tsv", "electrodes.tsv", "coordsystem.json")
@@ -139,6 +139,13 @@ def participant_facts(path: Path, folders: Folders) -> dict[str, str]:
     if table and people and subject not in people:
         folders.warnings.setdefault(table, f"{table} has no row for some of the people, such as sub-{subject}.")
     return people.get(subject, {})
+
+
+def participant_rows(path: Path, folders: Folders) -> list[Row]:
+    """The rows that are about a recording's subject."""
+    table, subject = folders.find(_root_of(path), "participants.tsv"), entities_of(path.name).get("sub", "")
+    rows = read_rows(table, one_of=_ID_COLUMNS) if table else []
+    return [row for row in rows if row.value(*_ID_COLUMNS).removeprefix("sub-") == subject]
 
 
 def _participants(path: Path, folders: Folders) -> dict[str, dict[str, str]]:

@@ -16,7 +16,7 @@ from jaxeeg.io.corpora import corpus_named
 from jaxeeg.io.folders import UNLISTABLE, Folders, absolute, stem_of
 from jaxeeg.io.formats import is_recording_folder, mne_objects, open_file
 from jaxeeg.io.options import ReadOptions
-from jaxeeg.io.raw_file import with_only
+from jaxeeg.io.raw_file import RawFile, with_only
 from jaxeeg.io.recording import Entry, Recording
 from jaxeeg.io.sources import manifest
 from jaxeeg.io.sources.entries import Found, identify
@@ -105,11 +105,17 @@ def _doubts(found: Sequence[Found], forced: str | None) -> list[str]:
     return warnings
 
 
-def read_entry(entry: Entry, options: ReadOptions) -> Recording:
-    """Opens one of a listing's entries, with whatever its corpus and the tables beside it add."""
+def open_entry(entry: Entry, options: ReadOptions) -> tuple[RawFile, Any]:
+    """Its file as its corpus and its sidecars correct it, and the positions that those give."""
     path, corpus = Path(entry.path), corpus_named(entry.layout) if entry.layout else None
     raw_file = corpus.correct(corpus.open(path, options), entry) if corpus else open_file(path, options)
-    raw_file, positions = with_sidecars(raw_file, entry)
+    return with_sidecars(raw_file, entry)
+
+
+def read_entry(entry: Entry, options: ReadOptions) -> Recording:
+    """Opens one of a listing's entries, with whatever its corpus and the tables beside it add."""
+    corpus = corpus_named(entry.layout) if entry.layout else None
+    raw_file, positions = open_entry(entry, options)
     raw_file = event_files.with_events(raw_file, entry, options)
     if corpus and corpus.sites:
         raw_file, positions = with_only(raw_file, corpus.sites), {}

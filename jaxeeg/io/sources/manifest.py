@@ -11,6 +11,7 @@ from pathlib import Path, PureWindowsPath
 from jaxeeg.io.folders import Folders, absolute, stem_of
 from jaxeeg.io.formats import is_recording_folder
 from jaxeeg.io.formats.names import TEXT_SUFFIXES, suffix_of
+from jaxeeg.io.recording import Trial
 from jaxeeg.io.sources.entries import Found, identify
 from jaxeeg.io.sources.grouping import grouped
 from jaxeeg.io.sources.manifest_columns import Columns, taken
@@ -75,6 +76,12 @@ def read_manifest(path: Path, folders: Folders, forced: str | None) -> tuple[lis
         )
         found.append(Found(entry, release, anonymous and not subject))
     return found, columns.doubts()
+
+
+def trials_by_file(columns: Columns, column: str, folders: Folders) -> dict[str, tuple[Trial, ...]]:
+    """With this column in place of `label`. A row in which it is empty gives a trial without a label."""
+    labels = columns.cells(column)
+    return {str(file): columns.trials(rows, labels) for file, rows in _rows_by_file(columns, folders).items()}
 
 
 def _rows_by_file(columns: Columns, folders: Folders) -> dict[Path, list[int]]:

@@ -46,8 +46,8 @@ class Columns:
         self.warnings = list(table.warnings)
         self._repeats: list[tuple[int, int]] = []
         self._headings = {column: self._heading_of(column) for column in (*_TEXTS, *_TIMES)}
-        self.texts = {column: self._texts(self._headings[column]) for column in _TEXTS}
-        self.extra = {name: self._texts(name) for name in table.columns if name not in self._headings.values()}
+        self.texts = {column: self.cells(self._headings[column]) for column in _TEXTS}
+        self.extra = {name: self.cells(name) for name in table.columns if name not in self._headings.values()}
         for column in ("subject", "split"):
             if any(cells := self.texts[column]) and not all(cells):
                 raise table.error(cells.index(""), f"the {column} is empty, but other rows have one. Fill it in.")
@@ -68,7 +68,7 @@ class Columns:
             raise InputError(f"{self.table.path}: {listed(map(repr, found))} could each be meant. Call one {column!r}.")
         return found[0] if found else column
 
-    def _texts(self, heading: str) -> Sequence[str]:
+    def cells(self, heading: str) -> Sequence[str]:
         cells = self.table.cells.get(heading) or [""] * len(self.table.lines)
         distinct = set(cells)
         if errors := distinct & ERRORS:
@@ -119,13 +119,14 @@ class Columns:
             )
         return values.pop() if values else ""
 
-    def trials(self, rows: Sequence[int]) -> tuple[Trial, ...]:
-        """One file's trials, by onset."""
+    def trials(self, rows: Sequence[int], column: Sequence[str] | None = None) -> tuple[Trial, ...]:
+        """One file's trials, by onset: those with a label or, labelled by another `column`, all."""
+        cells = column or self.texts["label"]
         onsets, durations = taken(self._onsets, rows), taken(self._durations, rows)
         if 0 < onsets.count(None) < len(rows):
             file, untimed = self.texts["path"][rows[0]], rows[onsets.index(None)]
             raise self.table.error(untimed, f"the onset is missing, but other rows of {file} have one. Fill it in.")
-        labels, splits = taken(self.texts["label"], rows), taken(self.splits, rows)
+        labels, splits = taken(cells, rows), taken(self.splits, rows)
         spans = [
             (0.0, duration or math.inf, row, Trial(0.0, duration or None, label, split, not duration))
             if onset is None
@@ -134,24 +135,23 @@ class Columns:
         ]
         spans.sort(key=operator.itemgetter(0))
         if len(set(onsets)) < len(rows):
-            spans = self._distinct(spans)
+            spans = self._distinct(spans, cells)
         if len(set(splits)) > 1:
             self._check_overlaps(spans)
-        return tuple(trial for _, _, _, trial in spans if trial.label)
+        return tuple(trial for _, _, _, trial in spans if trial.label or column)
 
-    def _distinct(self, spans: Iterable[Span]) -> list[Span]:
+    def _distinct(self, spans: Iterable[Span], labels: Sequence[str]) -> list[Span]:
         kept: list[Span] = []
         for span in sorted(spans):
             if kept and kept[-1][:2] == span[:2]:
-                self._check_repeat(span[2], kept[-1][2])
+                self._check_repeat(span[2], kept[-1][2], labels)
             else:
                 kept.append(span)
         return kept
 
-    def _check_repeat(self, row: int, earlier: int) -> None:
-        for column, values in (("label", self.texts["label"]), ("split", self.splits)):
+    def _check_repeat(self, row: int, earlier: int, labels: Sequence[str]) -> None:
+        for column, values, cells in (("label", labels, labels), ("split", self.splits, self.texts["split"])):
             if values[row] != values[earlier]:
-                cells = self.texts[column]
                 raise self.table.error(
                     row,
                     f"this stretch of {self.texts['path'][row]} has {column} {cells[row]!r}, but {cells[earlier]!r} on "
@@ -191,7 +191,8 @@ class Columns:
                 warnings.append(f"{name} has no labels, so its onsets and durations are not used.")
         elif not all(labels):
             unlabelled = [line for line, label in zip(self.table.lines, labels, strict=True) if not label]
-            warnings.append(f"{name}: these {word}s have no label, and give no trial: {listed(unlabelled)}.")
+            count = f"{len(unlabelled):,} of {len(labels):,}"
+            warnings.append(f"{name}: these {word}s have no label, and give no trial: {listed(unlabelled)} ({count}).")
         for row, earlier in self._repeats[:_NAMED_REPEATS]:
             warnings.append(f"{name}: {self._line(row)} repeats {self._line(earlier)}, and counts once.")
         if more := len(self._repeats[_NAMED_REPEATS:]):

@@ -84,6 +84,11 @@ def find_thousands_mark(cells: Sequence[str]) -> str | None:
     return groups.pop() if len(groups) == 1 and not groups & decimals else None
 
 
+def is_number(cell: str) -> bool:
+    """With either decimal mark."""
+    return _PLAIN.fullmatch(cell.replace("−", "-")) is not None
+
+
 def parse_number(cell: str, decimal: str | None, thousands: str | None = None) -> float:
     """A finite number. Otherwise raises ValueError, whose text completes the sentence "<cell> ..."."""
     text = cell.strip().lstrip("'").replace("−", "-")

@@ -21,8 +21,8 @@ from jaxeeg.io.tables.layout import Layout, find_layout
 
 FILE_COLUMNS = ("path", "paths", "filepath", "file_path", "file", "files", "filename", "file_name")
 MISSING = ("", "n/a")
+MISSING_NUMBER = (*MISSING, "na", "nan", "-", "–", "—")
 
-_MISSING_NUMBER = (*MISSING, "na", "nan", "-", "–", "—")
 _VOTING_ROWS = 10_000
 _BLOCK_ROWS = 512  # few enough to stay in the cache
 _WITH_UNIT = re.compile(r"(.*\d)\s*([a-z]+)\.?", re.IGNORECASE)
@@ -60,7 +60,7 @@ class Row(Mapping[str, str]):
         return ""
 
     def number(self, column: str) -> float | None:
-        missing = self.get(column, "").lower() in _MISSING_NUMBER
+        missing = self.get(column, "").lower() in MISSING_NUMBER
         return None if missing else self.table.number(self, column)
 
     def error(self, problem: str) -> InputError:
@@ -91,8 +91,11 @@ class Table:
     def line_word(self) -> str:
         return "line" if self.sheet is None else "row"
 
+    def place(self, index: int) -> str:
+        return _place(self.path, self.sheet, self.lines[index])
+
     def error(self, index: int, problem: str) -> InputError:
-        return InputError(f"{_place(self.path, self.sheet, self.lines[index])}: {problem}")
+        return InputError(f"{self.place(index)}: {problem}")
 
     def check_calculated(self, index: int, column: str) -> None:
         """Refuses a cell that holds a spreadsheet's error in place of a value."""

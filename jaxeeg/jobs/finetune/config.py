@@ -10,7 +10,7 @@ from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, Pos
 from jaxeeg.checks import check_target, settings_of, trial_spec, unless_declined, verify_network
 from jaxeeg.config import recipes
 from jaxeeg.config.given import Given
-from jaxeeg.data.examples import choose_task
+from jaxeeg.data.labels import choose_task
 from jaxeeg.data.opening import entries_of, preprocessing_of_stores
 from jaxeeg.data.settings import JobConfig, Labelling, Preprocessing
 from jaxeeg.data.splits import Split
@@ -89,7 +89,7 @@ class FitSettings(LoopSettings):
     freeze: bool = False
     """Train only the head."""
     probe: bool = False
-    """Fit a ridge classifier to the frozen features, with its penalty chosen by cross-validation over the training
+    """Fit a ridge model to the frozen features, with its penalty chosen by cross-validation over the training
     people. Nothing is trained step by step."""
     head_first: float = Field(default=0.0, ge=0, lt=1)
     """Share of the steps, at the start, in which only the head learns."""
@@ -137,7 +137,7 @@ class FinetuneConfig(CrossValidationSettings):
     task: str | None = None
     """A known corpus's task. By default its first."""
     target: str = "class"
-    """What a label is: `class`, or your own target as `package.module:Class`."""
+    """What a label is: `class`, `number`, or your own target as `package.module:Class`."""
     label_share: float = Field(default=1.0, gt=0, le=1)
     """Share of the people outside the test set whose labels are used."""
     rehearsal: bool = False
@@ -160,11 +160,13 @@ def finetune_config(
     draft = drafted(FinetuneConfig, chosen, recipe)
     Split.parse(draft.split or "subject")
     entries = entries_of(draft.data, draft.read)
-    task = choose_task(entries, draft.task, draft.labels)
+    task = choose_task(entries, draft.task, draft.labels, draft.target == "number")
     is_given = any(entry.attributes.get("split") or any(trial.split for trial in entry.trials) for entry in entries)
     _warn_of_namesakes(entries)
     from_data: recipes.Layer = {"split": (task and task.split) or ("given" if is_given else "subject")}
     from_data["task"] = task and task.name
+    if task and not task.classes:
+        from_data["target"] = "number"
     if task and task.channels:
         from_data["preprocessing"] = {"channels": task.channels}
     if task and task.bands and draft.model == "tangent":
@@ -174,6 +176,11 @@ def finetune_config(
     config, start = resolve(FinetuneConfig, stored, recipes.merged(from_data, chosen), recipe, given)
     given.warn(unused.in_finetuning(config))
     _check_target(config)
+    if config.labels.reject and not config.preprocessing.keeps_microvolts:
+        raise InputError(
+            "labels.reject is in microvolts, which preprocessing.standardize and preprocessing.zscore do away with. "
+            "Leave out one or the other."
+        )
     is_idle = config.monitor == "last" and not (config.rehearsal or any(config.grid.model_dump().values()))
     if is_idle and Split.parse(config.split or "").folds is not None and "validation_share" not in chosen:
         config = config.replace(validation_share=0)  # they would choose nothing
@@ -251,12 +258,16 @@ def resolve(
 def _check_target(config: FinetuneConfig) -> None:
     if config.target == "class":
         return
-    check_target(target := TARGETS[config.target])
-    if config.model in PIPELINES:
-        raise InputError(f"{config.model} has its own loss, and takes no --target. Use a network, such as eegnet.")
-    if config.probe:
-        raise InputError(f"--probe fits a classifier, and the target is {config.target}. Use --freeze instead.")
-    if config.monitor not in ("loss", "last", *target.measures):
+    if config.target != "number":
+        check_target(TARGETS[config.target])
+        if config.model in PIPELINES:
+            raise InputError(
+                f"{config.model} has its own loss, and takes no --target but class or number. Use a network, such as "
+                "eegnet."
+            )
+        if config.probe:
+            raise InputError(f"--probe fits classes or a number, not {config.target}. Use --freeze instead.")
+    if config.monitor not in ("loss", "last", *TARGETS[config.target].measures):
         raise InputError(f'The target {config.target} has no {config.monitor}. Set monitor to "loss" or "last".')
 
 

@@ -16,6 +16,7 @@ from jaxeeg.data.settings import Preprocessing
 from jaxeeg.data.store.records import Montage
 from jaxeeg.data.windows import Windows
 from jaxeeg.errors import InputError, listed
+from jaxeeg.evaluation.probe import Probe, fit_ridge
 from jaxeeg.inference.published import biot_file
 from jaxeeg.inference.shifts import unit_notes, warn_of_amplitude, warn_of_unplaced
 from jaxeeg.inference.trained import TrainedModel
@@ -62,9 +63,10 @@ def card_for(
     windows: Windows,
     heads: list[tuple[str, ...]],
     start: TrainedModel | None,
+    target: str = "class",
 ) -> ModelCard:
     """The card of a model for these windows and each head's classes. Raises if the model cannot be built for them."""
-    target, network = getattr(settings, "target", "class"), model_class(settings.model)
+    network = model_class(settings.model)
     heads = heads if issubclass(TARGETS[target], Classes) else []
     card = ModelCard(
         model=settings.model,
@@ -90,7 +92,7 @@ def card_for(
         raise InputError(f"align works on tsp's and wave's descriptors, which {card.model} lacks. Leave it out.")
     if card.probe and (card.case or len(heads) > 1):
         what = "CASE's priors" if card.case else f"{len(heads)} heads"
-        raise InputError(f"A probe is one linear classifier, and cannot learn {what}. Use --freeze instead of --probe.")
+        raise InputError(f"A probe is one linear model, and cannot learn {what}. Use --freeze instead of --probe.")
     if card.model not in PIPELINES:
         model_def_of(card)
         settings.check_batch_size(devices(settings.runtime.fsdp).count)
@@ -161,7 +163,7 @@ def fit(
 
 
 def supervised_step(card: ModelCard, settings: FitSettings, piece: int) -> TrainStep:
-    objective = Supervised(target=target_of(card), piece=piece, frozen=settings.freeze)
+    objective = Supervised(target=target_of(card).unfitted(np.zeros(0))[0], piece=piece, frozen=settings.freeze)
     trained = NEW_LAYERS if settings.freeze else ("",)
     return TrainStep.of(model_def_of(card), objective, settings, trained, layer_decay=settings.layer_decay)
 
@@ -170,8 +172,7 @@ def _starting_weights(card: ModelCard, settings: FitSettings, seed: int, start: 
     model_def = model_def_of(card)
     given: dict[str, Any] = {}
     if start is not None:
-        heads = [(own.target, own.classes, own.network.get("descriptors")) for own in (start.card, card)]
-        stale = ("head/",) * (heads[0] != heads[1] or start.card.probe)
+        stale = ("head/",) * (_head_kind(start.card) != _head_kind(card) or start.card.probe)
         given = {
             name: value
             for name, value in start.weights.items()
@@ -185,6 +186,12 @@ def _starting_weights(card: ModelCard, settings: FitSettings, seed: int, start: 
     for extension in extensions(type(settings)):
         given = extension.weights(settings, card, seed, start, given)
     return given
+
+
+def _head_kind(card: ModelCard) -> tuple[Any, ...]:
+    """A head carries over only where this is the same. Where a number comes from tells an age from a rating."""
+    source = (card.task, card.labels.attribute, card.labels.column) if card.target == "number" else ()
+    return card.target, card.classes, card.network.get("descriptors"), *source
 
 
 def _fit_at_once(card: ModelCard, place: Place | None, solve: Callable[[], _Solved]) -> Fitted:
@@ -203,15 +210,28 @@ def _fit_at_once(card: ModelCard, place: Place | None, solve: Callable[[], _Solv
 def _pipeline(data: FoldData, rows: np.ndarray, card: ModelCard, settings: FitSettings) -> _Solved:
     if len(card.heads) > 1:
         raise InputError(f"{card.model} has one head, and this needs {len(card.heads)}. Use a network, such as eegnet.")
+    if card.target == "number":
+        return regression_weights(card, data.inputs.described[rows], data, rows)
     labels, balanced = target_of(card).encode(data.labels[rows])[:, 0], settings.class_weights == "balanced"
     return pipeline_of(card).fit(data.inputs.described[rows], labels, len(card.classes), balanced), {}
+
+
+def regression_weights(card: ModelCard, described: np.ndarray, data: FoldData, rows: np.ndarray) -> _Solved:
+    """Of a classical pipeline that ends in a ridge. `described` holds the windows `rows`."""
+    weights, features = pipeline_of(card).fit_features(described, np.zeros(len(rows), int))
+    target = target_of(card)
+    ridge = fit_ridge(features, target.unfitted(target.encode(data.labels[rows]))[1], data.people_of(rows))
+    return {**weights, "kernel": ridge.kernel, "bias": ridge.bias}, _summary(card, ridge)
+
+
+def _summary(card: ModelCard, probe: Probe) -> dict[str, Any]:
+    return {"penalty": probe.penalty, "validation": {"balanced_accuracy" if card.classes else "r2": probe.score}}
 
 
 def _probe(data: FoldData, rows: np.ndarray, card: ModelCard, settings: FitSettings, weights: Weights) -> _Solved:
     frozen = Frozen.of(data, rows, card, weights, mesh := devices(settings.runtime.fsdp))
     probe = frozen.probe(settings.class_weights == "balanced")
-    summary = {"penalty": probe.penalty, "validation": {"balanced_accuracy": probe.score}}
-    return {**mesh.fetch(weights), "probe/kernel": probe.kernel, "probe/bias": probe.bias}, summary
+    return {**mesh.fetch(weights), "probe/kernel": probe.kernel, "probe/bias": probe.bias}, _summary(card, probe)
 
 
 def montage_for(examples: Examples, config: FitSettings, start: TrainedModel | None) -> Montage:

@@ -78,7 +78,7 @@ def fit_folds(
         title = f"Training {card.model}" + (f" ({len(places)} of {total})" if total > 1 else "")
         return fit(folds_data[fold], card, tuned, seed, starts[fold], places[name], title), places[name]
 
-    if card.labels.events and (begin := epoch_start(examples.records)) is not None:
+    if card.labels.events and not card.labels.column and (begin := epoch_start(examples.records)) is not None:
         card = card.replace(start=begin + card.labels.offset)
     for fold in chosen:
         fold_data = folds_data[fold]

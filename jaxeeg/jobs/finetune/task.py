@@ -38,6 +38,9 @@ class FoldData:
     test: np.ndarray = field(default_factory=lambda: np.zeros(0, int))  # to pick a start that has not seen them
     people: np.ndarray | None = None  # (windows,): whose each is, for a probe's cross-validation
 
+    def people_of(self, rows: np.ndarray) -> np.ndarray:
+        return np.zeros(len(rows)) if self.people is None else self.people[rows]
+
 
 class SupervisedTask(TrainingTask):
     def __init__(
@@ -51,7 +54,8 @@ class SupervisedTask(TrainingTask):
         self.steps = settings.epochs * self.epoch_steps
         self.memory = {"best_score": None, "best_epoch": None, "stale": 0, "flat": 0, "factor": 1.0, "scores": None}
         self._target = target_of(card)
-        self._labels, self._weights = self._encoded(data.train)
+        labels, self._weights = self._encoded(data.train)
+        self._labels = self._target.unfitted(labels)[1]
         self._held_out = self._encoded(data.validation) if len(data.validation) else ()
         self._forward = Forward(card, data.inputs.scaled.piece, devices, self.batch_size)
         self._read: Callable[[np.ndarray], Batch] = data.inputs.reader(card)

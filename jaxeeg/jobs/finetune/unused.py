@@ -45,8 +45,14 @@ def in_finetuning(config: "FinetuneConfig") -> Found:
         yield Unused(keys, f"nothing in {_name(config)} is random, and neither is the split")
     yield from in_cross_validation(config, "a rehearsal scores the last epoch" if config.rehearsal else "")
     yield from in_seeds(config)
-    if not issubclass(TARGETS[config.target], Classes):
-        yield Unused(("class_weights",), f"the target {config.target} has no classes")
+    yield from in_target(config, config.target)
+
+
+def in_target(config: "FitSettings", target: str) -> Found:
+    if not issubclass(TARGETS[target], Classes):
+        yield Unused(("class_weights",), f"the target {target} has no classes")
+    if target == "number" and config.model in PIPELINES:
+        yield Unused(("network.c",), "a ridge chooses its own penalty, by cross-validation")
 
 
 def in_seeds(config: Any) -> Found:

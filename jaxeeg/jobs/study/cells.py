@@ -12,7 +12,7 @@ from jaxeeg.data.examples import Examples
 from jaxeeg.data.splits import Fold, Split
 from jaxeeg.data.store.records import Record
 from jaxeeg.errors import InputError
-from jaxeeg.evaluation import metrics
+from jaxeeg.evaluation import metrics, regression
 from jaxeeg.inference.published import biot_file
 from jaxeeg.jobs.finetune.config import CrossValidationSettings
 from jaxeeg.jobs.finetune.run import finetune, planned
@@ -29,6 +29,7 @@ class Checked:
     identity: Any  # of the data and the starting weights
     examples: Examples | None = None  # a speller has neither these nor the folds
     folds: Sequence[Fold] = ()
+    measures: tuple[str, ...] = ()  # those of its target, where it has only some of the scorer's
 
 
 class Scorer(NamedTuple):
@@ -66,11 +67,14 @@ def people_to_exclude(tested: Iterable[str], known: Sequence[Record]) -> set[str
     return tested | {record.entry.person for record in known if record.place.fingerprint in marks}
 
 
-def _checked_classifier(settings: recipes.Layer) -> Checked:
+def _checked_finetuning(settings: recipes.Layer) -> Checked:
     config, examples, folds, card, start = planned(None, settings, given := Given())
-    if not card.classes:
-        raise InputError(f"A study compares classifiers, and the target {config.target} has no classes. Use finetune.")
-    return Checked(config, given, examples_identity(examples, start, biot_file(config.pretrained)), examples, folds)
+    if not (card.classes or config.target == "number"):
+        raise InputError(f"A study compares classifiers or numbers, and {config.target} is neither. Use finetune.")
+    identity = examples_identity(examples, start, biot_file(config.pretrained))
+    return Checked(
+        config, given, identity, examples, folds, tuple(metrics.TITLES if card.classes else regression.TITLES)
+    )
 
 
-FINETUNE = Scorer(finetune, _checked_classifier, tuple(metrics.TITLES), pairs_people=True)
+FINETUNE = Scorer(finetune, _checked_finetuning, (*metrics.TITLES, *regression.TITLES), pairs_people=True)

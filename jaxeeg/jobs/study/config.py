@@ -73,7 +73,7 @@ class StudyConfig(Settings):
     stage: Literal["finetune", "spell"] = "finetune"
     """What makes each score."""
     measures: tuple[str, ...] = ()
-    """The scores to show. By default, the job's first."""
+    """The scores to show. By default the job's first, or `mae` for a number. A data set shows those that it has."""
     pretrain: Table = Table()
     """Keys for every encoder."""
     finetune: Table = Table()
@@ -90,8 +90,7 @@ def study_config(path: Path, overrides: Mapping[str, Any]) -> StudyConfig:
     given = recipes.merged(*(recipes.nested(key, value) for key, value in overrides.items()))
     from_here = (recipes.nested(key, _given(key, value)) for key, value in flattened(given))
     config = recipes.validated(StudyConfig, recipes.merged(recipes.read_toml(path), given, *from_here), path)
-    measures = config.measures or scorer(config.stage).measures[:1]
-    config = config.replace(title=config.title or path.stem, measures=measures)
+    config = config.replace(title=config.title or path.stem)
     try:
         _check_names(config)
     except InputError as error:

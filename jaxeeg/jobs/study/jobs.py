@@ -6,13 +6,13 @@ from typing import Any
 
 from jaxeeg.config import recipes
 from jaxeeg.config.given import unsaid
-from jaxeeg.data.settings import LATER_PREPROCESSING
+from jaxeeg.data.settings import LATER_LABELLING, LATER_PREPROCESSING
 from jaxeeg.errors import InputError, RunError
 from jaxeeg.jobs.pretrain.run import pretrain
 from jaxeeg.jobs.study.cells import scorer
 from jaxeeg.progress import log
 from jaxeeg.runs.folder import FREE_KEYS
-from jaxeeg.settings import Settings
+from jaxeeg.settings import NONE, Settings, flattened
 from jaxeeg.system import files
 
 FORMAT_VERSION = 1
@@ -76,4 +76,6 @@ def stamp_of(config: Settings, *more: Any) -> str:
     before: recipes.Layer = {"objective": {"name": "tsp"}} if hasattr(config, "objective") else {}
     before |= {key: value for key, value in recipes.defaults_of(type(config)).items() if key in _LATER_KEYS}
     before["preprocessing"] = dict.fromkeys(LATER_PREPROCESSING, False)
-    return files.digest([recipes.differences(before, recipes.plain(config), FREE_KEYS), *more])
+    now, later = recipes.plain(config), tuple(f"labels.{key}" for key in LATER_LABELLING)
+    off = tuple(key for key, value in flattened(now) if key.endswith(later) and value == NONE)
+    return files.digest([recipes.differences(before, now, FREE_KEYS + off), *more])

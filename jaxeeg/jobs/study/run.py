@@ -11,7 +11,7 @@ from jaxeeg.jobs.report import write_report
 from jaxeeg.jobs.study.config import check_known, study_config
 from jaxeeg.jobs.study.jobs import Job
 from jaxeeg.jobs.study.plan import plan
-from jaxeeg.jobs.study.scores import Scores, collected
+from jaxeeg.jobs.study.scores import Scores, collected, shown_measures
 from jaxeeg.jobs.study.unused import unused_keys
 from jaxeeg.progress import log
 from jaxeeg.report import study as tables
@@ -52,6 +52,7 @@ class Study:
             for known, wanted in ((self.config.rows, rows), (self.config.datasets, datasets))
         ]
         self._plan = plan(self.config, Path(file), self.out, *chosen)
+        self.config = self.config.replace(measures=shown_measures(self.config, self._plan.cells))
         self.unused = unused_keys(self.config, Path(file), self._plan, overrides or {})
         for warning in self.unused:
             log.warning("%s", warning)

@@ -7,13 +7,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxeeg.errors import InputError, RunError, listed
-from jaxeeg.evaluation import metrics
+from jaxeeg.evaluation.pairs import paired_measure, paired_results
+from jaxeeg.inference.baselines import MEAN, RIDGE, with_baselines
+from jaxeeg.jobs.study.cells import scorer
 from jaxeeg.jobs.study.config import StudyConfig
 from jaxeeg.jobs.study.jobs import FORMAT_VERSION, Job
 from jaxeeg.jobs.study.plan import Cell
 from jaxeeg.runs.folder import write_result
 from jaxeeg.system import files
 from jaxeeg.targets.classes import Classes
+from jaxeeg.targets.numbers import Number
 from jaxeeg.targets.scoring import Predictions, scored
 
 Result = dict[str, Any]
@@ -23,6 +26,12 @@ _REMEDY = "Delete it, and run the study again."
 class Scores(NamedTuple):
     table: Result  # what result.json holds
     results: dict[tuple[str, str], Result]  # by row and data set, without the gaps
+
+
+def shown_measures(config: StudyConfig, cells: Sequence[Cell]) -> tuple[str, ...]:
+    """The study's, and the leading one of any cell that has none of those."""
+    each = (cell.checked.measures or scorer(config.stage).measures for cell in cells)
+    return tuple(dict.fromkeys([*config.measures, *(own[0] for own in each if set(own).isdisjoint(config.measures))]))
 
 
 def collected(config: StudyConfig, cells: Sequence[Cell]) -> Scores:
@@ -44,13 +53,17 @@ def collected(config: StudyConfig, cells: Sequence[Cell]) -> Scores:
                 "may flatter the model. For an encoder that the study pretrains, per_fold = true keeps them out."
             )
         published = config.rows[cell.row].published.get(cell.dataset, {})
-        entry["scores"] = {name: _score(result or {}, name, published.get(name)) for name in config.measures}
+        measures = [name for name in config.measures if name in (cell.checked.measures or config.measures)]
+        entry["scores"] = {name: _score(result or {}, name, published.get(name)) for name in measures}
+        for key, own in (result or {}).get("baselines", {}).items():
+            entry.setdefault("baselines", {})[key] = {name: _score(own, name, None) for name in measures}
         entries.append({**entry, "people": _people(result or {}, config.measures)})
     for entry in entries:
         versus = config.rows[entry["row"]].versus
         both = [found.get((row, entry["dataset"])) for row in (entry["row"], versus) if row]
-        counts = [metrics.confusion_by_person(result) for result in both if result] if versus else []
-        entry["paired"] = metrics.paired(*counts) if len(counts) == 2 else None
+        pair = [result for result in both if result] if versus else []
+        is_alike = len(pair) == 2 and paired_measure(pair[0]) == paired_measure(pair[1])
+        entry["paired"] = paired_results(*pair) if is_alike else None
     table = {
         "format_version": FORMAT_VERSION,
         "title": config.title,
@@ -82,27 +95,38 @@ def _pooled(cell: Cell) -> Result:
             raise RunError(f"{job.name} is tested on {listed(leaked, 3)}, which its encoder was pretrained on.")
         parts.append(_predictions(cell, job, np.sort(cell.checked.folds[fold].test)))
     pooled = Predictions(*map(np.concatenate, zip(*parts, strict=True)))
-    target = Classes(classes=examples.classes, heads=(len(examples.classes),))
-    result = {**scored(target, examples, pooled), "pretraining_overlap": {"people": [], "recordings": []}}
+    if _is_number(cell):
+        values, *baselines = pooled.values.T
+        result = scored(Number(), examples, pooled := pooled._replace(values=values[:, None]))
+        result = with_baselines(result, examples, pooled, dict(zip((MEAN, RIDGE), baselines, strict=True)))
+    else:
+        result = scored(Classes(classes=examples.classes, heads=(len(examples.classes),)), examples, pooled)
+    result["pretraining_overlap"] = {"people": [], "recordings": []}
     write_result(cell.folder / "pooled.json", result)
     return result
 
 
+def _is_number(cell: Cell) -> bool:
+    return getattr(cell.checked.config, "target", None) == "number"
+
+
 def _predictions(cell: Cell, job: Job, test: np.ndarray) -> Predictions:
+    """Each class's probability or, for a number, the prediction and those of the baselines."""
     examples, config, path = cell.checked.examples, cell.checked.config, job.folder / "predictions.csv"
     assert examples is not None
     rows = np.repeat(test, len(config.seeds) or 1)  # the file is sorted by window
+    columns = ["predicted", MEAN, RIDGE] if _is_number(cell) else [f"p_{name}" for name in examples.classes]
     remedy = "Delete the result.json beside it, and run again."
     try:
         with path.open(encoding="utf-8", newline="") as file:
             lines = list(csv.DictReader(file))
         onsets, seeds = (np.array([float(line[column]) for line in lines]) for column in ("onset", "seed"))
-        probabilities = np.array([[float(line[f"p_{name}"]) for name in examples.classes] for line in lines])
+        values = np.array([[float(line[column]) for column in columns] for line in lines])
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise InputError(f"{path} cannot be read ({error!r}). {remedy}") from None
     if len(lines) != len(rows) or not np.allclose(onsets, examples.onsets[rows], rtol=0, atol=1e-3):
         raise InputError(f"{path} does not hold its fold's test windows. {remedy}")
-    return Predictions(rows, probabilities, seeds.astype(int))
+    return Predictions(rows, values, seeds.astype(int))
 
 
 def _score(result: Result, measure: str, published: float | tuple[float, float] | None) -> dict[str, float | None]:

@@ -8,7 +8,7 @@ from pydantic import Field, PositiveFloat, PositiveInt
 
 from jaxeeg.config import recipes
 from jaxeeg.config.given import Found, Given, Unused
-from jaxeeg.data.examples import choose_task
+from jaxeeg.data.labels import choose_task
 from jaxeeg.data.opening import entries_of, preprocessing_of_stores
 from jaxeeg.data.settings import JobConfig, Labelling
 from jaxeeg.data.unused import in_data, in_labelling
@@ -48,6 +48,7 @@ def select_config(
     config = recipes.validated(SelectConfig, recipes.merged(stored, chosen, {"task": task and task.name}), recipe)
     given.compare(config, stored)
     given.warn([*in_data(config), *in_labelling(config.labels, config.task)])
+    given.warn([Unused(("labels.baseline",), "MI-CES filters each window, which takes its offset away")])
     return config, task
 
 

@@ -88,7 +88,7 @@ def study_windows(config: SelectConfig, task: Task | None, given: Given | None =
     whole = whole.shuffled(config.seed) if config.labels.shuffle else whole
     samples, offsets = config.selection.pieces(whole.samples, sfreq)
     cut = whole.subset(np.repeat(np.arange(len(whole)), len(offsets)))
-    cut = dataclasses.replace(cut, samples=samples, starts=cut.starts + np.tile(offsets, len(whole)))
+    cut = dataclasses.replace(cut, baseline=None, samples=samples, starts=cut.starts + np.tile(offsets, len(whole)))
     ends = np.array([record.place.n_samples for record in cut.records])[cut.owners]
     cut = cut.subset(np.flatnonzero((cut.starts >= 0) & (cut.starts + samples <= ends)))
     # With labels.stride, the longer windows overlap and give the same short one twice.

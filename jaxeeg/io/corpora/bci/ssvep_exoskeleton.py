@@ -41,5 +41,10 @@ CORPUS = Corpus(
     suffixes=(".fif", ".gdf"),
     releases=(Release("FIF", ending(rf"{_RECORD}_raw\.fif")), Release("GDF", ending(rf"{_RECORD}\.gdf"))),
     correct=_correct,
-    tasks=(event_task("ssvep", {"1": "rest", "2": "13Hz", "4": "17Hz", "3": "21Hz"}, window=5.0, bands=_BANDS),),
+    tasks=(
+        event_task("ssvep", {"1": "rest", "2": "13Hz", "4": "17Hz", "3": "21Hz"}, window=5.0, bands=_BANDS),
+        dataclasses.replace(
+            event_task("frequency", {"2": "13", "4": "17", "3": "21"}, window=5.0, bands=_BANDS), classes=()
+        ),
+    ),
 )

@@ -55,8 +55,14 @@ def clock_in(head: str) -> list[float]:
 
 
 def read_event_table(path: Path, target: Target) -> Annotations:
-    if not (rows := _rows(path)):
+    if not (rows := rows_of(path)):
         return Annotations([], (f"{path.name} lists no events.",))
+    timed, warnings = timed_rows(path, rows, target)
+    return Annotations(_as_stretches([note for _, note in timed], target.sfreq), warnings)
+
+
+def timed_rows(path: Path, rows: Sequence[Row], target: Target) -> tuple[list[tuple[Row, Note]], tuple[str, ...]]:
+    """The rows that have an onset, each with its event, and warnings."""
     timing = columns.timing_of(path, rows[0].table.columns)
     onsets, clock_warnings = _times(rows, timing.onset, target)
     onsets = [
@@ -70,19 +76,19 @@ def read_event_table(path: Path, target: Target) -> Annotations:
         warnings += (f"{path.name}: the events on these lines have no onset, and were left out: {listed(untimed)}.",)
     if (pace := _pace(rows, target.sfreq)) != 1:
         warnings += (f"{path.name}: the onsets drift from the `sample` column, and were corrected to follow it.",)
-    notes = [
-        Note(onset * pace, duration * pace, name, _channels(row, target) if is_bad(name) else ())
+    timed = [
+        (row, Note(onset * pace, duration * pace, name, _channels(row, target) if is_bad(name) else ()))
         for row, onset, duration, name in zip(rows, onsets, durations, names, strict=True)
         if onset is not None
     ]
-    late = [note.onset for note in notes if note.onset > target.duration]
-    if len(late) >= len(notes) / 2 and max(late, default=0) > 10 * target.duration:
+    late = [note.onset for _, note in timed if note.onset > target.duration]
+    if len(late) >= len(timed) / 2 and max(late, default=0) > 10 * target.duration:
         raise InputError(
             f"{path}: onsets reach {max(late):g}, but {target.raw_file.path.name} lasts {target.duration:g} s. Give "
             "onsets in seconds from the first sample, or call the column 'onset (ms)' or 'onset (samples)' if it "
             "counts milliseconds or samples."
         )
-    return Annotations(_as_stretches(notes, target.sfreq), warnings)
+    return timed, warnings
 
 
 def _check_origin(rows: Sequence[Row], onset: Column, target: Target) -> None:
@@ -107,7 +113,7 @@ def _as_stretches(notes: Sequence[Note], sfreq: float) -> Sequence[Note]:
     return [run[0]._replace(duration=len(run) / sfreq) for run in runs]
 
 
-def _rows(path: Path) -> list[Row]:
+def rows_of(path: Path) -> list[Row]:
     sheets = read_sheets(path) if is_workbook(path) else ()
     head = "\n".join("\t".join(cells) for sheet in sheets for cells in sheet.rows[:_HEAD_ROWS]) or head_text(path)
     headings = headings_in(head)
