@@ -161,6 +161,8 @@ class EEGRegressor(RegressorMixin, _Trains):
 
     def fit(self, X: Any, y: Any) -> Self:
         trials, labels = self._checked(X, y)
+        if labels.dtype.kind == "c":
+            raise InputError("Complex data not supported. Give y as real numbers.")
         values = np.zeros(len(labels))
         for row, label in enumerate(labels.tolist()):
             try:

@@ -10,9 +10,10 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, StandardScaler
+from sklearn.utils.estimator_checks import check_estimator
 
 import jaxeeg
-from jaxeeg import EEGClassifier, Embedder, InputError
+from jaxeeg import EEGClassifier, EEGRegressor, Embedder, InputError
 from jaxeeg.jobs.finetune.task import SupervisedTask
 from tests.support import CHANNELS, MINUTE_TSP, noise
 
@@ -20,6 +21,7 @@ LABELS = np.array(["left", "right"] * 24)
 TRIALS = noise(48 * 4, 400).reshape(48, 4, 400)
 TRIALS[np.arange(48), np.arange(48) % 2] += 40 * np.sin(2 * np.pi * 10 * np.arange(400) / 200)
 EEGNET = EEGClassifier("eegnet", sfreq=200, channels=CHANNELS, epochs=15, batch_size=16)
+AGES, REGRESSOR = np.where(LABELS == "left", 1020.0, 1060.0), EEGRegressor(**EEGNET.get_params())
 
 
 @pytest.fixture(scope="module")
@@ -58,8 +60,64 @@ def test_the_unit_of_an_array_does_not_matter():
     np.testing.assert_allclose(in_volts, clone(EEGNET).fit(TRIALS, LABELS).predict_proba(TRIALS), atol=1e-2)
 
 
-def test_a_second_fit_compiles_nothing():
-    clone(EEGNET).fit(TRIALS, LABELS).predict(TRIALS)
+def test_a_regressor_predicts_in_the_unit_of_its_labels():
+    predicted = clone(REGRESSOR).fit(TRIALS[:32], AGES[:32]).predict(TRIALS[32:])
+    assert predicted.shape == (16,) and abs(predicted - AGES[32:]).mean() < 8  # the mean's error is 20
+    assert cross_val_score(EEGRegressor("tangent", sfreq=200), TRIALS, AGES, cv=3, error_score="raise").min() > 0.8
+
+
+@pytest.mark.parametrize(
+    ("labels", "message"),
+    [([7.5] * 48, "label 7.5, and a constant"), ([1, "old"] * 24, r"y\[1\] is 'old'"), ([1, np.nan] * 24, r"y\[1\]")],
+)
+def test_a_regressor_refuses_bad_labels(labels, message):
+    with pytest.raises(InputError, match=message):
+        clone(REGRESSOR).fit(TRIALS, labels)
+
+
+class OfTables:
+    """scikit-learn's checks skip an estimator of trials, so each column of their tables becomes a channel."""
+
+    @staticmethod
+    def _as_trials(table):
+        return np.exp(np.tanh(np.asarray(table, float) / 4))[..., None] * noise(1, 32)[0]
+
+    def _checked(self, X, y):
+        return super()._checked(self._as_trials(X), y)
+
+    def _outputs(self, data):
+        return super()._outputs(self._as_trials(data))
+
+    def __sklearn_tags__(self):
+        tags = super().__sklearn_tags__()
+        tags.input_tags.two_d_array = True
+        return tags
+
+
+class TableClassifier(OfTables, EEGClassifier):
+    pass
+
+
+class TableRegressor(OfTables, EEGRegressor):
+    pass
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+def test_the_regressor_passes_the_checks_of_scikit_learn_that_the_classifier_passes():
+    def checks(kind):
+        found = check_estimator(kind("spectrum", sfreq=16), on_fail=None)
+        return [{one["check_name"] for one in found if one["status"] == status} for status in ("passed", "failed")]
+
+    (_, failed_too), (passed, failed) = map(checks, (TableClassifier, TableRegressor))
+    assert failed <= failed_too
+    assert {"check_regressors_train", "check_estimators_pickle", "check_fit_idempotent"} <= passed
+
+
+@pytest.mark.parametrize("kind", ["classes", "numbers"])
+def test_a_second_fit_compiles_nothing(kind):
+    estimator, first, second = (EEGNET, LABELS, LABELS) if kind == "classes" else (REGRESSOR, AGES, AGES * 3 + 1)
+    clone(estimator).fit(TRIALS, first).predict(TRIALS)
     events = []
 
     def listen(name, seconds, **details):
@@ -67,7 +125,9 @@ def test_a_second_fit_compiles_nothing():
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     try:
-        clone(EEGNET).set_params(seed=1, epochs=3, learning_rate=0.1).fit(TRIALS[:40], LABELS[:40]).predict(TRIALS[:5])
+        clone(estimator).set_params(seed=1, epochs=3, learning_rate=0.1).fit(TRIALS[:40], second[:40]).predict(
+            TRIALS[:5]
+        )
         assert not any("backend_compile" in name for name in events)
         jax.jit(lambda value: value + 1)(0)
         assert any("backend_compile" in name for name in events)
@@ -134,6 +194,7 @@ def test_a_run_applies_to_arrays_and_starts_an_estimator(eegnet):
         ({}, TRIALS[:, 0], LABELS, "trials, channels, samples"),
         ({}, TRIALS, LABELS[:5], "one label for each"),
         ({}, TRIALS[::2], LABELS[::2], "two or more"),
+        ({}, TRIALS, AGES + 0.5, "use jaxeeg.EEGRegressor"),
         ({"channels": ["T3", "T7", "O1", "O2"]}, TRIALS, LABELS, "different names"),
         ({"model": "tsp", "sfreq": None}, TRIALS, LABELS, "needs the rate"),
     ],

@@ -9,6 +9,7 @@ from jaxeeg.data.store.index import read_field
 from jaxeeg.data.store.records import Record, Table
 from jaxeeg.errors import InputError, listed, suggestion, unknown_name
 from jaxeeg.io.corpora import default_task, tasks_of
+from jaxeeg.io.corpora.moabb_sets import held_in
 from jaxeeg.io.corpora.task import Task
 from jaxeeg.io.marks import is_bad, is_seam
 from jaxeeg.io.options import ReadOptions
@@ -172,6 +173,8 @@ def _checked_events(records: Sequence[Record], chosen: dict[str, str] | None, nu
     if numeric:
         log.warning("The name of every event is taken as its number: %s.", listed(names))
         return OWN_NAMES
+    if held_in(tables_of(records[0]).source):  # `download` wrote only the events that are classes
+        return {name: name for name in names}
     how = 'Choose with --set \'labels.events={"NAME"="class", ...}\''
     if tasks := sorted({task.name for record in records for task in tasks_of(record.entry.layout)}):
         how += f", or with --task {' or '.join(tasks)}"

@@ -18,6 +18,7 @@ from jaxeeg.inference.model import Model
 from jaxeeg.io.corpora import corpus_names, tasks_of
 from jaxeeg.io.recording import Event, Recording
 from jaxeeg.jobs.evaluate import EvaluateConfig
+from jaxeeg.jobs.explain import ExplainConfig
 from jaxeeg.jobs.finetune.config import FinetuneConfig
 from jaxeeg.jobs.finetune.extension import extended
 from jaxeeg.jobs.pretrain.config import PRESETS, PretrainConfig
@@ -38,13 +39,14 @@ _CONTRACTS = {
     "Inputs": "signal present positions scales only",
     "Mode": "next_key",
     "Objective": "Settings sfreq settings pretext __call__ halves",
-    "Target": "measures example_labels outputs fit encode loss predict scores columns details report",
+    "Target": "measures example_labels outputs fit encode loss predict scores columns details report agreement",
 }
 SNAPSHOT = Path(__file__).with_name("surface.txt")
 _RECIPES = {
     "pretrain": PretrainConfig,
     "finetune": FinetuneConfig,
     "evaluate": EvaluateConfig,
+    "explain": ExplainConfig,
     "select": SelectConfig,
     "spell train": SpellConfig,
     "study": StudyConfig,

@@ -67,6 +67,7 @@ OTHER = {
     "case.mode": "gate", "case.control": "random", "case.descriptions": "nowhere", "case.encoder": "none-such",
     "labels.events": {"left": "right", "right": "left"}, "labels.attribute": "group",
     "labels.classes": ["right", "left"], "labels.window": 1, "labels.stride": 0.5, "labels.offset": 1,
+    "labels.column": "group", "labels.epoch": [-0.2, 0.8], "labels.baseline": [-0.2, 0], "labels.reject": 1,
     "labels.shuffle": True, "labels.skip_damaged": True,
     "selection.score": "cosine", "selection.threshold": 0.1, "selection.min_kept": 9, "selection.per": "session",
     "selection.channels": ["C3", "C4", "O1"], "selection.electrodes": {"left_hand": ["O1"]},
