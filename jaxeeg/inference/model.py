@@ -52,7 +52,7 @@ class Model:
         return f"Model({self.name!r}, classes={self.classes}, channels={channels}, window={self.window:g})"
 
     def predict(self, data: Any, **options: Any) -> pd.DataFrame:
-        """A row per window: `predicted` and each `p_<class>`. A `Raw` adds `onset`; files also `path` and `label`."""
+        """A row per window: `predicted`, and any `p_<class>`. A `Raw` adds `onset`; files also `path` and `label`."""
         if _names_files(data):
             parts = predicted_columns(self._models, _settings(data, **options))
             return pd.concat(map(pd.DataFrame, parts), ignore_index=True)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from pydantic import Field, PositiveFloat, PositiveInt
@@ -42,8 +42,8 @@ class TangentSettings(Settings):
 class ERPSettings(Settings):
     """pyRiemann's ERP covariances: of each window together with each class's average response, in the tangent space."""
 
-    band: tuple[PositiveFloat, PositiveFloat] = (1, 30)
-    """The band to keep, in Hz."""
+    band: tuple[PositiveFloat, PositiveFloat] | None = None
+    """Filter each window to this band in Hz, which distorts a short one. Whole recordings get 1 to 30 Hz by default."""
     components: PositiveInt = 4
     """The most spatial components of each class's average response."""
     c: PositiveFloat = 0.01
@@ -55,6 +55,7 @@ class Pipeline:
 
     Settings: Any
     scaling, piece, sfreq, any_montage, takes_case = "global", None, None, False, False  # as in `Network`
+    preprocessing: ClassVar[Mapping[str, Any]] = {}  # its own defaults
 
     def __init__(self, settings: Any, sfreq: float) -> None:
         self.settings, self.rate = settings, sfreq
@@ -136,9 +137,12 @@ class Tangent(Pipeline):
 
 class ERP(Pipeline):
     Settings = ERPSettings
+    preprocessing: ClassVar[Mapping[str, Any]] = {"highpass": 1, "lowpass": 30}
 
     def describe(self, microvolts: np.ndarray) -> np.ndarray:
         """-> (windows, channels, samples), with no more samples than the band needs."""
+        if self.settings.band is None:
+            return microvolts
         low, high = self.settings.band
         return _band_passed(microvolts, low, high, self.rate, "band")[..., :: max(int(self.rate / (3 * high)), 1)]
 

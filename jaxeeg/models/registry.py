@@ -18,7 +18,8 @@ def model_class(name: str) -> Any:
 def own_preprocessing(name: str) -> dict[str, Any]:
     """The keys of `[preprocessing]` that a model has its own defaults for."""
     cls = model_class(name)
-    return {**({"sfreq": cls.sfreq} if cls.sfreq else {}), **(cls.preprocessing if name in FOUNDATIONS else {})}
+    steps = cls.preprocessing if name in FOUNDATIONS or name in PIPELINES else {}
+    return {**({"sfreq": cls.sfreq} if cls.sfreq else {}), **steps}
 
 
 def settings_class(name: str) -> type[Settings]:

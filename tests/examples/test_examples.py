@@ -54,3 +54,17 @@ def test_from_a_checkpoint_to_embeddings(tmp_path):
         embeddings, paths = arrays["embeddings"], arrays["path"]
     assert (len(embeddings), len(paths), len(set(paths))) == (96, 96, 4)
     assert np.isfinite(embeddings).all() and len(np.unique(embeddings, axis=0)) == 96
+
+
+def test_predicting_a_number(tmp_path):
+    errors = dict(re.findall(r"(\w+): mean absolute error ([\d.]+)", run("predict_a_number.py", tmp_path)))
+    assert max(float(errors[name]) for name in ("spectrum", "tangent_ridge")) < float(errors["training_mean"]) / 2
+
+
+def test_decoding_an_evoked_response(tmp_path):
+    assert scores_in(run("evoked_response.py", tmp_path))["erp"] > 0.8
+
+
+def test_explaining_a_model(tmp_path):
+    output = run("explain_a_model.py", tmp_path)
+    assert "By electrode: Pz\n" in output and "0.2 to 0.3 s, 0.3 to 0.4 s" in output

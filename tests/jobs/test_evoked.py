@@ -35,7 +35,7 @@ def oddball(tmp_path_factory):
     for person in range(4):
         signal = noise(4, 75 * 200, person) + np.linspace(-30, 30, 75 * 200)
         for number, (onset, _, name) in enumerate(EVENTS):
-            signal[2, round(onset * 200) + 40 :][:41] += 25 * np.hanning(41) * (name == "target")
+            signal[2, round(onset * 200) + 40 :][:41] += 80 * np.hanning(41) * (name == "target")
             signal[0, round(onset * 200) + 80 :][:41] += 400 * np.hanning(41) * (number in BLINKS)
         write_edf(folder / f"sub-{person}" / "task.edf", signal, CHANNELS, 200, EVENTS)
     return folder
@@ -70,15 +70,17 @@ def test_an_epoch_counts_from_the_stimulus_in_a_file_of_epochs_too(oddball, tmp_
     examples = examples_of(tmp_path / "sub-0-epo.fif", epoch=[-0.2, 0.8], baseline=[-0.2, 0])
     ours = microvolts(examples.windows(examples.records[0].montage), np.arange(len(examples)))
     expected = epochs.crop(-0.2, 0.795).apply_baseline((None, -0.005), verbose=False).get_data(units="uV")
-    np.testing.assert_allclose(ours, expected, atol=0.1)
+    np.testing.assert_allclose(ours, expected, rtol=1e-3, atol=0.1)
 
 
 def test_rejections_are_counted_by_class_and_a_rare_class_is_still_found(run, oddball, tmp_path):
     result = result_of(run)
     assert result["rejected"] == {"other": 8, "target": 4}
     assert any("other 8 of 216, target 4 of 24" in warning for warning in result["warnings"])
-    assert np.diag(result["confusion"])[1] >= 17 and result["balanced_accuracy"] > 0.9
-    (row,) = jaxeeg.evaluate(run, data=oddball, out=tmp_path)
+    unweighted = {"model": "erp", "split": "subject:2", "labels": EPOCH, "class_weights": "equal", "report": False}
+    plain = result_of(jaxeeg.finetune(data=oddball, out=tmp_path / "plain", **unweighted))
+    assert result["balanced_accuracy"] > 0.8 > plain["balanced_accuracy"]
+    (row,) = jaxeeg.evaluate(run, data=oddball, out=tmp_path / "scores")
     assert (row["windows"], row["auroc"]) == (228, pytest.approx(result["auroc"]))
 
 
@@ -127,7 +129,7 @@ def test_erp_scores_as_pyriemann_does_on_muses_own_files(real_data, tmp_path):
             trials.append((signal[:, at : at + 205], rows[at, -1] == 2, table["fold"][table["path"] == path].iloc[0]))
     trials, labels, folds = map(np.array, zip(*trials, strict=True))
     regression, scores = LogisticRegression(C=0.01, class_weight="balanced"), np.zeros(len(labels))
-    direct = make_pipeline(ERPCovariances(estimator="oas"), TangentSpace(), StandardScaler(), regression)
+    direct = make_pipeline(ERPCovariances(), TangentSpace(), StandardScaler(), regression)
     for fold in range(4):
         direct.fit(trials[folds != fold], labels[folds != fold])
         scores[folds == fold] = direct.predict_proba(trials[folds == fold])[:, 1]

@@ -26,7 +26,7 @@ def test_the_features_are_pyriemanns(monkeypatch):
 
 
 def test_an_evoked_response_is_found_even_with_a_dead_channel():
-    pipeline, new = ERP(ERPSettings(), 200), trials(1)
+    pipeline, new = ERP(ERPSettings(band=(1, 30)), 200), trials(1)
     weights = pipeline.fit(pipeline.describe(trials(0)), LABELS, 2, True)
     new[::3, 3] = 0
     logits = pipeline.features(weights, pipeline.describe(new)) @ weights["kernel"] + weights["bias"]
