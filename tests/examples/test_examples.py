@@ -23,7 +23,7 @@ def run(name, folder, *arguments):
 
 
 def scores_in(output):
-    return {model: float(score) for model, score in re.findall(r"(\w+): balanced accuracy ([\d.]+)", output)}
+    return {model: float(score) for model, score in re.findall(r"(\w+): balanced accuracy (\d\.\d+)", output)}
 
 
 def test_from_a_folder_and_a_manifest_to_predictions(tmp_path):
