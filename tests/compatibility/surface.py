@@ -16,6 +16,7 @@ from jaxeeg import extend
 from jaxeeg.cli import app
 from jaxeeg.inference.model import Model
 from jaxeeg.io.corpora import corpus_names, tasks_of
+from jaxeeg.io.corpora.download import download
 from jaxeeg.io.recording import Event, Recording
 from jaxeeg.jobs.evaluate import EvaluateConfig
 from jaxeeg.jobs.explain import ExplainConfig
@@ -64,6 +65,7 @@ def current():
     for name in extend.__all__:
         lines += _contract_lines(name, getattr(extend, name))
     lines += [line for line in python_lines("Model", Model) if not line.startswith("python Model(")]
+    lines += python_lines("io.corpora.download.download", download)  # the manual names it for MOABB's objects
     lines += [f"python Recording.{field.name}" for field in dataclasses.fields(Recording)]
     lines += [f"python Recording.{name}" for name, value in vars(Recording).items() if isinstance(value, property)]
     lines += [f"python Event.{name}" for name in Event._fields]
