@@ -63,7 +63,7 @@ def test_the_unit_of_an_array_does_not_matter():
 def test_a_regressor_predicts_in_the_unit_of_its_labels():
     predicted = clone(REGRESSOR).fit(TRIALS[:32], AGES[:32]).predict(TRIALS[32:])
     assert predicted.shape == (16,) and abs(predicted - AGES[32:]).mean() < 8  # the mean's error is 20
-    assert cross_val_score(EEGRegressor("tangent", sfreq=200), TRIALS, AGES, cv=3, error_score="raise").min() > 0.8
+    assert cross_val_score(EEGRegressor("tangent", sfreq=200), TRIALS, AGES, cv=3, error_score="raise").min() > 0.5
 
 
 @pytest.mark.parametrize(

@@ -158,6 +158,8 @@ def _unknown_key(key: str, siblings: list[str], everywhere: list[str]) -> InputE
 
     meant = nearest(name_of(key), map(name_of, (*siblings, *everywhere)))
     own, others = ([repr(known) for known in keys if name_of(known) == meant] for keys in (siblings, everywhere))
+    if not own:  # `epoch` is more often a slip for `epochs` than for `labels.epoch`
+        others[:0] = [repr(known) for known in siblings if name_of(known) == f"{name_of(key)}s"]
     hint = f"Did you mean {' or '.join(own or others)}?" if meant else f"Choose from: {listed(sorted(siblings), 40)}."
     return InputError(f"Unknown setting {key!r}. {hint}")
 

@@ -55,12 +55,13 @@ def trial_finder(task: Task | None, labelling: Labelling) -> Callable[[Record], 
             own = next((own for own in tasks_of(entry.layout) if own.name == task.name), None)
             return own.trials(entry, record.events()) if own else ()
         if labelling.column:
-            return tables_of(record).trials(entry, labelling.column, labelling.events) or ()
+            if (trials := tables_of(record).trials(entry, labelling.column, labelling.events)) is not None:
+                return trials
+            # Without the column there are no labels, but the events still say where to predict.
+            chosen = labelling.events or (OWN_NAMES if labelling.epoch else {})
+            return [trial._replace(label="") for trial in _event_trials(record, chosen, split)]
         if labelling.events:
-            events = [Trial(onset, duration or None, name, split) for onset, duration, name in record.events()]
-            if labelling.events == OWN_NAMES:
-                return [event for event in events if not (is_bad(event.label) or is_seam(event.label))]
-            return [own._replace(label=labelling.events[own.label]) for own in events if own.label in labelling.events]
+            return _event_trials(record, labelling.events, split)
         if labelling.attribute:
             attributes = entry.attributes
             value = attributes.get(labelling.attribute.casefold()) or attributes.get(fold(labelling.attribute), "")
@@ -71,6 +72,13 @@ def trial_finder(task: Task | None, labelling: Labelling) -> Callable[[Record], 
         return [trial._replace(duration=None, to_end=False) for trial in find(record)]
 
     return find_epochs if labelling.epoch else find
+
+
+def _event_trials(record: Record, chosen: dict[str, str], split: str | None) -> list[Trial]:
+    events = [Trial(onset, duration or None, name, split) for onset, duration, name in record.events()]
+    if chosen == OWN_NAMES:
+        return [event for event in events if not (is_bad(event.label) or is_seam(event.label))]
+    return [event._replace(label=chosen[event.label]) for event in events if event.label in chosen]
 
 
 def tables_of(record: Record) -> LabelTables:
@@ -97,7 +105,7 @@ def with_source(records: Sequence[Record], labelling: Labelling, numeric: bool) 
         return labelling.replace(column=None, attribute=column)
     if column:
         return labelling.replace(events=labelling.events and _checked_events(records, labelling.events, numeric))
-    if attribute and not (labelling.events or has_attribute(records, attribute)) and has_column(records, attribute):
+    if attribute and not labelling.events and any(_labels_rows(record, attribute) for record in records):
         return labelling.replace(column=attribute, attribute=None)
     if attribute or any(record.entry.trials for record in records):
         return labelling
@@ -105,34 +113,64 @@ def with_source(records: Sequence[Record], labelling: Labelling, numeric: bool) 
         # By the events' names, a row without a number would take whatever its next column holds.
         headings = (tables_of(record).numeric_heading(record.entry) for record in records)
         if heading := next(filter(None, headings), None):
-            log.info("The labels are the column `%s` of the event tables. labels.column names another.", heading)
+            log.warning(
+                "The numbers to predict are taken from the column `%s` of the event tables. If those are only codes, "
+                "name a column with labels.column, or one of participants.tsv with labels.attribute.",
+                heading,
+            )
             return labelling.replace(column=heading)
     return labelling.replace(events=_checked_events(records, labelling.events, numeric))
 
 
+def _labels_rows(record: Record, name: str) -> bool:
+    """Whether this column has values for a recording's trials, and no single one for the whole of it."""
+    trials = None if has_attribute([record], name) else tables_of(record).trials(record.entry, name, None)
+    return any(trial.label for trial in trials or ())
+
+
 def as_numbers(found: Labelled, task: Task | None, labelling: Labelling) -> Labelled:
     """With each label as Python writes its number, or empty where it says that there is none."""
+    keys = [place if _has_own_labels(record, labelling) else record.table for place, (record, _) in enumerate(found)]
+    tables: dict[object, Labelled] = {}
+    for key, item in zip(keys, found, strict=True):
+        tables.setdefault(key, []).append(item)
+    usual = find_decimal_mark(dict.fromkeys(trial.label for _, trials in found for trial in trials), "")
+    numbers = {key: _numbers_in(own, task, labelling, usual) for key, own in tables.items()}
+    return [
+        (record, [trial._replace(label=numbers[key][trial.label]) for trial in trials if trial.label in numbers[key]])
+        for key, (record, trials) in zip(keys, found, strict=True)
+    ]
+
+
+def _has_own_labels(record: Record, labelling: Labelling) -> bool:
+    """Whether they come from its own event table or annotations, which may write numbers unlike the others'."""
+    return bool(labelling.events or (labelling.column and not tables_of(record).lists(labelling.column)))
+
+
+def _numbers_in(found: Labelled, task: Task | None, labelling: Labelling, usual_mark: str | None) -> dict[str, str]:
+    """For the labels of one table. Where it leaves the decimal mark open, that is the `usual_mark`."""
     firsts = {trial.label: record for record, trials in reversed(found) for trial in reversed(trials)}
     texts = [text for text in reversed(firsts) if text.lower() not in MISSING_NUMBER]
     texts = [text for text in texts if text in (labelling.classes or (text,))]
-    record = firsts[texts[0]] if texts else found[0][0]
-    marks = find_decimal_mark(texts, tables_of(record).separator(record.entry)), find_thousands_mark(texts)
     numbers = dict.fromkeys((text for text in firsts if text.lower() in MISSING_NUMBER), "")
+    if not texts:
+        return numbers
+    tables, entry = tables_of(firsts[texts[0]]), firsts[texts[0]].entry
+    column = labelling.column or labelling.attribute
+    decimal = find_decimal_mark(texts, "") or tables.decimal_mark(entry, column, texts[0]) or usual_mark
+    thousands = find_thousands_mark(texts)
     for text in texts:
         try:
-            numbers[text] = repr(parse_number(text, *marks)).removesuffix(".0")
+            numbers[text] = repr(parse_number(text, decimal, thousands)).removesuffix(".0")
         except ValueError as error:
             if task is not None:
                 raise InputError(
                     f"The task {task.name} has classes such as {text!r}, which are not numbers. Use --target class."
                 ) from None
-            place = tables_of(firsts[text]).place_of(firsts[text].entry, labelling.column or labelling.attribute, text)
+            place = tables.place_of(firsts[text].entry, column, text)
             way_out = "" if any(map(is_number, texts)) else " For classes, use --target class."
             raise InputError(f"{place}: the label {text!r} {error}.{way_out}") from None
-    return [
-        (record, [trial._replace(label=numbers[trial.label]) for trial in trials if trial.label in numbers])
-        for record, trials in found
-    ]
+    return numbers
 
 
 def look_like_measurements(labels: Sequence[str]) -> bool:

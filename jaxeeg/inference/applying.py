@@ -96,10 +96,10 @@ def own_labelling(card: ModelCard, records: Sequence[Record]) -> Labelling:
     events = {name: label for name, label in (labelling.events or {}).items() if name in names}
     events = OWN_NAMES if names and labelling.events == OWN_NAMES else events
     if labelling.column:
-        if has_column(records, labelling.column):
-            return labelling.replace(events=events or None)
-        # The events only chose the rows, and their names are no labels.
         is_named = has_attribute(records, labelling.column)
+        if has_column(records, labelling.column) or not (is_named or any(record.entry.trials for record in records)):
+            # Neither other events nor another column may stand in for the model's own.
+            return labelling.replace(events=events or (labelling.events if names else None))
         return labelling.replace(events=None, column=None, attribute=labelling.column if is_named else None)
     is_attribute = labelling.attribute and has_attribute(records, labelling.attribute)
     begin = epoch_start(records) if events and card.start is not None else None
@@ -155,6 +155,7 @@ def examples_of(records: Sequence[Record], card: ModelCard, stride: float | None
     """
     sfreq, cuts, short, brief, cued = card.preprocessing.sfreq, [], [], [], 0
     left_out: list[placing.LeftOut] = []
+    uncued = []
     for owner, record in enumerate(records):
         path, breaks, labelling = record.entry.path, record.breaks(), own_labelling(card, [record])
         samples = window_length(card, breaks)
@@ -162,6 +163,7 @@ def examples_of(records: Sequence[Record], card: ModelCard, stride: float | None
         cued += bool(trials)
         if not trials:
             labelling = Labelling(stride=stride)
+            uncued.append(path)
         for trial in trials or (_WHOLE,):
             if not any(placed := placing.place(path, trial, breaks, samples, sfreq, labelling)):
                 placed = _overlong(path, round((trial.onset + labelling.offset) * sfreq), breaks, samples, sfreq)
@@ -176,6 +178,11 @@ def examples_of(records: Sequence[Record], card: ModelCard, stride: float | None
     if cued:
         log.info(
             "Windows follow the labelled trials in %d recording(s). --stride slides over all of them instead.", cued
+        )
+    if uncued and card.labels.epoch and not stride:
+        log.warning(
+            "The model takes windows around events, and these have none of its kind, so windows slide over them: %s",
+            listed(uncued, 3),
         )
     if brief:
         log.warning(

@@ -62,7 +62,8 @@ def stretches(count: int, sfreq: float, samples: int, start: float) -> list[Part
         after = [np.clip((place - edge) / (2 * _FADE) + 0.5, 0, 1) for edge in (number, number + 1)]
         share = ((after[0] if number else 1) - (after[1] if number + 1 < count else np.zeros(samples))).astype("f")
         first, last = (round(start + edge * samples / count / sfreq, 4) + 0.0 for edge in (number, number + 1))
-        return Part("time", f"{first:g} to {last:g} s", lambda change: change * share, (first, last))
+        name = f"{first:g} to {last:g} s".replace("-", "−")  # a spreadsheet takes a leading hyphen for a formula
+        return Part("time", name, lambda change: change * share, (first, last))
 
     return list(map(part, range(count)))
 
@@ -139,6 +140,19 @@ def agreement_lost(
         return None
     agreements = np.stack(each)  # type: ignore[arg-type]
     return np.vstack([agreements[0], agreements[0] - agreements[1:]])
+
+
+def standard_errors(values: np.ndarray, people: np.ndarray, units: np.ndarray, donors: np.ndarray) -> np.ndarray:
+    """(any, windows) -> (any,), of the mean over people. `units` and `donors` name a swap's two people or trials.
+
+    A swap between two units counts in both, since a donor that happens to be unusual moves every swap it serves in.
+    """
+    _, index, counts = np.unique(people, return_inverse=True, return_counts=True)
+    weights = 1 / (len(counts) * counts[index])
+    shares = (values - (values @ weights)[:, None]) * weights
+    sums = [shares[:, (units == unit) | (donors == unit)].sum(1) for unit in np.union1d(units, donors)]
+    count = len(np.unique(units))
+    return np.sqrt(np.square(sums).sum(0) * count / (count - 1))
 
 
 def means_by(groups: np.ndarray, values: np.ndarray) -> dict[str, np.ndarray]:

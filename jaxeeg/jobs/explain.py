@@ -12,6 +12,7 @@ from pydantic import Field, PositiveFloat, PositiveInt
 from jaxeeg.config import recipes
 from jaxeeg.config.given import Given
 from jaxeeg.data.examples import Examples
+from jaxeeg.data.settings import Labelling
 from jaxeeg.errors import InputError, listed
 from jaxeeg.evaluation.leaks import Seen, pretraining_overlap, warn_of_namesakes
 from jaxeeg.inference import applying, importance
@@ -23,7 +24,7 @@ from jaxeeg.inference.trained import TrainedModel
 from jaxeeg.jobs.report import EVALUATION, EXPLANATION, write_report
 from jaxeeg.plugins import trusting
 from jaxeeg.progress import collected_warnings, log, progress
-from jaxeeg.runs.card import target_of
+from jaxeeg.runs.card import ModelCard, target_of
 from jaxeeg.runs.folder import MARKER, write_result
 from jaxeeg.system import files
 from jaxeeg.training.devices import hosts
@@ -87,21 +88,21 @@ def _explained(models: Sequence[TrainedModel], examples: Examples, name: str, co
     pretraining_overlap(examples, rows, card.pretrained_among(examples.records))
     everyone = Seen(people=tuple(person for model in models for person in model.card.trained_on.people))
     warn_of_namesakes(examples, rows, everyone, "training")
-    start = card.labels.offset if card.start is None else card.start
     parts = [
         *importance.electrodes(card.channels),
         *importance.bands(config.bands, examples.sfreq, examples.samples),
-        *importance.stretches(config.stretches, examples.sfreq, examples.samples, start),
+        *importance.stretches(config.stretches, examples.sfreq, examples.samples, _start(card, config.labels)),
     ]
-    predictions = _swapped(models, examples, free, rows, parts, config.batch_size)
+    predictions, donors = _swapped(models, examples, free, rows, parts, config.batch_size)
     lost = importance.agreement_lost(models[0], predictions, examples.texts[rows], people[rows])
     assert lost is not None
     by_person = importance.means_by(people[rows], lost)
     values, is_by_person = np.array(list(by_person.values())), len(by_person) >= _FEWEST_PEOPLE
-    units = values if is_by_person else np.array(list(importance.means_by(examples.trials[rows], lost).values()))
-    agreement, *summaries = (
-        _summary(*own) for own in zip(values.T, units.T, [1, *[len(parts)] * len(parts)], strict=True)
-    )
+    units, count = (people, len(values)) if is_by_person else (examples.trials, len(set(examples.trials[rows])))
+    (error,) = importance.standard_errors(lost[:1], people[rows], units[rows], units[rows])
+    errors = importance.standard_errors(lost[1:], people[rows], units[rows], units[donors])
+    agreement = _summary(values[:, 0], error, count, 1)
+    summaries = [_summary(*own, count, len(parts)) for own in zip(values.T[1:], errors, strict=True)]
     if not agreement["clear"]:
         log.warning("On these windows %s is not clearly better than chance, so there is little to explain.", name)
     described = [
@@ -118,6 +119,14 @@ def _explained(models: Sequence[TrainedModel], examples: Examples, name: str, co
         "agreement": agreement,
         "parts": [{**part, **summary} for part, summary in zip(described, summaries, strict=True)],
     }
+
+
+def _start(card: ModelCard, changes: Labelling) -> float:
+    """Seconds from an event to its window."""
+    if changes.epoch:
+        return changes.epoch[0]
+    shift = changes.offset - card.labels.offset if "offset" in changes.model_fields_set and not card.labels.epoch else 0
+    return (card.labels.offset if card.start is None else card.start) + shift
 
 
 def _free_windows(models: Sequence[TrainedModel], examples: Examples, name: str, config: ExplainConfig) -> np.ndarray:
@@ -141,8 +150,11 @@ def _swapped(
     rows: np.ndarray,
     parts: Sequence[importance.Part],
     batch_size: int,
-) -> np.ndarray:
-    """(1 + parts, rows, any), each window from one model. Where several could, the people take them in turn."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """The predictions, (1 + parts, rows, any), and each row's donor.
+
+    Each window goes to one model. Where several could take it, the people take them in turn.
+    """
     labels, people = examples.labels, examples.people
     turns = np.unique(people[rows], return_inverse=True)[1] % free[:, rows].sum(0)
     chosen = (free[:, rows].cumsum(0) > turns).argmax(0)
@@ -169,14 +181,13 @@ def _swapped(
             own, others = (np.searchsorted(used, side[chosen == number]) for side in (rows, donors))
             arguments = scaled, own, others, people[used], parts, batch_size, count
             found.append(importance.swapped_predictions(models[number], *arguments))
-    return np.concatenate(found, axis=1)[:, np.argsort(np.argsort(chosen, kind="stable"))]
+    return np.concatenate(found, axis=1)[:, np.argsort(np.argsort(chosen, kind="stable"))], donors
 
 
-def _summary(by_person: np.ndarray, units: np.ndarray, tests: int) -> dict[str, Any]:
-    """The mean with Student's 95% interval over the `units`. It is clear if above 0, allowing for so many `tests`."""
-    mean, freedom = float(by_person.mean()), len(units) - 1
-    error = units.std(ddof=1) / np.sqrt(len(units))
-    usual, strict = error * scipy.stats.t.isf([0.025, 0.025 / tests], freedom)
+def _summary(by_person: np.ndarray, error: float, units: int, tests: int) -> dict[str, Any]:
+    """The mean with Student's 95% interval over so many `units`. It is clear if above 0, allowing for the `tests`."""
+    mean = float(by_person.mean())
+    usual, strict = error * scipy.stats.t.isf([0.025, 0.025 / tests], units - 1)
     bounds = {"low": round(float(mean - usual), 6), "high": round(float(mean + usual), 6)}
     is_clear = bool(mean - strict > 0 and mean > _LEAST)
     return {"importance": round(mean, 6), **bounds, "clear": is_clear, "by_person": by_person.round(6).tolist()}

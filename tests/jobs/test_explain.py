@@ -116,6 +116,32 @@ def test_the_parts_of_each_kind_add_up_to_the_whole():
     assert [part.name for part in kinds[1]] == ["0-4 Hz", "4-30 Hz", "30-100 Hz"]
 
 
+@pytest.mark.parametrize(("people", "windows"), [(24, 6), (1, 100)])
+def test_intervals_hold_their_level_where_people_or_trials_are_each_others_donors(people, windows):
+    rng, rows = np.random.default_rng(0), np.arange(people * windows)
+    owners = rows // windows
+    units = owners if people > 1 else rows
+    signs = units % 2 * 2 - 1
+    donors = importance.donors_for(rows, rows, signs, owners)
+    guesses = rng.normal(size=(2000, units.max() + 1))[:, units]
+    lost = signs * (guesses - guesses[:, donors])
+    errors = importance.standard_errors(lost, owners, units, units[donors])
+    assert 0.005 < np.mean(abs(lost.mean(1)) > 2.07 * errors) < 0.07
+
+
+def test_swaps_within_people_give_students_interval():
+    values, people = noise(3, 12), np.repeat([0, 1, 2, 3], [1, 2, 4, 5])
+    means = np.array(list(importance.means_by(people, values).values()))
+    errors = importance.standard_errors(values, people, people, people)
+    np.testing.assert_allclose(errors, means.std(0, ddof=1) / 2, rtol=1e-5)
+
+
+@pytest.mark.parametrize("labels", [{"epoch": [-0.5, 1.5]}, {"offset": -0.5}])
+def test_times_follow_a_changed_window(run, planted, explained, labels):
+    table = explained(run, planted, labels=labels, stretches=2)
+    assert table["name"][table["kind"] == "time"].tolist() == ["−0.5 to 0.5 s", "0.5 to 1.5 s"]
+
+
 def test_a_sample_is_even_over_people_and_classes():
     people, labels = np.repeat([0, 1], [400, 100]), (np.arange(500) % 10 == 0).astype(int)
     rows = importance.sampled(np.arange(500), labels, people, 32, True)

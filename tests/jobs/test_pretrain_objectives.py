@@ -3,6 +3,7 @@
 import csv
 import json
 import shutil
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -19,7 +20,7 @@ from jaxeeg.jobs.pretrain.task import PretrainingTask
 from jaxeeg.system.files import read_log
 from tests.miniatures import WRITERS
 from tests.scale.runs import logged
-from tests.support import MINUTE_WAVE, result_of, store_of, write_noise, write_study
+from tests.support import CHANNELS, MINUTE_WAVE, noise, result_of, store_of, write_noise, write_study
 
 EVERYTHING = "masked+supervised+tsp"
 SMALL = {"model": "wave-small", "network": MINUTE_WAVE, "steps": 60, "batch_size": 8, "log_every": 1}
@@ -83,9 +84,9 @@ def test_labels_seen_in_pretraining_are_warned_of(mixed, study, tmp_path):
     assert any("pretrained on labels of 5 people" in text for text in result_of(run)["warnings"])
 
 
-def test_an_estimator_warns_of_them_too(mixed, caplog):
-    with pytest.raises(InputError, match="y has the shape"):
-        jaxeeg.EEGClassifier(pretrained=mixed).fit(np.zeros((2, 4, 400)), [0])
+def test_an_estimator_warns_of_them_too(mixed, caplog, monkeypatch):
+    monkeypatch.setattr("jaxeeg.estimators.fit", Mock())
+    jaxeeg.EEGClassifier(pretrained=mixed, sfreq=200, channels=CHANNELS).fit(noise(8, 400).reshape(2, 4, 400), [0, 1])
     assert "was trained on the labels of study/" in caplog.text
 
 

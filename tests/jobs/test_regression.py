@@ -153,6 +153,37 @@ def test_labels_from_a_column_of_a_manifest_or_of_event_tables(lab):
         labels_of(lab, labels={"column": "respons_time"})
 
 
+def test_a_column_that_varies_in_some_files_labels_the_rows_of_all(lab):
+    rows = [[recording(p), p, 2 * t, 2, VALUES[p, t]] for p in range(PEOPLE) for t in range(TRIALS if p else 1)]
+    manifest = write_table(lab / "labels.csv", ["path", "subject", "onset", "duration", "speed"], rows)
+    np.testing.assert_array_equal(labels_of(manifest, labels={"attribute": "speed"}), [row[-1] for row in rows])
+
+
+def test_no_other_column_or_event_stands_in_for_the_models_own(lab, tmp_path, caplog):
+    write_events(lab, ["trial_type", "speed"], lambda value, trial: [("go", "stop")[trial % 2], value])
+    labels = {"column": "speed", "events": {"stop": "stop"}, "epoch": [-0.5, 1.5]}
+    run = jaxeeg.finetune(data=lab, out=tmp_path / "run", **FITTING, labels=labels)
+    write_events(lab, ["trial_type", "value"], lambda value, trial: [("go", "stop")[trial % 2], trial % 2])
+    assert jaxeeg.load(run).predict(lab / recording(0))["onset"].tolist() == [1.5, 5.5, 9.5, 13.5, 17.5]
+    with pytest.raises(InputError, match="has the column 'speed'"):
+        jaxeeg.evaluate(run, data=lab, out=tmp_path / "scores")
+    write_events(lab, ["trial_type", "speed"], lambda value, trial: ["feedback", value])
+    with pytest.raises(InputError, match="'stop'"):
+        jaxeeg.evaluate(run, data=lab, out=tmp_path / "scores")
+    jaxeeg.load(run).predict(lab / recording(0))
+    assert "windows slide over them" in caplog.text
+
+
+def test_each_event_table_has_its_own_decimal_mark(lab):
+    write_events(lab, ["trial_type", "speed"], lambda value, trial: ["go", f"{abs(value) / 10:.3f}"])
+    table, header = lab / recording(5).replace("eeg.edf", "events.tsv"), ["onset", "duration", "trial_type", "speed"]
+    write_table(table, header, [["0,5", 2, "go", "1,596"], ["4,5", 2, "go", "1,250"]], "\t")
+    assert labels_of(lab, labels={"column": "speed"})[-2:].tolist() == [1.596, 1.25]
+    write_table(table, header, [[0, 2, "go", "1,596"], [4, 2, "go", "1,250"]], "\t")
+    with pytest.raises(InputError, match=r"sub-06_task-t_events\.tsv, line 2: the label '1,596' could have"):
+        labels_of(lab, labels={"column": "speed"})
+
+
 def test_an_empty_label_is_skipped_and_counted_and_never_taken_from_the_next_column(lab, caplog):
     write_events(lab, ["label", "value"], lambda value, trial: [("", "n/a", "NA", value)[min(trial, 3)], 7])
     np.testing.assert_array_equal(labels_of(lab), VALUES[:, 3:].ravel())

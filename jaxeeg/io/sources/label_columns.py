@@ -49,7 +49,7 @@ class LabelTables:
         None if no table of this recording has the column.
         """
         column = fold(column)
-        if self._manifest and column in self._manifest.table.cells and not events:
+        if self._manifest and self.lists(column) and not events:
             return self._folders.once(manifest.trials_by_file, self._manifest, column, self._folders).get(entry.path)
         if not (tables := [(path, rows) for path, rows in self._event_tables(entry) if column in rows[0]]):
             return None
@@ -62,17 +62,26 @@ class LabelTables:
             if (note.name in events if events else not (is_bad(note.name) or is_seam(note.name)))
         )
 
+    def lists(self, column: str) -> bool:
+        """Whether the source is a manifest with this column."""
+        return bool(self._manifest and fold(column) in self._manifest.table.cells)
+
     def place_of(self, entry: Entry, column: str | None, text: str) -> str:
         """The file and the row of a cell with this label, as far as they can still be found."""
+        row = self._row_with(entry, column, text)
+        return row.table.place(row.index) if row else entry.path
+
+    def decimal_mark(self, entry: Entry, column: str | None, text: str) -> str | None:
+        """That of the table with this label, if its numbers settle it."""
+        row = self._row_with(entry, column, text)
+        return row.table.decimal_mark if row else None
+
+    def _row_with(self, entry: Entry, column: str | None, text: str) -> Row | None:
         for rows in self._all_rows(entry):
             headings = [fold(column)] if column else columns.name_headings(list(rows[0]))
             if row := next((row for heading in headings for row in rows if row.get(heading) == text), None):
-                return row.table.place(row.index)
-        return entry.path
-
-    def separator(self, entry: Entry) -> str:
-        """That of the recording's first table. Among semicolons, `1,250` has a decimal comma."""
-        return next((rows[0].table.separator for rows in self._all_rows(entry)), "")
+                return row
+        return None
 
     def _all_rows(self, entry: Entry) -> Iterator[list[Row]]:
         yield from [self._manifest.table.rows] if self._manifest else ()

@@ -188,7 +188,8 @@ class Columns:
                 warnings.append(f"{name}: {listed(map(repr, spellings))} count as different {column}s. Are they one?")
         if not any(labels):
             if any(self._durations) or any(onset is not None for onset in self._onsets):
-                warnings.append(f"{name} has no labels, so its onsets and durations are not used.")
+                unless = ", unless labels.column names one of its columns" if self.extra else ""
+                warnings.append(f"{name} has no labels, so its onsets and durations are not used{unless}.")
         elif not all(labels):
             unlabelled = [line for line, label in zip(self.table.lines, labels, strict=True) if not label]
             count = f"{len(unlabelled):,} of {len(labels):,}"

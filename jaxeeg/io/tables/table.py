@@ -112,7 +112,7 @@ class Table:
         text, scale = row[column], self.scales.get(column, 1.0)
         if (match := _WITH_UNIT.fullmatch(text)) and (own := asides.scale_of(match[2], column)):
             text, scale = match[1], own
-        marks = (self._decimal, self._thousands(column)) if self._is_typed(row[column]) else (".", None)
+        marks = (self.decimal_mark, self._thousands(column)) if self._is_typed(row[column]) else (".", None)
         try:
             return scaled(parse_number(text, *marks), scale)
         except ValueError as error:
@@ -125,7 +125,7 @@ class Table:
     def numbers(self, column: str) -> list[float | None]:
         """`Row.number` of every row."""
         cells = self.cells[column]
-        mark = self._decimal or "."
+        mark = self.decimal_mark or "."
         if column not in self.scales and not re.search(rf"[^0-9{mark}eE+-]", "".join(cells)):
             with contextlib.suppress(ValueError):
                 values = [float(cell.replace(mark, ".")) if cell else None for cell in cells]
@@ -138,7 +138,7 @@ class Table:
         return [known[cell] for cell in cells]
 
     @functools.cached_property
-    def _decimal(self) -> str | None:
+    def decimal_mark(self) -> str | None:
         """The file's decimal mark, if the numbers in its first rows settle it."""
         first = (cell for cells in self.cells.values() for cell in cells[:_VOTING_ROWS])
         return find_decimal_mark(filter(self._is_typed, first), self.separator)
