@@ -101,8 +101,10 @@ def _explained(models: Sequence[TrainedModel], examples: Examples, name: str, co
     units, count = (people, len(values)) if is_by_person else (examples.trials, len(set(examples.trials[rows])))
     (error,) = importance.standard_errors(lost[:1], people[rows], units[rows], units[rows])
     errors = importance.standard_errors(lost[1:], people[rows], units[rows], units[donors])
-    agreement = _summary(values[:, 0], error, count, 1)
-    summaries = [_summary(*own, count, len(parts)) for own in zip(values.T[1:], errors, strict=True)]
+    # Where folds were trained on each other's test windows, a chance likeness of two of them counts once each way.
+    repeats = 2 if (~free[free.any(1)][:, rows]).any() else 1
+    agreement = _summary(values[:, 0], error, count, repeats, 1)
+    summaries = [_summary(*own, count, repeats, len(parts)) for own in zip(values.T[1:], errors, strict=True)]
     if not agreement["clear"]:
         log.warning("On these windows %s is not clearly better than chance, so there is little to explain.", name)
     described = [
@@ -184,12 +186,15 @@ def _swapped(
     return np.concatenate(found, axis=1)[:, np.argsort(np.argsort(chosen, kind="stable"))], donors
 
 
-def _summary(by_person: np.ndarray, error: float, units: int, tests: int) -> dict[str, Any]:
-    """The mean with Student's 95% interval over so many `units`. It is clear if above 0, allowing for the `tests`."""
+def _summary(by_person: np.ndarray, error: float, units: int, repeats: int, tests: int) -> dict[str, Any]:
+    """The mean with Student's 95% interval over so many `units`.
+
+    It is clear if above 0, allowing for so many `tests`, and for chance that is counted `repeats` times.
+    """
     mean = float(by_person.mean())
     usual, strict = error * scipy.stats.t.isf([0.025, 0.025 / tests], units - 1)
     bounds = {"low": round(float(mean - usual), 6), "high": round(float(mean + usual), 6)}
-    is_clear = bool(mean - strict > 0 and mean > _LEAST)
+    is_clear = bool(mean > strict * np.sqrt(repeats) and mean > _LEAST)
     return {"importance": round(mean, 6), **bounds, "clear": is_clear, "by_person": by_person.round(6).tolist()}
 
 

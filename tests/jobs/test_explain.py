@@ -80,6 +80,19 @@ def test_a_model_of_shuffled_labels_shows_nothing(planted, tmp_path, explained, 
     assert "not clearly better than chance" in caplog.text
 
 
+def test_nor_does_one_of_a_random_trait_that_chance_lets_score(tmp_path, explained):
+    rng = np.random.default_rng(0)
+    for person in range(24):
+        mixing = np.eye(4) + 0.3 * rng.normal(size=(4, 4))
+        write_edf(tmp_path / f"{person}.edf", mixing @ noise(4, 1600, person), CHANNELS, 200, [])
+    labels = np.random.default_rng(35).permutation(24) % 2  # the luckiest of 60
+    rows = [f"{person}.edf,{person},{label}" for person, label in enumerate(labels)]
+    (data := tmp_path / "labels.csv").write_text("\n".join(["path,subject,label", *rows]))
+    run = trained(data, tmp_path / "run", model="tangent", split="subject:3", labels={"window": 2})
+    table = explained(run, data, stretches=1)
+    assert (table["low"] > 0).any() and not table["clear"].any()
+
+
 def test_a_trait_is_swapped_between_people(tmp_path, explained):
     data = write_people(tmp_path / "traits", lambda person: np.full(24, person // 4))
     assert_finds_what_was_planted(explained(trained(data, tmp_path / "run", model="tangent"), data))
