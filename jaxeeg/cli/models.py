@@ -1,5 +1,6 @@
 """Commands that use trained models."""
 
+import json
 from pathlib import Path
 from typing import Annotated
 
@@ -74,15 +75,16 @@ def explain(
     assignments: Set = None,
 ) -> None:
     """Show what a model relies on in held-out data, by electrode, frequency band and time."""
-    from jaxeeg.io.sources.grouping import grouped
     from jaxeeg.jobs.explain import explain
-    from jaxeeg.report.explanation import verdict
+    from jaxeeg.jobs.report import EXPLANATION
+    from jaxeeg.report.explanation import verdicts
+    from jaxeeg.system.files import run_path
     from jaxeeg.training.devices.hosts import is_leader
 
-    rows = explain(run, paths, out=out, **options.settings(assignments, **given))
+    explain(run, paths, out=out, **options.settings(assignments, **given))
     if is_leader():
-        for parts in grouped(rows, lambda row: row["kind"]).values():
-            say(verdict(parts))
+        for line in verdicts(json.loads((run_path(out) / EXPLANATION).read_bytes())):
+            say(line)
         say(f"{out.rstrip('/')}/report.html")
 
 

@@ -25,9 +25,8 @@ def sections(result: Record) -> list[Section]:
         "and parts that say the same share their importance."
     )
     score = Score("Agreement", cell_text(agreement["importance"]), [f"95% over {over}: {_span(agreement)}"])
-    by_kind = {kind: [part for part in result["parts"] if part["kind"] == kind] for kind in _TITLES}
-    found = [Section("What the model relies on", text, [score, *map(verdict, by_kind.values())])]
-    for kind, parts in by_kind.items():
+    found = [Section("What the model relies on", text, [score, *verdicts(result)])]
+    for kind, parts in _by_kind(result).items():
         blocks: list[Block] = []
         if kind == "electrode":
             names, values = ([part[key] for part in parts] for key in ("name", "importance"))
@@ -40,11 +39,21 @@ def sections(result: Record) -> list[Section]:
     return found
 
 
-def verdict(parts: Sequence[Record]) -> str:
-    """One line on the parts of one kind."""
+def verdicts(result: Record) -> list[str]:
+    """One line for each kind of part."""
+    return [_verdict(parts, result["agreement"]["clear"]) for parts in _by_kind(result).values() if parts]
+
+
+def _by_kind(result: Record) -> dict[str, list[Record]]:
+    return {kind: [part for part in result["parts"] if part["kind"] == kind] for kind in _TITLES}
+
+
+def _verdict(parts: Sequence[Record], has_learnt: bool) -> str:
     clear = sorted((part for part in parts if part["clear"]), key=lambda part: -part["importance"])
     named = listed((f"{part['name']} ({part['importance']:.2f})" for part in clear), 6)
-    return f"{_TITLES[parts[0]['kind']]}: {named or 'none stands out clearly'}."
+    top = max(parts, key=lambda part: part["importance"])
+    lead = f"; the largest is {top['name']} ({top['importance']:.2f})" if has_learnt and top["low"] > 0 else ""
+    return f"{_TITLES[parts[0]['kind']]}: {named or f'none stands out clearly{lead}'}."
 
 
 def _span(part: Record) -> str:
