@@ -18,7 +18,7 @@ test: $(VENV)/.dev
 	$(PYTEST) -m "not slow"
 
 # PyTorch and UMAP, which only these tests need, go into a second environment, so that the first stays without them.
-test-slow: $(VENV)/.dev $(COMPILERS:%=%/.ready)
+test-slow: $(VENV)/.dev $(COMPILERS:%=%/.ready) $(COMPILERS:%=%/.libtpu)
 	JAXEEG_COMPILERS=$(abspath $(COMPILERS)) $(PYTEST) -m "slow and not torch"
 	$(MAKE) $(VENV)-torch/.ready
 	XLA_FLAGS= $(VENV)-torch/bin/python -m pytest -n 2 --dist loadfile -m torch
@@ -53,10 +53,15 @@ $(VENV)/.cuda $(VENV)/.tpu: $(VENV)/.%: pyproject.toml | $(BIN)/python
 $(VENV)-compilers/.ready: $(VENV)/.dev
 	rm -rf $(@D)
 	version=$$($(BIN)/python -c 'import jax; print(jax.__version__)') && \
-	libtpu=$$($(BIN)/python -c 'import importlib.metadata as m; print(*m.requires("jax"), sep="\n")' | grep -o -m1 '^libtpu[^;]*') && \
-	$(BIN)/python -m pip install --quiet --no-deps --target $(@D) "$$libtpu" \
+	$(BIN)/python -m pip install --quiet --no-deps --target $(@D) \
 		"jax-cuda12-plugin==$$version" "jax-cuda12-pjrt==$$version" nvidia-cuda-nvcc-cu12 'nvidia-cudnn-cu12<10'
 	touch $@
+
+# Not every package index serves libtpu. Without it the tests that compile for TPUs skip, and the next run asks again.
+$(VENV)-compilers/.libtpu: $(VENV)-compilers/.ready
+	libtpu=$$($(BIN)/python -c 'import importlib.metadata as m; print(*m.requires("jax"), sep="\n")' | grep -o -m1 '^libtpu[^;]*') && \
+	if $(BIN)/python -m pip install --quiet --no-deps --target $(@D) "$$libtpu"; then touch $@; \
+	else echo "$$libtpu could not be installed, so nothing will be compiled for TPUs." >&2; fi
 
 # It sees the first environment's packages through a plain path, the only kind that pip hides from an isolated build.
 # braindecode imports torchaudio but needs only its Python part, and the binary part is removed where it does not match

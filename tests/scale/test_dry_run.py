@@ -6,6 +6,7 @@ import os
 import re
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 from typer.testing import CliRunner
@@ -23,6 +24,10 @@ from tests.scale.runs import PRETRAINING, mixture, pretraining
 GIB = 2**30
 SMALL_PAPER = ["--model", "paper", "--set", "masking.buckets=1", "--dry-run"]
 NO_NETWORK = ["unshare", "--map-root-user", "--net"]
+COMPILERS = os.environ.get("JAXEEG_COMPILERS", "")
+needs_libtpu = pytest.mark.skipif(
+    not Path(COMPILERS, "libtpu").is_dir(), reason="libtpu is not in JAXEEG_COMPILERS, so nothing is compiled for TPUs"
+)
 
 
 @pytest.fixture
@@ -124,8 +129,7 @@ def test_bad_hardware_is_refused_with_the_remedy(arguments, message, invoke, mon
 @pytest.fixture
 def with_compilers(request, default_compiler):
     """Runs Python with the accelerators' compilers, and without a network, which libtpu would reach for."""
-    compilers = os.environ.get("JAXEEG_COMPILERS", "")
-    if not compilers:
+    if not COMPILERS:
         pytest.skip(
             "JAXEEG_COMPILERS does not name the folder of compilers that `make test-slow` installs on x86 Linux"
         )
@@ -133,7 +137,7 @@ def with_compilers(request, default_compiler):
         pytest.skip("libtpu is loaded only in a network namespace, and this system allows none")
 
     def python(*arguments, **variables):
-        environment = {**os.environ, "PYTHONPATH": compilers, **variables}
+        environment = {**os.environ, "PYTHONPATH": COMPILERS, **variables}
         command = [*NO_NETWORK, sys.executable, "-m", *map(str, arguments)]
         done = subprocess.run(command, env=environment, cwd=request.config.rootpath, capture_output=True, text=True)
         assert done.returncode == 0, done.stderr
@@ -143,7 +147,10 @@ def with_compilers(request, default_compiler):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "kind"), [("v5e-32", "32 x TPU v5 lite on 8 hosts"), ("h100x8", "8 x NVIDIA H100")])
+@pytest.mark.parametrize(
+    ("name", "kind"),
+    [pytest.param("v5e-32", "32 x TPU v5 lite on 8 hosts", marks=needs_libtpu), ("h100x8", "8 x NVIDIA H100")],
+)
 def test_a_small_paper_preset_compiles_for_absent_hardware_and_gathers_nothing(name, kind, with_compilers, store, run):
     printed = with_compilers("jaxeeg", *pretraining(store, run), *SMALL_PAPER, "--batch-size", 64, "--hardware", name)
     parameters = int(re.search(r"([\d,]+) parameters", printed)[1].replace(",", ""))
@@ -153,7 +160,7 @@ def test_a_small_paper_preset_compiles_for_absent_hardware_and_gathers_nothing(n
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["v5e-32", "h100x8"])
+@pytest.mark.parametrize("name", [pytest.param("v5e-32", marks=needs_libtpu), "h100x8"])
 def test_waves_objectives_compile_for_absent_hardware_and_gather_nothing(name, with_compilers, store, run):
     large = ["--batch-size", 64, "--dry-run", "--hardware", name]
     printed = with_compilers("jaxeeg", *mixture(store, run, "precision=bfloat16"), *large)
@@ -174,7 +181,7 @@ def test_a_run_that_does_not_fit_is_told_what_would(with_compilers, store, run):
     ("target", "names"),
     [
         ("h100x4", ["tsp", "wave", "atcnet", "sparcnet", "cnn-transformer", "tsld"]),
-        ("v5e-4", ["tsp", "eegnet+additive"]),
+        pytest.param("v5e-4", ["tsp", "eegnet+additive"], marks=needs_libtpu),
     ],
 )
 def test_each_kind_of_layer_compiles_for_accelerators_and_sums_in_float32(target, names, with_compilers):
