@@ -119,6 +119,7 @@ def test_ctrl_c_ends_a_command_in_one_line(body):
     assert (done.returncode, done.stderr) == (130, "Interrupted. Run the same command to go on.\n")
 
 
+@pytest.mark.slow
 def test_a_terminal_gets_a_bar_and_a_pipe_gets_plain_lines(encoder, tmp_path):
     arguments = ["pretrain", str(encoder / "config.toml"), "--out"]
     plain = command(*arguments, tmp_path / "piped").stderr

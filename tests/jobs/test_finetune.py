@@ -235,7 +235,7 @@ def test_labels_and_paths_stay_text(tmp_path):
     assert "&lt;script&gt;alert(1)" in page
 
 
-@pytest.mark.parametrize("model", ["eegnet", "tsp"])
+@pytest.mark.parametrize("model", ["eegnet", pytest.param("tsp", marks=pytest.mark.slow)])
 def test_case_vectors_travel_with_the_checkpoint(encoder, study, newcomers, tmp_path, model):
     start = {"pretrained": encoder} if model == "tsp" else {"model": model}
     probabilities = {}

@@ -50,6 +50,7 @@ def test_a_run_that_got_no_further_than_its_lists_may_start_again_with_other_set
     assert runs.read_config(tmp_path)["seed"] == 1
 
 
+@pytest.mark.slow
 def test_an_overlap_is_found_from_runs_checkpoints_and_exports(encoder, pretraining, study, tmp_path, monkeypatch):
     expected = load_models(encoder)[0].card.pretrained_on
     monkeypatch.setattr(seen, "_INLINE", 1)
