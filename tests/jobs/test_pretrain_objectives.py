@@ -51,6 +51,7 @@ def task_of(sources, **settings):
     return PretrainingTask(config, [r for one in sources for r in store_of(one).records], pretraining_step(config))
 
 
+@pytest.mark.slow
 def test_every_part_of_a_mixture_learns_on_people_it_never_saw(mixed):
     is_labelled = ["loss_supervised" in line for line in logged(mixed)]
     assert sum(is_labelled) in (29, 30) and set(is_labelled[9::10]) == {False, True}
@@ -61,6 +62,7 @@ def test_every_part_of_a_mixture_learns_on_people_it_never_saw(mixed):
     assert len(card.pretrained_on.people) == 5 and card.tuned_on.people == card.pretrained_on.people
 
 
+@pytest.mark.slow
 def test_a_resumed_mixture_logs_exactly_what_an_unbroken_one_does(mixed, settings, tmp_path):
     run = shutil.copytree(mixed, tmp_path / "run")
     shutil.rmtree(run / "checkpoints" / "60")
@@ -69,6 +71,7 @@ def test_a_resumed_mixture_logs_exactly_what_an_unbroken_one_does(mixed, setting
     assert (run / "learning.json").read_text() == (mixed / "learning.json").read_text()
 
 
+@pytest.mark.slow
 def test_the_report_has_the_probe_and_reconstructions(mixed):
     learning, page = json.loads((mixed / "learning.json").read_text()), (mixed / "report.html").read_text()
     assert [line["step"] for line in learning["probe"]["scores"]] == [0, 30, 60]
@@ -79,17 +82,20 @@ def test_the_report_has_the_probe_and_reconstructions(mixed):
     assert "Probe" in page and "study: the waveform target" in page
 
 
+@pytest.mark.slow
 def test_labels_seen_in_pretraining_are_warned_of(mixed, study, tmp_path):
     run = jaxeeg.finetune(data=study, out=tmp_path, pretrained=mixed, probe=True, split="subject:2", report=False)
     assert any("pretrained on labels of 5 people" in text for text in result_of(run)["warnings"])
 
 
+@pytest.mark.slow
 def test_an_estimator_warns_of_them_too(mixed, caplog, monkeypatch):
     monkeypatch.setattr("jaxeeg.estimators.fit", Mock())
     jaxeeg.EEGClassifier(pretrained=mixed, sfreq=200, channels=CHANNELS).fit(noise(8, 400).reshape(2, 4, 400), [0, 1])
     assert "was trained on the labels of study/" in caplog.text
 
 
+@pytest.mark.slow
 def test_each_persons_own_fold_still_evaluates_them(mixed, study, tmp_path):
     settings = {"data": study, "pretrained": mixed, "probe": True, "split": "subject:2", "report": False}
     run = jaxeeg.finetune(out=tmp_path / "run", **settings, labels={"shuffle": True})
@@ -122,6 +128,7 @@ def test_going_on_takes_the_preset_of_the_starts_sizes(preset, monkeypatch, capl
     assert caplog.text.count("sets only how it is trained") == 1
 
 
+@pytest.mark.slow
 def test_pretraining_goes_on_from_earlier_weights_and_remembers_their_people(mixed, unlabelled, tmp_path):
     still = {"steps": 1, "batch_size": 2, "optimizer.learning_rate": 1e-9, "validation.share": 0}
     run = jaxeeg.pretrain(data=unlabelled, out=tmp_path / "run", pretrained=mixed, **still)
@@ -147,6 +154,7 @@ def test_going_on_keeps_the_objectives_own_layers_too(encoder, study, tmp_path):
     ("change", "message"),
     [({"model": "small"}, "holds a wave, not a small"), ({"network.width": 32}, "architecture comes from.*width")],
 )
+@pytest.mark.slow
 def test_another_architecture_cannot_go_on(mixed, change, message):
     with pytest.raises(InputError, match=message):
         pretrain_config(None, {"data": "nowhere", "pretrained": mixed, **change})
