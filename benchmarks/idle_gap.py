@@ -30,7 +30,8 @@ def main() -> None:
 
     import jaxeeg
     from jaxeeg.data.simulate import CAPS, simulate_corpus
-    from jaxeeg.training.step import Compiled, TrainState
+    from jaxeeg.training.compiling import Compiled
+    from jaxeeg.training.step import TrainState
 
     call, watcher, queued, ended = Compiled.__call__, concurrent.futures.ThreadPoolExecutor(1), [], {}
 

@@ -13,8 +13,8 @@ from jaxeeg.models.registry import model_class
 from jaxeeg.models.scaling import inputs_of
 from jaxeeg.runs.card import ModelCard, caches_features, model_def_of, pipeline_of
 from jaxeeg.system import scratch
+from jaxeeg.training.compiling import Compiled
 from jaxeeg.training.devices.mesh import DeviceMesh, devices
-from jaxeeg.training.step import Compiled
 
 _PER_DEVICE = 32  # windows at a time; fixed, so that a batch size cannot move a score
 

@@ -21,8 +21,8 @@ from jaxeeg.models.scaling import inputs_of
 from jaxeeg.plugins import BY_KEY, TARGETS
 from jaxeeg.runs.card import ModelCard, model_def_of, pipeline_of, target_of
 from jaxeeg.system import scratch
+from jaxeeg.training.compiling import Compiled
 from jaxeeg.training.devices.mesh import DeviceMesh, devices
-from jaxeeg.training.step import Compiled
 
 _IN_FLIGHT = 4  # batches that the devices may be ahead of the host
 

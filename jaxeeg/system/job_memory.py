@@ -61,6 +61,17 @@ def keep_freed_memory() -> None:
             ctypes.CDLL(None).mallopt(trim_threshold, -1)
 
 
+def release_freed_memory() -> None:
+    """Hands back once what `keep_freed_memory` holds on to."""
+    if sys.platform == "linux":
+        with contextlib.suppress(AttributeError):
+            ctypes.CDLL(None).malloc_trim(0)
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+
+
 def mounts() -> Iterator[Mount]:
     """Nothing, on systems other than Linux."""
     for line in filter(None, _text(_MOUNT_TABLE).split("\n")):  # `splitlines` would also cut at a form feed in a name

@@ -28,7 +28,7 @@ class Span(NamedTuple):
 class Journal:
     """One thread waits for each logged step and times it. Another writes, so that a slow folder spoils no timing.
 
-    Validation and saving are left out of the times.
+    Compiling, validation and saving are left out of the times.
     """
 
     def __init__(self, step: int) -> None:

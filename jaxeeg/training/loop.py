@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -17,6 +17,7 @@ from jaxeeg.models.definition import Weights
 from jaxeeg.progress import Advance, log, progress
 from jaxeeg.system import buckets, files
 from jaxeeg.training.checkpoints import Checkpoints
+from jaxeeg.training.compiling import compiling_ahead
 from jaxeeg.training.devices import hosts
 from jaxeeg.training.journal import Journal, Span
 from jaxeeg.training.logs import Line, open_log
@@ -49,8 +50,9 @@ class TrainingTask:
         """Names what the batch of an update was cut from."""
         raise NotImplementedError
 
-    def compile(self, start: int) -> None:
-        """Compiles ahead whatever the steps from `start` need."""
+    def compilations(self, start: int) -> Sequence[Callable[[], object]]:
+        """What the steps from `start` need compiled, in the order in which they need it. It may be done ahead."""
+        return ()
 
     def before_training(self, step: int, state: TrainState) -> None:
         """Sees the state after `step` updates, which this process is about to go on from."""
@@ -97,7 +99,8 @@ def train(
         step = start = int(state.step)
         if step == task.steps or task.finished:
             return state
-        task.compile(start)
+        if compilations := task.compilations(start):
+            stack.enter_context(compiling_ahead(compilations, train_step.devices))
         stop_signal = stack.enter_context(hosts.stop_requests()) if recorder else lambda: 0
         task.before_training(start, state)
         batches = stack.enter_context(task.batches(start))
@@ -107,10 +110,13 @@ def train(
         while step < task.steps and not task.finished:
             if recorder:
                 recorder.profile(step - start, state)
-            hyperparams = task.hyperparams(step)
-            state, measures = train_step.compiled(
-                state, Hyperparams(*map(np.float32, hyperparams)), journal.next(batches)
-            )
+            hyperparams, batch = task.hyperparams(step), journal.next(batches)
+            rates = Hyperparams(*map(np.float32, hyperparams))
+            if not train_step.compiled.is_ready(batch):
+                ahead.drain(state)
+                with journal.paused():
+                    train_step.compiled.executable(state, rates, batch)
+            state, measures = train_step.compiled(state, rates, batch)
             step += 1
             stop, last = stop_signal(), step == task.steps
             should_validate, is_logged = task.should_validate(step), last or step % log_every == 0

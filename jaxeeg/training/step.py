@@ -1,11 +1,9 @@
 """The one training step: jitted, donated, and data-parallel over the mesh."""
 
-import concurrent.futures
 import functools
-import os
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, cast
 
 import jax
 import jax.numpy as jnp
@@ -14,18 +12,12 @@ import numpy as np
 from jaxeeg.batch import Batch
 from jaxeeg.models.contract import Mode, Network
 from jaxeeg.models.definition import ModelDef, Weights
-from jaxeeg.models.platform import tracing_for
-from jaxeeg.progress import progress
-from jaxeeg.system.job_memory import workers_that_fit
-from jaxeeg.training.cost import DoesNotFit, product_flops
+from jaxeeg.training.compiling import Compiled
 from jaxeeg.training.devices.mesh import DeviceMesh, devices
 from jaxeeg.training.optimizer import AdamW, Hyperparams
 from jaxeeg.training.settings import LoopSettings
 
 Measures = dict[str, jax.Array]
-Result = TypeVar("Result")
-
-_COMPILER_BYTES = 2**31  # what compiling a large step takes of the host's memory
 
 
 class LossFunction(Protocol):
@@ -42,64 +34,6 @@ class TrainState(NamedTuple):
     step: jax.Array  # updates done; also the position in the data
     seed: jax.Array
     failed_at: jax.Array  # the first update, from 1, whose loss or gradient was not finite; 0 if none
-
-
-class Executable(NamedTuple):
-    run: jax.stages.Compiled
-    flops: float  # over all devices
-
-
-class Compiled:
-    """A jitted function whose last argument is a batch, with one executable for each shape of batch."""
-
-    def __init__(self, function: Callable[..., Any], devices: DeviceMesh, **options: Any) -> None:
-        @functools.wraps(function)
-        def for_platform(*arguments: Any) -> Any:
-            with tracing_for(devices.platform):
-                return function(*arguments)
-
-        self.jitted, self._devices = jax.jit(for_platform, **options), devices
-        self.executables: dict[Hashable, Executable] = {}
-
-    def __call__(self, *arguments: Any) -> Any:
-        return self.executable(*arguments).run(*arguments)
-
-    def executable(self, *arguments: Any) -> Executable:
-        shape = tuple((leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(arguments[-1]))
-        if shape not in self.executables:
-            traced = self.jitted.trace(*arguments)
-            flops = product_flops(traced.jaxpr)
-            try:
-                compiled = traced.lower().compile(_compiler_options(self._devices))
-            except jax.errors.JaxRuntimeError as error:
-                if "RESOURCE_EXHAUSTED" in str(error):
-                    raise DoesNotFit(str(error), flops) from error
-                raise
-            self.executables[shape] = Executable(compiled, flops)
-        return self.executables[shape]
-
-
-def _compiler_options(devices: DeviceMesh) -> dict[str, Any]:
-    level = "xla_backend_optimization_level"
-    if devices.platform.name == "cpu" and level not in os.environ.get("XLA_FLAGS", ""):
-        return {level: 1}  # LLVM's higher levels take half as long again to compile, and TSP's step then runs slower
-    if devices.platform.name == "gpu" and devices.are_absent:
-        return {"xla_gpu_enable_triton_gemm": False}  # tiles are chosen by timing them, and the default may not compile
-    return {}
-
-
-def side_by_side(compilations: Sequence[Callable[[], Result]]) -> list[Result]:
-    """XLA releases the GIL, so several compile at once."""
-    threads = workers_that_fit(min(os.cpu_count() or 1, 8), _COMPILER_BYTES)
-    with concurrent.futures.ThreadPoolExecutor(threads) as pool, progress("Compiling", len(compilations)) as advance:
-        try:
-            futures = [pool.submit(compilation) for compilation in compilations]
-            for done, future in enumerate(concurrent.futures.as_completed(futures), start=1):
-                future.result()
-                advance(done)
-            return [future.result() for future in futures]
-        finally:
-            pool.shutdown(cancel_futures=True)
 
 
 @dataclass(frozen=True)
@@ -130,9 +64,12 @@ class TrainStep:
         return cls(model, objective, adamw, mesh, loop.precision, optimizer.accumulation, trained)
 
     def initial_state(self, seed: int, given: Weights | None = None) -> TrainState:
-        """A new state, born sharded, with the `given` host arrays in place of the initial weights of their names."""
-        state = _functions(self).initialise(np.uint32(seed))
-        return state._replace(weights={**state.weights, **self.devices.put_weights(given or {})})
+        """A new state, born sharded."""
+        return _functions(self).fresh(np.uint32(seed))._replace(weights=self.initial_weights(seed, given))
+
+    def initial_weights(self, seed: int, given: Weights | None = None) -> Weights:
+        """With the `given` host arrays in place of those of their names."""
+        return {**_functions(self).initialise(np.uint32(seed)), **self.devices.put_weights(given or {})}
 
     def abstract_state(self) -> TrainState:
         return _functions(self).abstract
@@ -142,10 +79,13 @@ class TrainStep:
         """(state, hyperparams, batch) -> (state, measures). The old state is donated."""
         return _functions(self).step
 
-    def _initialise(self, seed: jax.Array) -> TrainState:
-        weights = self.model_def.initial(jax.random.key(seed))
-        zero = jnp.zeros((), jnp.int32)
-        return TrainState(weights, self.optimizer.init(self._parameters(weights)), zero, seed, zero)
+    def _initialise(self, seed: jax.Array) -> Weights:
+        return self.model_def.initial(jax.random.key(seed))
+
+    def _fresh(self, seed: jax.Array) -> TrainState:
+        """All but the weights."""
+        zero, shapes = jnp.zeros((), jnp.int32), self._parameters(cast(Weights, self.model_def.shapes))
+        return TrainState({}, self.optimizer.init(shapes), zero, seed, zero)
 
     def _parameters(self, weights: Weights) -> Weights:
         return {name: weights[name] for name in self.model_def.parameters if name.startswith(self.trained)}
@@ -196,14 +136,16 @@ class TrainStep:
 
 class _Functions(NamedTuple):
     abstract: TrainState
-    initialise: Callable[[np.uint32], TrainState]
+    initialise: Callable[[np.uint32], Weights]
+    fresh: Callable[[np.uint32], TrainState]
     step: Compiled
 
 
 @functools.lru_cache(16)
 def _functions(train_step: TrainStep) -> _Functions:
     devices = train_step.devices
-    abstract = devices.shaped(jax.eval_shape(train_step._initialise, np.uint32(0)))
+    abstract = jax.eval_shape(train_step._fresh, np.uint32(0))._replace(weights=train_step.model_def.shapes)
+    abstract = devices.shaped(abstract)
     layout = jax.tree.map(lambda leaf: leaf.sharding, abstract)
     step = Compiled(
         train_step._step,
@@ -212,4 +154,5 @@ def _functions(train_step: TrainStep) -> _Functions:
         out_shardings=(layout, devices.replicated),
         donate_argnums=0,
     )
-    return _Functions(abstract, jax.jit(train_step._initialise, out_shardings=layout), step)
+    initialise = jax.jit(train_step._initialise, out_shardings=layout.weights)
+    return _Functions(abstract, initialise, jax.jit(train_step._fresh, out_shardings=layout._replace(weights={})), step)

@@ -28,10 +28,11 @@ from jaxeeg.jobs.pretrain import validation
 from jaxeeg.runs import seen
 from jaxeeg.system import job_memory, leases
 from jaxeeg.training.checkpoints import Checkpoints
+from jaxeeg.training.compiling import Compiled
 from jaxeeg.training.devices import compile_cache, hosts
 from jaxeeg.training.devices.mesh import devices
 from jaxeeg.training.journal import Journal
-from jaxeeg.training.step import Compiled, TrainState
+from jaxeeg.training.step import TrainState
 from tests.scale import buckets
 
 _CHANGES = ("os.mkdir", "os.rename", "os.remove", "os.rmdir")

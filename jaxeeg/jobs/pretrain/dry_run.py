@@ -17,12 +17,13 @@ from jaxeeg.jobs.pretrain.config import PretrainConfig, pretrain_config
 from jaxeeg.jobs.pretrain.run import pretraining_step
 from jaxeeg.jobs.pretrain.task import PretrainingTask
 from jaxeeg.progress import log
+from jaxeeg.training.compiling import side_by_side
 from jaxeeg.training.cost import DoesNotFit, device_bytes, peak_flops
 from jaxeeg.training.devices import hosts
 from jaxeeg.training.devices.collectives import Transfer, transfers
 from jaxeeg.training.devices.hardware import Hardware
 from jaxeeg.training.devices.mesh import DeviceMesh
-from jaxeeg.training.step import TrainStep, side_by_side
+from jaxeeg.training.step import TrainStep
 
 UTILIZATION = 0.4  # of the peak rate, as a well-fed transformer reaches; times are estimated from it
 _STATE_BYTES = 12  # for each parameter: itself, and Adam's two moments

@@ -25,12 +25,13 @@ from jaxeeg.jobs.pretrain.validation import Validation
 from jaxeeg.progress import log
 from jaxeeg.report.verdict import LEARNING, doubts, is_collapsed, losses_in, mean
 from jaxeeg.runs.folder import examples_identity, write_result
+from jaxeeg.training.compiling import Executable
 from jaxeeg.training.cost import peak_flops
 from jaxeeg.training.loop import TrainingTask
 from jaxeeg.training.optimizer import Hyperparams, scheduled_rate
-from jaxeeg.training.step import Executable, TrainState, TrainStep, side_by_side
+from jaxeeg.training.step import TrainState, TrainStep
 
-_SHORT_RUN = 200  # up to here it pays to look which shapes the steps will have, and compile only those
+_SOON = 200  # steps whose shapes are looked up, to compile them in order, and in a short run no others
 
 
 class PretrainingTask(TrainingTask):
@@ -70,7 +71,7 @@ class PretrainingTask(TrainingTask):
         self.steps = config.steps or math.ceil(config.epochs * self.epoch_windows / config.batch_size)
         self._validate_every = config.validation.every or max(100, -(-self.steps // 10))
         self._peak = peak_flops(train_step.devices, config.precision, config.runtime.peak_tflops)
-        self._flops: dict[Shape, float] = {}
+        self._flops = functools.cache(lambda shape: self.executable(shape).flops)
         self._probe = RunningProbe(config, train_step.devices) if config.probe.data else None
 
     def _add_labels(self, records: Records, held_out: Records) -> list[LabelledPool]:
@@ -111,19 +112,14 @@ class PretrainingTask(TrainingTask):
     def recordings(self, step: int) -> list[str]:
         return self.mixture.recordings(step)
 
-    def compile(self, start: int) -> None:
-        shapes = self.mixture.shapes
-        if self.steps - start <= _SHORT_RUN:
-            shapes = sorted({self.mixture.shape(step) for step in range(start, self.steps)})
-        held_out = self._validation.corpora
-        jobs: list[Callable[[], object]] = [functools.partial(self.executable, shape) for shape in shapes]
-        jobs += self._validation.compilations()
+    def compilations(self, start: int) -> list[Callable[[], object]]:
+        shapes = dict.fromkeys(self.mixture.shape(step) for step in range(start, min(start + _SOON, self.steps)))
+        shapes |= dict.fromkeys(self.mixture.shapes if start + _SOON < self.steps else ())
         log.info(
             "Compiling the step for %d batch shape(s)%s; %.0f%% of the tokens will be padding",
-            *(len(shapes), ", and validation" if held_out else "", 100 * self.mixture.shape_use().padding),
+            *(len(shapes), ", and validation" * bool(self._validation.corpora), 100 * self.mixture.shape_use().padding),
         )
-        side_by_side(jobs)
-        self._flops = {shape: self.executable(shape).flops for shape in shapes}
+        return [*(functools.partial(self.executable, shape) for shape in shapes), *self._validation.compilations()]
 
     def executable(self, shape: Shape) -> Executable:
         state, hyperparams = self._train_step.abstract_state(), Hyperparams(np.float32(0), np.float32(0))
@@ -135,19 +131,12 @@ class PretrainingTask(TrainingTask):
     def before_training(self, step: int, state: TrainState) -> None:
         if self._probe and "probe" not in self.memory:
             self.memory["probe"] = [{"step": step, "score": self._probe.score(state.weights)}]
-        untrained = self.memory.setdefault("untrained", {})
-        if missing := [corpus for corpus in self._validation.corpora if corpus not in untrained]:
-            # An older version's checkpoint lacks these figures, but the seed gives the first weights again.
-            weights = self.initial_state().weights if step else state.weights
-            for corpus in missing:
-                line = self._validation.line(corpus, weights)
-                untrained[corpus] = {f"untrained_{name}": line[f"loss_{name}"] for name in losses_in([line])}
 
     def notes(self, steps: range, seconds: float) -> dict[str, Any]:
         notes: dict[str, Any] = {"corpus": self.mixture.pool(steps[-1]).corpus}
         notes["compiled_shapes"] = len(self._train_step.compiled.executables)
         if self._peak:
-            flops = sum(self._flops[self.mixture.shape(step)] for step in steps)
+            flops = sum(self._flops(self.mixture.shape(step)) for step in steps)
             notes["flops_utilization"] = round(flops / seconds / self._peak, 5)
         return notes
 
@@ -155,7 +144,7 @@ class PretrainingTask(TrainingTask):
         return step % self._validate_every == 0 or step == self.steps
 
     def validate(self, step: int, state: TrainState) -> list[dict[str, Any]]:
-        validation, untrained = self._validation, self.memory.get("untrained", {})
+        validation, untrained = self._validation, self._untrained()
         lines = [validation.line(corpus, state.weights) | untrained.get(corpus, {}) for corpus in validation.corpora]
         if collapsed := [line["corpus"] for line in lines if validation.rows > 1 and is_collapsed(line)]:
             log.warning(
@@ -169,6 +158,16 @@ class PretrainingTask(TrainingTask):
             log.info("%s", doubt)
         self._show_learning(step, state)
         return lines
+
+    def _untrained(self) -> dict[str, dict[str, Any]]:
+        """By corpus, the losses before any step. The seed gives those weights again, so training need not wait."""
+        untrained = self.memory.setdefault("untrained", {})
+        if missing := [corpus for corpus in self._validation.corpora if corpus not in untrained]:
+            weights = self._train_step.initial_weights(self._config.seed, self._given)
+            for corpus in missing:
+                line = self._validation.line(corpus, weights)
+                untrained[corpus] = {f"untrained_{name}": line[f"loss_{name}"] for name in losses_in([line])}
+        return untrained
 
     def _show_learning(self, step: int, state: TrainState) -> None:
         learning: dict[str, Any] = {"step": step, "examples": list(self._validation.examples.values())}

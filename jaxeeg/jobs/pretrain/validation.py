@@ -17,7 +17,8 @@ from jaxeeg.jobs.pretrain.config import PretrainConfig
 from jaxeeg.models.contract import Mode
 from jaxeeg.models.definition import Weights
 from jaxeeg.objectives.contract import EXAMPLE, Objective
-from jaxeeg.training.step import Compiled, TrainStep
+from jaxeeg.training.compiling import Compiled
+from jaxeeg.training.step import TrainStep
 
 _SEED = 2**31  # no run's seed, so validation does not repeat training's draws
 _SHOWN = 3  # channels of a reconstruction

@@ -1,5 +1,6 @@
 """Dense layers, normalisations, activations and weight limits."""
 
+import math
 from typing import Annotated
 
 import jax
@@ -9,6 +10,7 @@ from flax import nnx
 
 from jaxeeg.errors import InputError
 from jaxeeg.models.contract import InputSpec, Mode, Network
+from jaxeeg.models.layers.cpu_matmul import stored
 from jaxeeg.models.layers.matmul import product
 from jaxeeg.models.layers.random import Initialiser, zeros
 from jaxeeg.models.platform import on_cpu
@@ -40,11 +42,23 @@ def elu(values: jax.Array) -> jax.Array:
 def gelu(values: jax.Array) -> jax.Array:
     """The exact form, which PyTorch defaults to."""
     # Its gradient would keep three arrays of this size, which an accelerator recomputes sooner than it reads.
-    return (_gelu if on_cpu() else jax.checkpoint(_gelu, prevent_cse=False))(values)
+    return (_cpu_gelu if on_cpu() else jax.checkpoint(_gelu, prevent_cse=False))(values)
 
 
 def _gelu(values: jax.Array) -> jax.Array:
     return 0.5 * values * (1 + jax.lax.erf(values * 2**-0.5))
+
+
+_cpu_gelu = jax.custom_jvp(_gelu)
+
+
+@_cpu_gelu.defjvp
+def _with_stored_slope(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
+    """The backward pass needs only the slope, so that is all that is kept."""
+    (values,), (tangent,) = primals, tangents
+    below = 0.5 * (1 + jax.lax.erf(values * 2**-0.5))
+    slope = below + values * jnp.exp(-0.5 * values**2) * (2 * math.pi) ** -0.5
+    return stored(values * below), stored(slope) * tangent
 
 
 def limit_norm(weights: nnx.Param, limit: float | None, axis: int | tuple[int, ...]) -> None:

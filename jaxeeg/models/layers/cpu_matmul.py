@@ -7,12 +7,15 @@ from pathlib import Path
 
 import jax
 import jax.numpy as jnp
+from jax.experimental.layout import Layout, with_layout_constraint
+
+from jaxeeg.models.platform import on_one_cpu
 
 Axes = tuple[str, str, str]  # a letter for each axis of the two operands and the result
 Pair = tuple[jax.Array, jax.Array]
 
 _RESULT_READS = 3  # a weight's gradient is read by the norm and by both moments
-_WIDE = 512  # transposing float32 rows this long thrashes the cache, and costs more than the slower kernels
+_TALL = 64  # rows for each column, beyond which the kernels that take a transposed operand are the faster
 
 
 @functools.cache
@@ -51,7 +54,8 @@ def _multiplied(axes: Axes, left: jax.Array, right: jax.Array) -> jax.Array:
     """The product as (batch, rows, summed) times the other operand, with whichever on the left is cheaper."""
     first, second, result = axes
     is_kernel_gradient = len(result) == 2 and first[:-1] == second[:-1] and result == first[-1] + second[-1]
-    if is_kernel_gradient and left.dtype == jnp.float32 and left.shape[-1] >= _WIDE:
+    is_tall = is_kernel_gradient and math.prod(left.shape[:-1]) > _TALL * max(left.shape[-1], right.shape[-1])
+    if is_tall and left.dtype == jnp.float32:
         return _pinned(left.reshape(-1, left.shape[-1])).T @ _pinned(right.reshape(-1, right.shape[-1]))
     sizes = dict(zip(first + second, left.shape + right.shape, strict=True))
     if _transposed_elements((second, first, result), sizes) < _transposed_elements(axes, sizes):
@@ -63,8 +67,8 @@ def _multiplied(axes: Axes, left: jax.Array, right: jax.Array) -> jax.Array:
     right_order = batch + (columns + summed if second[-1:] in summed else summed + columns)
     contracted = [left_order.index(axis) for axis in summed], [right_order.index(axis) for axis in summed]
     multiplied = jax.lax.dot_general(
-        _pinned(left.transpose([first.index(axis) for axis in left_order])),
-        _pinned(right.transpose([second.index(axis) for axis in right_order])),
+        _transposed(left, [first.index(axis) for axis in left_order]),
+        _transposed(right, [second.index(axis) for axis in right_order]),
         (contracted, (range(len(batch)),) * 2),
         preferred_element_type=jnp.float32,
     )
@@ -76,6 +80,20 @@ def _transposed_elements(axes: Axes, sizes: dict[str, int]) -> int:
     first, _, result = axes
     operand = math.prod(sizes[axis] for axis in first) if first[-1:] in result else 0
     return operand + (_RESULT_READS * math.prod(sizes[axis] for axis in result) if result[-1:] in first else 0)
+
+
+def _transposed(values: jax.Array, order: list[int]) -> jax.Array:
+    """A transposition by itself gets a tiled kernel. Fused with what makes its operand, it takes four times as long."""
+    if order[-1] == values.ndim - 1 or values.dtype != jnp.float32 or not on_one_cpu():
+        return _pinned(values.transpose(order))
+    if order[1:] == sorted(order[1:]) and order[0] == values.ndim - 1:
+        return stored(stored(values.reshape(-1, values.shape[-1])).T).reshape(values.shape[-1], *values.shape[:-1])
+    return stored(stored(values).transpose(order))
+
+
+def stored(values: jax.Array) -> jax.Array:
+    """On one CPU, the values are written out in row-major order, and nothing is fused across them."""
+    return with_layout_constraint(values, Layout(tuple(range(values.ndim)))) if on_one_cpu() else values
 
 
 def _pinned(values: jax.Array) -> jax.Array:
