@@ -17,7 +17,8 @@ _terminal: "Console | None" = None
 
 
 class Advance(Protocol):
-    def __call__(self, done: int, note: str = "") -> None: ...
+    def __call__(self, done: int, note: str = "", once: float = 0.0) -> None:
+        """`once` is the time so far that went on work which will not come again, and so says nothing of the rest."""
 
 
 def draw_bars_on(terminal: "Console | None") -> None:
@@ -32,11 +33,11 @@ def progress(title: str, total: int, done: int = 0) -> Iterator[Advance]:
     if _terminal is None:
         last_line = time.monotonic()
 
-        def log_line(done: int, note: str = "") -> None:
+        def log_line(done: int, note: str = "", once: float = 0.0) -> None:
             nonlocal last_line
             if time.monotonic() - last_line >= _PLAIN_LINE_SECONDS or (done == total and note):
                 last_line = time.monotonic()
-                log.info("%s %s", title, status(done, note))
+                log.info("%s %s", title, status(done, note, once))
 
         yield log_line
         return
@@ -50,14 +51,14 @@ def progress(title: str, total: int, done: int = 0) -> Iterator[Advance]:
     )
     with Progress(*columns, console=_terminal) as bar:
         task = bar.add_task(title, total=total, completed=done, status="")
-        yield lambda done, note="": bar.update(task, completed=done, status=status(done, note))
+        yield lambda done, note="", once=0.0: bar.update(task, completed=done, status=status(done, note, once))
 
 
-def _status(total: int, first: int) -> Callable[[int, str], str]:
+def _status(total: int, first: int) -> Callable[[int, str, float], str]:
     began = time.monotonic()
 
-    def status(done: int, note: str) -> str:
-        seconds_left = (time.monotonic() - began) / max(done - first, 1) * (total - done)
+    def status(done: int, note: str, once: float) -> str:
+        seconds_left = max(time.monotonic() - began - once, 0) / max(done - first, 1) * (total - done)
         parts = f"{done}/{total}", note, f"{datetime.timedelta(seconds=round(seconds_left))} left"
         return "  ".join(filter(None, parts))
 

@@ -1,6 +1,8 @@
 """The command line: parsing and printing only. Commands import what they need, so that `--help` is instant."""
 
+import atexit
 import errno
+import gc
 import os
 import sys
 from pathlib import Path
@@ -11,6 +13,8 @@ import typer
 from jaxeeg.cli import data, interrupt, models, spell, study, terminal, training
 from jaxeeg.errors import InputError, RunError, Stopped
 from jaxeeg.version import __version__
+
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -57,6 +61,9 @@ def _start(
 
 def main() -> None:
     """Exits 2 on bad input, 1 on a run that failed, and 128 plus the signal on one that was stopped."""
+    # Importing and tracing make many objects that stay. Searching them for cycles, then and at exit, is time lost.
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)
     if os.environ.get("JAXEEG_TRACEBACK"):
         app()
     try:

@@ -4,9 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy.optimize
-import scipy.sparse.linalg
-import scipy.special
+import scipy  # its parts load on first use
 
 from jaxeeg.evaluation import metrics
 

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxeeg.errors import InputError, RunError
 from jaxeeg.progress import log
@@ -52,8 +53,7 @@ class Checkpoints:
         """Copies the arrays off the devices, and writes them in the background."""
         self.wait()
         leases.check(self.folder)
-        checksums = {group: int(value) for group, value in _checksums(arrays).items()}
-        metadata = {"format_version": FORMAT_VERSION, "checksums": checksums, "record": record}
+        metadata = {"format_version": FORMAT_VERSION, "checksums": _checksums(arrays), "record": record}
         orbax, context = _orbax(), _orbax().Context()
         if not self._renames:
             context.atomicity.mode = orbax.options.AtomicityMode.COMMIT_FILE
@@ -119,7 +119,7 @@ class Checkpoints:
         context.multiprocessing.active_processes, context.multiprocessing.primary_host = {own}, own
         with _read_by_all(), context:
             arrays = orbax.load(path, shapes)
-        if not {group: int(value) for group, value in _checksums(arrays).items()}.items() <= checksums.items():
+        if not _checksums(arrays).items() <= checksums.items():
             raise _Damaged("its checksum does not match")
         return Checkpoint(step, arrays, record)
 
@@ -171,9 +171,19 @@ def _read_by_all() -> Iterator[None]:
         raise _Damaged(problem or "another host could not read it")
 
 
-@jax.jit
-def _checksums(arrays: dict[str, Any]) -> dict[str, jax.Array]:
+def _checksums(arrays: dict[str, Any]) -> dict[str, int]:
     """The wrapping sum of each group's bits. Integer sums come out the same however the arrays are sharded."""
+    if jax.default_backend() != "cpu" or jax.device_count() > 1:
+        return {group: int(total) for group, total in _sums_on_devices(arrays).items()}
+    # The host has them already, and adds them up sooner than it compiles the sum.
+    return {
+        group: sum(int(np.asarray(leaf).view(np.uint32).sum(dtype=np.uint32)) for leaf in jax.tree.leaves(tree)) % 2**32
+        for group, tree in arrays.items()
+    }
+
+
+@jax.jit
+def _sums_on_devices(arrays: dict[str, Any]) -> dict[str, jax.Array]:
     return {
         group: sum(
             (jax.lax.bitcast_convert_type(leaf, jnp.uint32).sum(dtype=jnp.uint32) for leaf in jax.tree.leaves(tree)),

@@ -23,6 +23,7 @@ class Span(NamedTuple):
     steps: range
     seconds: float  # between the ends, on the devices, of the previous line's step and of this one's
     input_wait: float  # the share of its time on these steps that the host spent waiting for batches
+    compiling: float  # seconds that training has waited for the compiler, since it began
 
 
 class Journal:
@@ -35,7 +36,7 @@ class Journal:
         self._timer, self._writer = (concurrent.futures.ThreadPoolExecutor(1, name) for name in ("timer", "writer"))
         self._timed: concurrent.futures.Future[Any] | None = None
         self._written: collections.deque[concurrent.futures.Future[None]] = collections.deque()
-        self._step, self._waited = step, 0.0
+        self._step, self._waited, self._compiling = step, 0.0, 0.0
         self._queued_at = self._ended_at = time.perf_counter()
 
     def next(self, batches: Iterator[Batch]) -> Batch:
@@ -52,7 +53,7 @@ class Journal:
         self._timed = timed = self._timer.submit(self._seconds_until, measures["loss"])
 
         def fetch_and_write() -> None:
-            span = Span(steps, timed.result(), input_wait)
+            span = Span(steps, timed.result(), input_wait, self._compiling)
             if not int(status.failed_at):
                 write({name: float(value) for name, value in jax.device_get(measures).items()}, span)
 
@@ -77,6 +78,13 @@ class Journal:
         yield
         pause = time.perf_counter() - began
         self._queued_at, self._ended_at = self._queued_at + pause, self._ended_at + pause
+
+    @contextlib.contextmanager
+    def compiling(self) -> Iterator[None]:
+        with self.paused():
+            began = time.perf_counter()
+            yield
+            self._compiling += time.perf_counter() - began
 
     def close(self) -> None:
         """After an error, lets the lines of the last good steps out. With several hosts a step may never end."""

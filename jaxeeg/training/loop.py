@@ -114,7 +114,7 @@ def train(
             rates = Hyperparams(*map(np.float32, hyperparams))
             if not train_step.compiled.is_ready(batch):
                 ahead.drain(state)
-                with journal.paused():
+                with journal.compiling():
                     train_step.compiled.executable(state, rates, batch)
             state, measures = train_step.compiled(state, rates, batch)
             step += 1
@@ -212,7 +212,7 @@ class _Recorder:
         }
         self.metrics.write([line])
         losses = [f"{key.removeprefix('loss_')} {value:.3f}" for key, value in line.items() if key.startswith("loss")]
-        advance(span.steps.stop, "  ".join([*losses, f"{line['windows_per_second']:,.0f} windows/s"]))
+        advance(span.steps.stop, "  ".join([*losses, f"{line['windows_per_second']:,.0f} windows/s"]), span.compiling)
 
     def flush(self) -> None:
         self.metrics.flush()

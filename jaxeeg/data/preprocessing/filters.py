@@ -10,6 +10,7 @@ from jaxeeg.data.settings import Preprocessing
 _NOTCH_WIDTH = 0.5  # Hz, the standard deviation of each dip
 _EXACT = 1e-9  # a ratio of rates this close drifts by a fiftieth of a sample a day
 _DEVIATION_FLOOR = 1e-4  # microvolts
+_FFT_LANES = 4  # SciPy transforms this many rows in about the time of one, and those left over one at a time
 
 
 class Resampler:
@@ -60,11 +61,12 @@ class Resampler:
         origin = (start - self.margin) // self.down * self.down  # falls on a sample of both rates
         periods = scipy.fft.next_fast_len(-(-(stop + self.margin - origin) // self.down), real=True)
         before, length = first - origin, periods * self.down
-        padded = np.pad(signal, ((0, 0), (before, length - before - signal.shape[1])), mode="reflect")
+        spare = -len(signal) % _FFT_LANES * (len(signal) % _FFT_LANES > 1)
+        padded = np.pad(signal, ((0, spare), (before, length - before - signal.shape[1])), mode="reflect")
         spectrum = scipy.fft.rfft(padded, overwrite_x=True)[:, : periods * self.up // 2 + 1]
         frequencies = np.arange(spectrum.shape[1]) * (self._sfreq / length)
         spectrum *= (self._response(frequencies) * (self.up / self.down)).astype(np.float32)
-        output = scipy.fft.irfft(spectrum, periods * self.up, overwrite_x=True)
+        output = scipy.fft.irfft(spectrum, periods * self.up, overwrite_x=True)[: len(signal)]
         return output[:, self.index(start) - self.index(origin) : self.index(stop) - self.index(origin)]
 
     def _at_any_ratio(self, signal: np.ndarray, first: int, start: int, stop: int) -> np.ndarray:

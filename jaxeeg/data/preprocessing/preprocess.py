@@ -8,6 +8,7 @@ import numpy as np
 from jaxeeg.data.preprocessing import faults
 from jaxeeg.data.preprocessing.breaks import Breaks, MarkedSamples, covered
 from jaxeeg.data.preprocessing.filters import MovingStandardizer, Resampler
+from jaxeeg.data.preprocessing.float16 import as_float16
 from jaxeeg.data.settings import Preprocessing
 from jaxeeg.errors import InputError, listed
 from jaxeeg.io.channels.electrodes import at_template
@@ -17,7 +18,6 @@ from jaxeeg.io.recording import Recording
 CHUNK_VALUES = 4_000_000  # channels x samples held at once; working memory is some tens of bytes for each
 TYPICAL_STORED = 16.0  # the gain brings typical samples to this size, mid-way in float16's range
 DEAD = 1 / 25  # of the median channel's standard deviation; below it lies only an amplifier's own noise
-_FLOAT16_MAX = float(np.finfo(np.float16).max)
 
 
 class Preprocessed:
@@ -60,7 +60,7 @@ class Preprocessed:
             if mean is not None:
                 block = (block - mean) / deviation
             block *= 1 / self.gain
-            yield np.clip(block, -_FLOAT16_MAX, _FLOAT16_MAX, out=block).astype(np.float16)
+            yield as_float16(block)
 
     def _filtered_blocks(self) -> Iterator[np.ndarray]:
         """Consecutive (channels, samples) float32 blocks, after all steps but the z-score."""

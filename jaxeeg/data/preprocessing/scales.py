@@ -31,9 +31,10 @@ def _largest(signal: np.ndarray, count: int) -> np.ndarray:
     """(..., samples) -> (..., count): the bits of the largest magnitudes, with the least of them first."""
     # Without their sign, floats sort as their bits do, and integers partition several times faster than float16.
     bits = np.dtype(f"u{signal.itemsize}")
-    magnitudes = np.bitwise_and(signal.view(bits), np.iinfo(bits).max >> 1, order="C")
+    wide = np.promote_types(bits, np.uint32)  # NumPy has vector code for 16 bits only on a few processors
+    magnitudes = np.bitwise_and(signal.view(bits), np.iinfo(bits).max >> 1, dtype=wide, order="C")
     magnitudes.partition(-count, axis=-1)
-    return magnitudes[..., -count:]
+    return magnitudes[..., -count:].astype(bits, copy=False)
 
 
 class ScaleGrid:

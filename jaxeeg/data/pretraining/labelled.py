@@ -3,7 +3,7 @@
 import collections
 import math
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -113,7 +113,10 @@ class LabelledMixture:
         self._shares = np.array([shares[pool.corpus] / tasks[pool.corpus] for pool in self._own])
         self._shares /= self._shares.sum()
         self.pools = rest.pools if rest else self._own
-        self.shapes = [*(rest.shapes if rest else ()), *sorted({pool.shape for pool in self._own})]
+
+    @property
+    def shapes(self) -> list[Any]:
+        return [*(self._rest.shapes if self._rest else ()), *sorted({pool.shape for pool in self._own})]
 
     def pool(self, step: int) -> LabelledPool:
         rest, step = self._turn(step)

@@ -58,18 +58,22 @@ class Pool:
         """Fills the pool's channels of `signal`, (windows, samples, width), and of `scales`, (windows, 2, width)."""
         places, count, (windows, samples, _) = self._places, len(self.montage.channels), signal.shape
         row, offsets = count * SAMPLE.itemsize, places.offsets[owners]
-        contents = [places.shards[number].content() for number in places.shard_numbers[owners].tolist()]
+        numbers = places.shard_numbers[owners].tolist()
+        mapped = {number: places.shards[number].content() for number in set(numbers)}
 
         def pieces(firsts: np.ndarray, rows: int) -> list[np.ndarray]:
             starts, size = (offsets + row * firsts).tolist(), row * rows
-            return [content[start : start + size] for content, start in zip(contents, starts, strict=True)]
+            return [mapped[number][start : start + size] for number, start in zip(numbers, starts, strict=True)]
 
         grids = pieces(places.n_samples[owners] + seconds, HALF_SECONDS + 1)
         signals = pieces(seconds * (samples // (2 * HALF_SECONDS)), samples)
         maps.request(grids + signals)
         # As bytes and in one call, because what Python does for each window would rival the copying.
-        target = signal.view(np.uint8).reshape(windows * samples, -1)[:, :row]
-        np.concatenate([piece.reshape(samples, row) for piece in signals], out=target)
+        target = signal.view(np.uint8).reshape(windows * samples, -1)
+        if target.shape[1] == row:
+            np.concatenate(signals, out=target.reshape(-1))
+        else:
+            np.concatenate([piece.reshape(samples, row) for piece in signals], out=target[:, :row])
         scales[:, :, :count] = np.concatenate(grids).view(SAMPLE).reshape(windows, -1, count)[:, ::HALF_SECONDS]
 
 
@@ -164,6 +168,10 @@ class Mixture:
         for pool, share in zip(self.pools, np.diff(self._bounds, prepend=0).tolist(), strict=True):
             self._channel_shares[len(pool.montage.channels)] += share
         self.shapes = shapes or choose_shapes(self._channel_shares, masking)
+
+    def keep_shapes_that_save(self, tokens: float) -> None:
+        """Pads further, where a shape of its own would spare the average window fewer tokens than this."""
+        self.shapes = choose_shapes(self._channel_shares, self._masking, tokens)
 
     def draw(self, step: int) -> Draw:
         rng, pool = np.random.default_rng([self._seed, step]), self.pool(step)

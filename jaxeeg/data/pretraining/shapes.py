@@ -37,19 +37,22 @@ def visible_count(masking: Masking, channels: int, level: float) -> int:
     return min(max(channels - math.floor(ratio * channels + 0.5), 1), channels - 1)
 
 
-def choose_shapes(shares: Mapping[int, float], masking: Masking) -> list[Shape]:
+def choose_shapes(shares: Mapping[int, float], masking: Masking, least_saving: float = 0.0) -> list[Shape]:
     """A few shapes that hold every batch, given the share of batches with each channel count.
 
-    It starts from `masking.buckets` shapes for each count, and drops the one that adds least padding until few remain.
+    It starts from `masking.buckets` shapes for each count, and drops the one that adds least padding until few remain,
+    each of which saves the average window at least `least_saving` tokens.
     """
     wanted = _needs(shares, masking, (np.arange(masking.buckets) + 1) / masking.buckets)
     shapes = sorted(wanted)
     weights = np.array([wanted[shape] for shape in shapes])
     costs = np.array([[shape.tokens if shape.holds(need) else np.inf for shape in shapes] for need in shapes])
-    while len(shapes) > max(MOST_SHAPES, masking.buckets):
+    while len(shapes) > 1:
         cheapest, second = np.partition(costs, 1)[:, :2].T
         added = np.bincount(costs.argmin(1), weights * (second - cheapest), len(shapes))
         dropped = int(added[:-1].argmin())  # only the last holds the widest batches
+        if len(shapes) <= max(MOST_SHAPES, masking.buckets) and added[dropped] >= least_saving:
+            break
         costs = np.delete(costs, dropped, axis=1)
         del shapes[dropped]
     return shapes

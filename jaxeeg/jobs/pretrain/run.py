@@ -13,7 +13,6 @@ from jaxeeg.inference.trained import TrainedModel
 from jaxeeg.jobs.finetune.starts import seen_before
 from jaxeeg.jobs.pretrain.config import PretrainConfig, in_mixture, pretrain_config
 from jaxeeg.jobs.pretrain.task import PretrainingTask
-from jaxeeg.jobs.report import finish_run
 from jaxeeg.models.definition import ModelDef
 from jaxeeg.objectives.contract import pretraining_def
 from jaxeeg.plugins import NETWORKS, trusting
@@ -55,6 +54,8 @@ def pretrain(recipe: Recipe = None, *, out: str | os.PathLike[str], trust_code: 
             *(config.model, f"{step.model_def.parameter_count:,}", task.steps, config.batch_size, step.devices.count),
         )
         train(step, task, task.initial_state, config.log_every, output)
+        from jaxeeg.jobs.report import finish_run  # so that the first step need not wait for Matplotlib
+
         finish_run(run, {"warnings": warnings})
     return run
 

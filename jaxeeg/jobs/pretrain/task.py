@@ -33,6 +33,8 @@ from jaxeeg.training.step import TrainState, TrainStep
 
 _SOON = 200  # steps whose shapes are looked up, to compile them in order, and in a short run no others
 
+_COMPILING_SECONDS, _TOKEN_SECONDS, _PARAMETER_SECONDS = 5.0, 15e-6, 2e-11
+
 
 class PretrainingTask(TrainingTask):
     title = "Pretraining"
@@ -63,12 +65,15 @@ class PretrainingTask(TrainingTask):
                 sfreq=config.preprocessing.sfreq,
                 seed=config.seed,
             )
-        self.labelled, self.label_identity = Seen(), list[Any]()
+        self.labelled, self.label_identity, unlabelled = Seen(), list[Any](), self.mixture
         labelled = self._add_labels(wanted, held_out) if objective.label_share else []
         self._validation = Validation(config, held_out if objective.label_share < 1 else [], train_step, labelled)
         self.batch_size = config.batch_size
         self.epoch_windows = sum(pool.seconds for pool in self.mixture.pools) / (2 * HALF_SECONDS)
         self.steps = config.steps or math.ceil(config.epochs * self.epoch_windows / config.batch_size)
+        if unlabelled and train_step.devices.platform.name == "cpu":
+            tokens = _tokens_per_compilation(config, train_step.model_def.parameter_count)
+            unlabelled.keep_shapes_that_save(tokens / (self.steps * self.batch_size))
         self._validate_every = config.validation.every or max(100, -(-self.steps // 10))
         self._peak = peak_flops(train_step.devices, config.precision, config.runtime.peak_tflops)
         self._flops = functools.cache(lambda shape: self.executable(shape).flops)
@@ -181,6 +186,12 @@ class PretrainingTask(TrainingTask):
     def _read(self, step: int) -> Batch:
         devices = self._train_step.devices
         return devices.put(self.mixture.batch(step, devices.own_rows(self.batch_size)))
+
+
+def _tokens_per_compilation(config: PretrainConfig, parameters: int) -> float:
+    """Roughly how many channels two CPU cores train on while they could compile a step. More cores speed up both."""
+    patches = 1 if config.network_name == "tsp" else 2 * HALF_SECONDS
+    return _COMPILING_SECONDS / (_TOKEN_SECONDS + _PARAMETER_SECONDS * parameters * patches)
 
 
 def _figures(lines: list[dict[str, Any]]) -> str:

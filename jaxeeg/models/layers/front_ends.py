@@ -11,6 +11,7 @@ from flax import nnx
 
 from jaxeeg.models.contract import Mode
 from jaxeeg.models.layers.basic import KERAS_EPSILON, BatchNorm
+from jaxeeg.models.layers.cpu_matmul import stored
 from jaxeeg.models.layers.filters import EXACT
 from jaxeeg.models.layers.long_filters import depthwise_filter, filtered_moments, mixing_filter
 from jaxeeg.models.layers.random import Initialiser, zeros
@@ -30,7 +31,7 @@ class DepthwiseFrontEnd(nnx.Module):
         """(batch, channels, samples) -> (filters * depth, samples, batch)."""
         taps, spatial, norm = self.temporal[...], self.spatial[...], self.temporal_norm
         _, depth, channels = spatial.shape
-        signal = signal.transpose(2, 0, 1)
+        signal = stored(signal.transpose(2, 0, 1))  # or each of its readers would transpose it anew
         if mode.training:
             mean, variance = filtered_moments(signal, taps)
             norm.record(mean, variance)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxeeg.models.layers import filters
+from jaxeeg.models.layers.cpu_matmul import stored
 from jaxeeg.models.layers.filters import EXACT, Padding, frames, pad_time, same_padding, toeplitz
 from jaxeeg.models.layers.matmul import convolution
 from jaxeeg.models.layers.wide_matmul import mix_rows, row_products
@@ -56,7 +57,7 @@ def _toeplitz_filter(signal: jax.Array, taps: jax.Array, before: int, dtype: jax
 def _frame_rows(signal: jax.Array, count: int, width: int, hop: int, before: int, axis: int) -> jax.Array:
     """Frames as (features, width, count, batch), or with `axis` 0 as (width, features, count, batch)."""
     spans = -(-width // hop)
-    blocks = pad_time(signal, before, (count + spans - 1) * hop - before - signal.shape[1], axis=1)
+    blocks = pad_time(stored(signal), before, (count + spans - 1) * hop - before - signal.shape[1], axis=1)
     blocks = blocks.reshape(len(signal), -1, hop, signal.shape[2])
     parts = [blocks[:, i : i + count, : min(hop, width - i * hop)] for i in range(spans)]
     return jnp.concatenate([jnp.moveaxis(part, 2, axis) for part in parts], axis)
