@@ -7,6 +7,21 @@ import sys
 from pathlib import Path
 from typing import Any
 
+CORPORA = ("eegmmidb", "eegmat", "adhd_children", "sam40", "ssvep_exoskeleton", "muse")
+REAL_DATA = os.environ.get("JAXEEG_REAL_DATA")
+MIXTURE = "the six open corpora" if REAL_DATA else "simulated recordings"
+
+
+def mixture(folder: Path) -> list[Path]:
+    """The six open corpora if JAXEEG_REAL_DATA names the folder that holds them, and else three simulated caps."""
+    if REAL_DATA:
+        return [Path(REAL_DATA, name) for name in CORPORA]
+    from jaxeeg.data.simulate import CAPS, simulate_corpus
+
+    for name in (name for name in CAPS if not (folder / name).exists()):
+        simulate_corpus(folder / name, CAPS[name], people=4, seconds=120, seed=0)
+    return [folder / name for name in CAPS]
+
 
 def write_noise(folder: Path, files: int, seconds: int, sfreq: int = 200, channels: int = 19) -> Path:
     """EDF files, each with its own noise."""
@@ -33,6 +48,22 @@ def start_jaxeeg(*arguments: object, cache: Path, **options: Any) -> subprocess.
     environment.pop("JAX_COMPILATION_CACHE_DIR", None)
     line = [sys.executable, "-m", "jaxeeg", *map(str, arguments)]
     return subprocess.Popen(line, env=environment, stdout=subprocess.DEVNULL, text=True, **options)
+
+
+def as_installed(folder: Path, cache: Path) -> dict[str, str]:
+    """The environment of a command with this cache, and with bytecode in `folder`, as an installation has it."""
+    environment = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
+    bytecode = {"PYTHONPYCACHEPREFIX": str(folder / "bytecode"), "PYTHONDONTWRITEBYTECODE": ""}
+    return {**environment, **bytecode, "JAXEEG_CACHE": str(cache)}
+
+
+def run_python(environment: dict[str, str], *arguments: object) -> str:
+    """Gives what it wrote to standard error."""
+    line = [sys.executable, *map(str, arguments)]
+    finished = subprocess.run(line, env=environment, capture_output=True, text=True, check=False)
+    if finished.returncode:
+        raise SystemExit(finished.stderr)
+    return finished.stderr
 
 
 def report(figures: dict[str, Any]) -> None:

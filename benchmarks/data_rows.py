@@ -114,7 +114,7 @@ ROWS = [
         "prepare",
         unit="files",
         sides=[Side("jaxeeg", prepare), Side("MNE", prepare_with_mne, environment=KEEP_FREED_MEMORY)],
-        comparisons=[Comparison("`prepare`, float32 against float64", "jaxeeg", "MNE", 2)],
+        comparisons=[Comparison("`prepare`, float32 against float64", "jaxeeg", "MNE", 2.5)],
         write_data=lambda folder: write_noise(folder / "source", max(24, 4 * CORES), 600, sfreq=256),
     ),
 ]

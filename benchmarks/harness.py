@@ -43,7 +43,7 @@ from typing import Any, Literal, Protocol
 import psutil
 
 CORES = len(os.sched_getaffinity(0))
-# For a peer's environment. jaxeeg asks the same of glibc for itself; see jaxeeg/memory.py.
+# For a peer's environment. jaxeeg asks the same of glibc for itself.
 KEEP_FREED_MEMORY = {"MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": str(1 << 40)}
 Figures = dict[str, Any]
 
@@ -68,6 +68,17 @@ class Comparison:
     ours: str  # the name of a side
     peer: str | None = None
     target: float | None = None  # our rate over the peer's
+    memory_target: float | None = None  # our peak over the peer's, at most
+
+
+@dataclass(frozen=True)
+class Wait:
+    """A line of the table of whole commands, of which a round is one."""
+
+    work: str
+    ours: str  # the name of a side
+    target: float | None = None  # seconds, at most
+    peer: str | None = None
 
 
 @dataclass(frozen=True)
@@ -88,6 +99,7 @@ class Row:
     sides: Sequence[Side]
     comparisons: Sequence[Comparison] = ()
     growths: Sequence[Growth] = ()
+    waits: Sequence[Wait] = ()
     rounds: int = 5
     write_data: Callable[[Path], object] | None = None  # fills the folder first, in a process of its own
     remark: Callable[[dict[str, Figures]], str] | None = None  # a sentence under the table, from each side's figures
@@ -123,6 +135,7 @@ def measure(module: str, row: Row, rounds: int | None = None) -> Figures:
         "sides": sides,
         "comparisons": [asdict(comparison) for comparison in row.comparisons],
         "growths": [asdict(growth) for growth in row.growths],
+        "waits": [asdict(wait) for wait in row.waits],
         "remark": row.remark(sides) if row.remark else None,
     }
 

@@ -18,15 +18,19 @@ from tables import markdown
 from jaxeeg.system import files
 
 FORMAT = 1
-MODULES = ("tsp_rows", "classifier_rows", "foundation_rows", "data_rows", "selection_rows", "command_rows", "scaling")
+KINDS = ("pretraining", "classifier", "foundation", "data", "selection", "command", "finetune")
+MODULES = (*(f"{kind}_rows" for kind in KINDS), "scaling")
 BETWEEN_MARKS = re.compile(r"(?<=<!-- make bench -->\n).*(?=<!-- end of make bench -->)", re.DOTALL)
 PACKAGES = ("jaxeeg", "jax", "flax", "numpy", "mne", "torch", "braindecode")
+
+VECTORS = {"avx2": "AVX2", "avx512f": "AVX-512", "avx512_bf16": "bfloat16"}
 
 
 def machine() -> Figures:
     lines = (line.partition(":") for line in Path("/proc/cpuinfo").read_text().splitlines())
     facts = {name.strip(): value.strip() for name, _, value in lines}
-    family = f" (family {facts['cpu family']})" if "cpu family" in facts else ""
+    vectors = [name for flag, name in VECTORS.items() if flag in facts.get("flags", "").split()]
+    family = f" (family {', '.join([facts['cpu family'], *vectors])})" if "cpu family" in facts else ""
     installed = {package.name: package.version for package in importlib.metadata.distributions()}
     return {
         "cpu": facts.get("model name", platform.machine()) + family,

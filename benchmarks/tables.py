@@ -9,7 +9,7 @@ from harness import Figures, spread
 def markdown(results: Figures) -> str:
     rows = list(results["rows"].values())
     remarks = "\n".join(f"- {row['remark']}" for row in rows if row["remark"])
-    parts = [_machine(results), _comparisons(rows), remarks, _growths(rows)]
+    parts = [_machine(results), _comparisons(rows), remarks, _waits(rows), _growths(rows)]
     return "\n\n".join(filter(None, parts)) + "\n"
 
 
@@ -36,16 +36,44 @@ def _comparisons(rows: Sequence[Figures]) -> str:
     return _table(header, [_compared(row, **comparison) for row in rows for comparison in row["comparisons"]])
 
 
-def _compared(row: Figures, work: str, ours: str, peer: str | None, target: float | None) -> list[str]:
+def _compared(
+    row: Figures, work: str, ours: str, peer: str | None, target: float | None, memory_target: float | None = None
+) -> list[str]:
     sides = [row["sides"][name] for name in (ours, peer) if name]
     cells = [work, row["unit"], ranged(sides[0]["per_second"]), "", "", "", ""]
     if peer:
         rates = [[lap["amount"] / lap["seconds"] for lap in side["rounds"]] for side in sides]
         ratio = spread([own / other for own, other in zip(*rates, strict=True)])
-        verdict = f"{target:g}, {'met' if ratio['median'] >= target else 'missed'}" if target else ""
+        verdict = _verdict(target, ratio["median"] >= (target or 0))
         place = f" on {sides[1]['device']}" if sides[1]["device"] != sides[0]["device"] else ""
         cells[3:] = [peer + place, ranged(sides[1]["per_second"]), ranged(ratio), verdict]
-    return [*cells, " / ".join(map(_compiling, sides)), " / ".join(map(_memory, sides))]
+    memory = " / ".join(map(_memory, sides))
+    if memory_target:
+        share = sides[0]["peak_mib"] / sides[1]["peak_mib"]
+        memory += f" = {share:.2f}; target {_verdict(memory_target, share <= memory_target)}"
+    return [*cells, " / ".join(map(_compiling, sides)), memory]
+
+
+def _waits(rows: Sequence[Figures]) -> str:
+    header = ["Command", "Seconds", "Target", "Peer", "Peer's seconds", "Ratio"]
+    return _table(header, [_waited(row, **wait) for row in rows for wait in row.get("waits", ())])
+
+
+def _waited(row: Figures, work: str, ours: str, target: float | None, peer: str | None) -> list[str]:
+    own = row["sides"][ours]
+    cells = [work, ranged(own["seconds"]), _verdict(target, own["seconds"]["median"] <= (target or 0))]
+    if not peer:
+        return [*cells, "", "", ""]
+    return [*cells, peer, ranged(row["sides"][peer]["seconds"]), ranged(_slower(own, row["sides"][peer]))]
+
+
+def _slower(first: Figures, second: Figures) -> dict[str, float]:
+    """How many times as long the second side's rounds took."""
+    return spread([b["seconds"] / a["seconds"] for a, b in zip(first["rounds"], second["rounds"], strict=True)])
+
+
+def _verdict(target: float | None, is_met: bool) -> str:
+    return f"{target:g}, {'met' if is_met else 'missed'}" if target else ""
 
 
 def _growths(rows: Sequence[Figures]) -> str:
@@ -55,10 +83,8 @@ def _growths(rows: Sequence[Figures]) -> str:
 
 def _grown(row: Figures, work: str, change: str, expected: str, before: str, after: str) -> list[str]:
     sides = row["sides"][before], row["sides"][after]
-    rounds = zip(*(side["rounds"] for side in sides), strict=True)
-    factor = spread([large["seconds"] / small["seconds"] for small, large in rounds])
     seconds = " to ".join(figure(side["seconds"]["median"]) for side in sides)
-    return [work, change, expected, ranged(factor), seconds, " to ".join(map(_memory, sides))]
+    return [work, change, expected, ranged(_slower(*sides)), seconds, " to ".join(map(_memory, sides))]
 
 
 def _compiling(side: Figures) -> str:

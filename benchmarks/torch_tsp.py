@@ -1,4 +1,4 @@
-"""TSP and its objective in PyTorch, as the peer of `tsp_rows.py`. The weights have the names that jaxeeg gives them."""
+"""TSP and its objective in PyTorch, as a peer. The weights have the names that jaxeeg gives them."""
 
 import math
 from typing import Any, NamedTuple
@@ -16,12 +16,21 @@ HAS_ONEDNN = torch.backends.mkldnn.is_available()
 EMULATES_BFLOAT16 = HAS_ONEDNN and not torch.ops.mkldnn._is_mkldnn_bf16_supported()
 
 
+def onednn_product(values: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+    return torch.ops.mkldnn._linear_pointwise(values, weight, bias, "none", [], "")
+
+
+# The compiler takes that operation only for constant weights, so it gets it as one that it does not look into.
+opaque_product = torch.library.custom_op("peer::onednn_product", onednn_product, mutates_args=())
+opaque_product.register_fake(lambda values, weight, bias: values.new_empty(*values.shape[:-1], len(weight)))
+
+
 class OneDNNLinear(torch.autograd.Function):
     """PyTorch gives float32 products to MKL, which on AMD processors runs at half the rate of oneDNN."""
 
     @staticmethod
     def multiply(values: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
-        return torch.ops.mkldnn._linear_pointwise(values, weight, bias, "none", [], "")
+        return (opaque_product if torch.compiler.is_compiling() else onednn_product)(values, weight, bias)
 
     @staticmethod
     def forward(context: Any, values: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
@@ -178,6 +187,7 @@ class Window(NamedTuple):
     scales: Tensor  # (2, channels); zero marks a bad channel
     positions: Tensor  # (channels, 2, 3)
     slots: Tensor  # how many channels are visible, if none is bad
+    gain: Tensor  # microvolts for each unit of the scales
 
 
 class Pretrainer(nn.Module):
@@ -255,4 +265,5 @@ class Windows(torch.utils.data.Dataset):
         halves = torch.tensor(stored[start : start + 2 * SAMPLES]).float().view(2, SAMPLES, -1)
         scales = torch.tensor(stored[[grid, grid + SAMPLES // self.sfreq]]).float()
         signal = (halves / scales[:, None]).nan_to_num_(0, 0, 0).clamp_(-50, 50).mT
-        return Window(signal, scales, torch.tensor(record.montage.positions, dtype=torch.float32), torch.tensor(slots))
+        positions = torch.tensor(record.montage.positions, dtype=torch.float32)
+        return Window(signal, scales, positions, torch.tensor(slots), torch.tensor(record.place.gain))

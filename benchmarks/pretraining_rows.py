@@ -1,30 +1,28 @@
-"""TSP pretraining beside the same model in PyTorch (`torch_tsp.py`), from the store to the optimiser's update.
+"""Pretraining beside the same model in PyTorch (`torch_tsp.py`, `torch_wave.py`), from the store to the update.
 
-In each round all sides train on the same windows with the same number of visible channels. The `small` row uses the six
-open corpora if JAXEEG_REAL_DATA names the folder that holds them, and simulated recordings otherwise.
+In each round all sides train on the same windows with the same number of visible channels.
 """
 
 import functools
 import itertools
 import json
-import os
+import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
-from common import write_noise
+from common import MIXTURE, mixture, write_noise
 from harness import KEEP_FREED_MEMORY, Comparison, Figures, Lap, Row, Side, torch_device
 
-BATCH = {"paper": 64, "small": 32}
-STEPS = {"paper": 3, "small": 60}  # in a round
-CORPORA = ("eegmmidb", "eegmat", "adhd_children", "sam40", "ssvep_exoskeleton", "muse")
-REAL_DATA = os.environ.get("JAXEEG_REAL_DATA")
+BATCH = {"paper": 64, "small": 32, "wave-small": 32}
+STEPS = {"paper": 4, "small": 60, "wave-small": 40}  # in a round
 PEAK_SIZE = 2048
+MEMORY_TARGET = 1.2
 
 
 def write_stores(model: str, folder: Path) -> None:
-    from jaxeeg.data.simulate import CAPS, simulate_corpus
     from jaxeeg.data.store.writing import prepare_store
     from jaxeeg.models.tsp.sites import SITES
 
@@ -32,11 +30,10 @@ def write_stores(model: str, folder: Path) -> None:
     if model == "paper":
         (folder / "noise").mkdir()
         sources = [write_noise(folder / "noise", files=8, seconds=120)]
-    elif REAL_DATA:
-        sources = [Path(REAL_DATA, name) for name in CORPORA]
     else:
-        sources = [simulate_corpus(folder / name, cap, people=4, seconds=120, seed=0) for name, cap in CAPS.items()]
+        sources = mixture(folder)
     config = configured(model, sources)
+    (folder / "settings.json").write_text(config.model_dump_json())
     for source in sources:
         prepare_store(source, folder / "stores" / source.name, config.read, config.preprocessing)
 
@@ -48,12 +45,15 @@ def configured(model: str, data: list[Path], precision: str | None = None) -> An
     return pretrain_config(None, {**settings, "steps": 100_000, **({"precision": precision} if precision else {})})
 
 
-def opened(model: str, precision: str | None, folder: Path) -> tuple[Any, list[Any]]:
-    """The settings, and the recordings."""
+def stored_records(folder: Path) -> list[Any]:
     from jaxeeg.data.store.reading import open_store
 
-    stores = sorted((folder / "stores").iterdir())
-    return configured(model, stores, precision), [record for store in stores for record in open_store(store).records]
+    return [record for store in sorted(folder.glob("stores/*")) for record in open_store(store).records]
+
+
+def plain_settings(folder: Path) -> Any:
+    """For the peer, whose memory must not include JAX's, as it would if it read a recipe."""
+    return json.loads((folder / "settings.json").read_text(), object_hook=lambda table: SimpleNamespace(**table))
 
 
 def ours(model: str, precision: str | None, folder: Path, lap: Lap) -> None:
@@ -66,7 +66,7 @@ def ours(model: str, precision: str | None, folder: Path, lap: Lap) -> None:
     from jaxeeg.training.loop import train
 
     hosts.start()
-    config, records = opened(model, precision, folder)
+    config, records = configured(model, sorted(folder.glob("stores/*")), precision), stored_records(folder)
     square = jnp.ones((PEAK_SIZE, PEAK_SIZE), config.precision)
     peak = peak_gflops(lambda: jax.block_until_ready(jnp.dot(square, square, preferred_element_type=jnp.float32)))
 
@@ -75,9 +75,13 @@ def ours(model: str, precision: str | None, folder: Path, lap: Lap) -> None:
             return step % STEPS[model] == 0
 
         def validate(self, step: int, state: Any) -> list[Any]:
-            flops = BATCH[model] * block_flops(config.network, map(self.mixture.draw, range(step - STEPS[model], step)))
-            work.append(flops)
-            lap(STEPS[model] * BATCH[model], precision=config.precision, peak_gflops=peak, block_flops=work[1:])
+            if step == STEPS[model]:  # the warm-up ends, and may not have met every shape
+                for shape in self.mixture.shapes:
+                    self.executable(shape)
+            elif model == "paper":
+                drawn = map(self.mixture.draw, range(step - STEPS[model], step))
+                work.append(BATCH[model] * block_flops(config.network, drawn))
+            lap(STEPS[model] * BATCH[model], precision=config.precision, peak_gflops=peak, block_flops=work)
             return []
 
     train_step, work = pretraining_step(config), []
@@ -86,18 +90,32 @@ def ours(model: str, precision: str | None, folder: Path, lap: Lap) -> None:
     )
 
 
-def pytorch(model: str, precision: str | None, folder: Path, lap: Lap, *, blocks_alone: bool = False) -> None:
+def peer_network(model: str, config: Any, folder: Path, is_compiled: bool) -> Any:
+    import torch
+    import torch_tsp
+    import torch_wave
+
+    torch.compiler.config.recompile_limit = 32
+    if model.startswith("wave"):
+        network = torch_wave.Pretrainer(config.network, config.objective).to(torch_device())
+        network.loss = torch.compile(network.loss, dynamic=False) if is_compiled else network.loss
+        return network
+    sites = torch.tensor(json.loads((folder / "sites.json").read_text())) / 1000
+    network = torch_tsp.Pretrainer(config.network, sites).to(torch_device())
+    if is_compiled:  # the number of visible channels changes from step to step
+        for part in (*network.encoder.transformer.blocks, *network.decoder.blocks, network.describer):
+            if part is not None:
+                part.compile(dynamic=True)
+    return network
+
+
+def pytorch(model: str, precision: str, folder: Path, lap: Lap, *, is_compiled: bool = False) -> None:
     import torch
     import torch_tsp
 
-    config, records = opened(model, precision, folder)
-    device, mixed = torch_device(), config.precision == "bfloat16"
-    network = torch_tsp.Pretrainer(
-        config.network, torch.tensor(json.loads((folder / "sites.json").read_text())) / 1000
-    ).to(device)
-    if device != "cpu":  # on CPU, compiling gained nothing
-        for block in (*network.encoder.transformer.blocks, *network.decoder.blocks):
-            block.compile(dynamic=True)
+    config, records = plain_settings(folder), stored_records(folder)
+    device, mixed = torch_device(), precision == "bfloat16"
+    network = peer_network(model, config, folder, is_compiled)
     autocast = functools.partial(torch.autocast, device, torch.bfloat16, enabled=mixed)
     trained = [weight for weight in network.parameters() if weight.requires_grad]
     groups = [
@@ -117,37 +135,34 @@ def pytorch(model: str, precision: str | None, folder: Path, lap: Lap, *, blocks
         optimizer.step()
         optimizer.zero_grad()
 
-    def whole_steps() -> Any:
+    def steps() -> Any:
         keys = ([(*window, draw.visible) for window in draw.windows] for draw in draws(config, records))
         workers = 0 if device == "cpu" else 8  # on CPU they would take the cores from the step
         windows = torch_tsp.Windows(config.preprocessing.sfreq)
         loader = torch.utils.data.DataLoader(windows, batch_sampler=keys, num_workers=workers, pin_memory=workers > 0)
         for batch in loader:
             with autocast():
-                spatial, temporal = network(torch_tsp.Window(*(part.to(device, non_blocking=True) for part in batch)))
-            yield update(config.objective.spatial_weight * spatial + config.objective.temporal_weight * temporal)
+                loss = network(torch_tsp.Window(*(part.to(device, non_blocking=True) for part in batch)))
+            if isinstance(loss, tuple):
+                loss = config.objective.spatial_weight * loss[0] + config.objective.temporal_weight * loss[1]
+            yield update(loss)
 
-    def block_steps() -> Any:
-        tokens = torch.randn(BATCH[model], len(records[0].montage.channels), config.network.width, device=device)
-        for draw in draws(config, records):
-            with autocast():
-                outputs = network.encoder.transformer(tokens[:, : draw.visible + 1]), network.decoder(tokens)
-            yield update(sum((output * tokens[:, : output.shape[1]]).mean() for output in outputs))
-
-    for step, _ in enumerate(block_steps() if blocks_alone else whole_steps(), start=1):
+    for step, _ in enumerate(steps(), start=1):
         if step % STEPS[model] == 0:
-            lap(STEPS[model] * BATCH[model], precision=config.precision, peak_gflops=peak)
+            assert "jax" not in sys.modules, "the peer's memory would include JAX"
+            lap(STEPS[model] * BATCH[model], precision=precision, peak_gflops=peak)
 
 
 def draws(config: Any, records: list[Any]) -> Any:
     """The windows and visible counts of our steps, in order."""
     from jaxeeg.data.pretraining.mixture import Mixture, corpus_shares, pools_of
+    from jaxeeg.data.settings import Masking
 
     pools = pools_of(records)
     mixture = Mixture(
         pools,
-        shares=corpus_shares(pools, config.mixture.weights, config.mixture.temperature),
-        masking=config.masking,
+        shares=corpus_shares(pools, vars(config.mixture.weights), config.mixture.temperature),
+        masking=Masking(**vars(config.masking)),
         batch_size=config.batch_size,
         sfreq=config.preprocessing.sfreq,
         seed=config.seed,
@@ -191,12 +206,30 @@ def our_side(name: str, model: str, precision: str | None) -> Side:
     return Side(name, functools.partial(ours, model, precision), "jax")
 
 
-def peer_side(name: str, model: str, precision: str | None, **options: bool) -> Side:
+def peer_side(name: str, model: str, precision: str, **options: bool) -> Side:
     return Side(name, functools.partial(pytorch, model, precision, **options), "torch", KEEP_FREED_MEMORY)
 
 
+def small_row(name: str, model: str, title: str) -> Row:
+    work = f"{title} on {MIXTURE}, batch {BATCH[model]}"
+    return Row(
+        name,
+        unit="windows",
+        sides=[
+            our_side("jaxeeg", model, None),
+            peer_side("PyTorch", model, "float32"),
+            peer_side("PyTorch, compiled", model, "float32", is_compiled=True),
+        ],
+        comparisons=[
+            Comparison(work, "jaxeeg", "PyTorch", 2, MEMORY_TARGET),
+            Comparison("The same", "jaxeeg", "PyTorch, compiled", 2),
+        ],
+        rounds=4,
+        write_data=functools.partial(write_stores, model),
+    )
+
+
 PAPER = f"TSP `paper`, 19 channels, batch {BATCH['paper']}"
-SMALL = f"TSP `small` on {'the six open corpora' if REAL_DATA else 'simulated recordings'}, batch {BATCH['small']}"
 ROWS = [
     Row(
         "tsp-paper",
@@ -206,26 +239,18 @@ ROWS = [
             our_side("jaxeeg, float32", "paper", "float32"),
             peer_side("PyTorch, bfloat16", "paper", "bfloat16"),
             peer_side("PyTorch, float32", "paper", "float32"),
-            peer_side("PyTorch's blocks alone, float32", "paper", "float32", blocks_alone=True),
+            peer_side("PyTorch, float32, compiled", "paper", "float32", is_compiled=True),
         ],
         comparisons=[
-            Comparison(f"{PAPER}, default (mixed precision)", "jaxeeg, bfloat16", "PyTorch, float32", 1.5),
-            Comparison(
-                f"{PAPER}, default (mixed precision)", "jaxeeg, bfloat16", "PyTorch's blocks alone, float32", 1.2
-            ),
-            Comparison(f"{PAPER}, float32", "jaxeeg, float32", "PyTorch, float32", 1),
-            Comparison(f"{PAPER}, bfloat16", "jaxeeg, bfloat16", "PyTorch, bfloat16", 1),
+            Comparison(f"{PAPER}, float32", "jaxeeg, float32", "PyTorch, float32", 1.1, MEMORY_TARGET),
+            Comparison("The same", "jaxeeg, float32", "PyTorch, float32, compiled", 1.1),
+            Comparison("The same in its default mixed precision", "jaxeeg, bfloat16", "PyTorch, float32", 1.5),
+            Comparison("The same", "jaxeeg, bfloat16", "PyTorch, bfloat16", 1.5, MEMORY_TARGET),
         ],
         rounds=4,
         write_data=functools.partial(write_stores, "paper"),
         remark=share_of_peak,
     ),
-    Row(
-        "tsp-small",
-        unit="windows",
-        sides=[our_side("jaxeeg", "small", None), peer_side("PyTorch", "small", None)],
-        comparisons=[Comparison(SMALL, "jaxeeg", "PyTorch", 3)],
-        rounds=4,
-        write_data=functools.partial(write_stores, "small"),
-    ),
+    small_row("tsp-small", "small", "TSP `small`"),
+    small_row("wave-small", "wave-small", "`wave-small`"),
 ]
