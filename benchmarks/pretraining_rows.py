@@ -8,6 +8,7 @@ import itertools
 import json
 import sys
 import time
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from types import SimpleNamespace
@@ -97,9 +98,7 @@ def peer_network(model: str, config: Any, folder: Path, is_compiled: bool) -> An
 
     torch.compiler.config.recompile_limit = 32
     if model.startswith("wave"):
-        network = torch_wave.Pretrainer(config.network, config.objective).to(torch_device())
-        network.loss = torch.compile(network.loss, dynamic=False) if is_compiled else network.loss
-        return network
+        return torch_wave.Pretrainer(config.network, config.objective, is_compiled).to(torch_device())
     sites = torch.tensor(json.loads((folder / "sites.json").read_text())) / 1000
     network = torch_tsp.Pretrainer(config.network, sites).to(torch_device())
     if is_compiled:  # the number of visible channels changes from step to step
@@ -110,6 +109,7 @@ def peer_network(model: str, config: Any, folder: Path, is_compiled: bool) -> An
 
 
 def pytorch(model: str, precision: str, folder: Path, lap: Lap, *, is_compiled: bool = False) -> None:
+    warnings.simplefilter("ignore")
     import torch
     import torch_tsp
 

@@ -64,8 +64,9 @@ class AxialLayer(nn.Module):
 class Pretrainer(nn.Module):
     """With the objective's default targets, the waveform and the spectrum."""
 
-    def __init__(self, network: WaveSettings, objective: Any) -> None:
+    def __init__(self, network: WaveSettings, objective: Any, is_compiled: bool = False) -> None:
         super().__init__()
+        self.is_compiled, self.loss = is_compiled, torch.compile(self.loss, dynamic=False) if is_compiled else self.loss
         width, self.visible_weight = network.width, objective.visible_weight
         self.share, self.radius, self.length = objective.share, objective.radius, objective.patches
         self.patches, self.channel_code = PatchEmbedding(width), PositionCode(width)
@@ -93,7 +94,8 @@ class Pretrainer(nn.Module):
         )
         hidden = self.hidden(positions, present) if hidden is None else hidden
         codes = self.channel_code(positions)[:, None] + self.time_code(self.times)
-        return self.loss(signal, level, codes, hidden, present, is_clean=bool(present.all()))
+        # Compiled, it always takes the mask, which then costs little, so that the warm-up meets every variant.
+        return self.loss(signal, level, codes, hidden, present, not self.is_compiled and bool(present.all()))
 
     def loss(
         self, signal: Tensor, level: Tensor, codes: Tensor, hidden: Tensor, present: Tensor, is_clean: bool

@@ -28,11 +28,19 @@ def cpu_multiplies_bfloat16() -> bool:
 
 def _forward(axes: Axes, dtype: jnp.dtype, left: jax.Array, right: jax.Array) -> tuple[jax.Array, Pair]:
     operands = _rounded(left, dtype), _rounded(right, dtype)
+    if _is_dense(axes, operands[0]):
+        rows = _as_rows(operands[0])
+        return (rows @ operands[1]).reshape(*left.shape[:-1], right.shape[1]), (rows, operands[1])
     return _multiplied(axes, *operands), operands
 
 
 def _backward(axes: Axes, dtype: jnp.dtype, operands: Pair, cotangent: jax.Array) -> Pair:
     (first, second, result), (left, right), cotangent = axes, operands, _rounded(cotangent, dtype)
+    if _is_dense(axes, left):
+        rows = _as_rows(cotangent)
+        of_left = jax.lax.dot_general(rows, right, (((1,), (1,)), ((), ())))
+        of_right = (left.T if len(rows) > _TALL * max(right.shape) else stored(left.T)) @ rows
+        return of_left.reshape(*cotangent.shape[:-1], len(right)), stored(of_right)
     return _multiplied((result, second, first), cotangent, right), _multiplied((first, result, second), left, cotangent)
 
 
@@ -40,6 +48,17 @@ def _backward(axes: Axes, dtype: jnp.dtype, operands: Pair, cotangent: jax.Array
 # float32 result. Automatic differentiation gives them neither.
 cpu_product = jax.custom_vjp(lambda *arguments: _forward(*arguments)[0], nondiff_argnums=(0, 1))
 cpu_product.defvjp(_forward, _backward)
+
+
+def _is_dense(axes: Axes, operand: jax.Array) -> bool:
+    """Whether it is a dense layer that can run on plain matrices, which its three products share."""
+    first, second, result = axes
+    is_dense = len(second) == 2 and first[-1:] == second[0] and result == first[:-1] + second[1]
+    return is_dense and operand.dtype == jnp.float32 and on_one_cpu()
+
+
+def _as_rows(values: jax.Array) -> jax.Array:
+    return stored(jax.lax.collapse(values[None], 0, -1))
 
 
 def _rounded(values: jax.Array, dtype: jnp.dtype) -> jax.Array:
@@ -53,10 +72,6 @@ def _rounded(values: jax.Array, dtype: jnp.dtype) -> jax.Array:
 def _multiplied(axes: Axes, left: jax.Array, right: jax.Array) -> jax.Array:
     """The product as (batch, rows, summed) times the other operand, with whichever on the left is cheaper."""
     first, second, result = axes
-    is_kernel_gradient = len(result) == 2 and first[:-1] == second[:-1] and result == first[-1] + second[-1]
-    is_tall = is_kernel_gradient and math.prod(left.shape[:-1]) > _TALL * max(left.shape[-1], right.shape[-1])
-    if is_tall and left.dtype == jnp.float32:
-        return _pinned(left.reshape(-1, left.shape[-1])).T @ _pinned(right.reshape(-1, right.shape[-1]))
     sizes = dict(zip(first + second, left.shape + right.shape, strict=True))
     if _transposed_elements((second, first, result), sizes) < _transposed_elements(axes, sizes):
         first, second, left, right = second, first, right, left
@@ -84,18 +99,20 @@ def _transposed_elements(axes: Axes, sizes: dict[str, int]) -> int:
 
 def _transposed(values: jax.Array, order: list[int]) -> jax.Array:
     """A transposition by itself gets a tiled kernel. Fused with what makes its operand, it takes four times as long."""
-    if order[-1] == values.ndim - 1 or values.dtype != jnp.float32 or not on_one_cpu():
-        return _pinned(values.transpose(order))
-    if order[1:] == sorted(order[1:]) and order[0] == values.ndim - 1:
-        return stored(stored(values.reshape(-1, values.shape[-1])).T).reshape(values.shape[-1], *values.shape[:-1])
-    return stored(stored(values).transpose(order))
+    is_apart = values.dtype == jnp.float32 and order[-1:] != [values.ndim - 1]
+    return _pinned((stored(values) if is_apart else values).transpose(order))
 
 
 def stored(values: jax.Array) -> jax.Array:
-    """On one CPU, the values are written out in row-major order, and nothing is fused across them."""
+    """On one CPU, the values are written out in row-major order, and nothing is fused across them.
+
+    XLA would otherwise work out cheap values again for each of their readers, in whatever order each reads them.
+    """
     return with_layout_constraint(values, Layout(tuple(range(values.ndim)))) if on_one_cpu() else values
 
 
 def _pinned(values: jax.Array) -> jax.Array:
-    """The barrier keeps XLA from folding a transposition back into the product. The reshape resets the layout."""
-    return jax.lax.optimization_barrier(values[None])[0]
+    """Keeps XLA from folding a transposition back into the product."""
+    if values.dtype == jnp.float32 and on_one_cpu():
+        return stored(values)
+    return jax.lax.optimization_barrier(values[None])[0]  # the reshape resets the layout
