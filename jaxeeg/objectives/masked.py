@@ -15,6 +15,7 @@ from jaxeeg.config.given import Unused
 from jaxeeg.models.contract import Inputs, InputSpec, Mode, mean_of_present
 from jaxeeg.models.foundation.base import Foundation
 from jaxeeg.models.layers.basic import Dense
+from jaxeeg.models.layers.cpu_matmul import stored
 from jaxeeg.models.layers.random import Initialiser
 from jaxeeg.objectives.contract import EXAMPLE, Metrics, Objective, first_row, spread
 from jaxeeg.settings import Settings
@@ -127,6 +128,7 @@ class Masked(Objective):
         """The mean tokens, (windows, width); which patches are hidden, (windows, channels, patches); and for each
         target, what is predicted and what is true, (windows, channels, patches, features)."""
         pretext, inputs = model.pretext, _in_turn(*self.halves(batch))
+        inputs = inputs._replace(signal=stored(inputs.signal))  # the encoder and both targets read it
         hidden = hidden_blocks(mode.next_key(), inputs.positions, inputs.present, pretext.patches, self.settings)
         length, rest = pretext.hop, inputs.signal.shape[-1] - pretext.hop * pretext.patches
         blanked = jnp.pad(jnp.repeat(hidden, length, axis=-1), ((0, 0), (0, 0), (0, rest)), mode="edge")

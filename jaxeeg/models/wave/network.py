@@ -10,6 +10,7 @@ from flax import nnx
 from jaxeeg.models.contract import Encoder, Inputs, InputSpec, Mode, mean_of_present
 from jaxeeg.models.layers.attention import position_code
 from jaxeeg.models.layers.basic import Dense
+from jaxeeg.models.layers.cpu_matmul import stored
 from jaxeeg.models.layers.random import Initialiser
 from jaxeeg.models.tsp import descriptors
 from jaxeeg.models.tsp.encoder import ChannelCode, describe_pieces, piece_shares
@@ -114,7 +115,7 @@ class Wave(Encoder):
         with jax.default_matmul_precision("highest"):  # as in the channel code
             times = self.time_code(position_code(tokens.shape[2], _TIME_WIDTH), Mode())
         tokens += _CODE_GAIN * (self.channel_code(inputs.positions)[:, None] + times)
-        return self.transformer(tokens, inputs.present, mode)
+        return self.transformer(stored(tokens), inputs.present, mode)
 
 
 def _largest_present(values: jax.Array, present: jax.Array) -> jax.Array:
