@@ -1,7 +1,6 @@
 """How much memory this process may count on. A scheduler or a container grants less than the machine has."""
 
 import contextlib
-import ctypes
 import os
 import re
 import sys
@@ -50,22 +49,6 @@ def spare_bytes() -> int:
 def workers_that_fit(most: int, bytes_each: int) -> int:
     """How many workers this process has memory for, from 1 to `most`."""
     return max(min(most, spare_bytes() // bytes_each), 1)
-
-
-def keep_freed_memory() -> None:
-    """Stops glibc from handing freed memory back to the kernel, because faulting its pages in again is slow."""
-    trim_threshold, most_mappings = -1, -4  # from malloc.h
-    if sys.platform == "linux":
-        with contextlib.suppress(AttributeError):  # another C library
-            ctypes.CDLL(None).mallopt(most_mappings, 0)
-            ctypes.CDLL(None).mallopt(trim_threshold, -1)
-
-
-def release_freed_memory() -> None:
-    """Hands back once what `keep_freed_memory` holds on to."""
-    if sys.platform == "linux":
-        with contextlib.suppress(AttributeError):
-            ctypes.CDLL(None).malloc_trim(0)
 
 
 def usable_cores() -> int:

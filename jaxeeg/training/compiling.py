@@ -14,7 +14,8 @@ import jax
 from jaxeeg.batch import Batch
 from jaxeeg.models.platform import tracing_for
 from jaxeeg.progress import progress
-from jaxeeg.system.job_memory import release_freed_memory, usable_cores, workers_that_fit
+from jaxeeg.system.heap import make_room, release_freed_memory
+from jaxeeg.system.job_memory import usable_cores, workers_that_fit
 from jaxeeg.training.cost import DoesNotFit, product_flops
 from jaxeeg.training.devices.mesh import DeviceMesh
 
@@ -27,6 +28,7 @@ _COMPILER_CORES = 4  # what one compilation keeps busy
 class Executable(NamedTuple):
     run: jax.stages.Compiled
     flops: float  # over all devices
+    host_bytes: int  # the one block of temporary memory that it takes, if it runs on a CPU
 
 
 class Compiled:
@@ -43,7 +45,9 @@ class Compiled:
         self._locks: dict[Hashable, threading.Lock] = collections.defaultdict(threading.Lock)
 
     def __call__(self, *arguments: Any) -> Any:
-        return self.executable(*arguments).run(*arguments)
+        executable = self.executable(*arguments)
+        make_room(executable.host_bytes)
+        return executable.run(*arguments)
 
     def is_ready(self, batch: Batch) -> bool:
         return _shape(batch) in self.executables
@@ -63,11 +67,13 @@ class Compiled:
         traced = self.jitted.trace(*arguments)
         flops = product_flops(traced.jaxpr)
         try:
-            return Executable(traced.lower().compile(_compiler_options(self._devices)), flops)
+            compiled = traced.lower().compile(_compiler_options(self._devices))
         except jax.errors.JaxRuntimeError as error:
             if "RESOURCE_EXHAUSTED" in str(error):
                 raise DoesNotFit(str(error), flops) from error
             raise
+        memory = compiled.memory_analysis() if self._devices.platform[:2] == ("cpu", 1) else None
+        return Executable(compiled, flops, memory.temp_size_in_bytes if memory else 0)
 
 
 def _shape(batch: Batch) -> Hashable:

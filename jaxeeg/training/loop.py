@@ -16,6 +16,7 @@ from jaxeeg.errors import RunError, Stopped, listed
 from jaxeeg.models.definition import Weights
 from jaxeeg.progress import Advance, log, progress
 from jaxeeg.system import buckets, files
+from jaxeeg.system.heap import release_freed_memory
 from jaxeeg.training.checkpoints import Checkpoints
 from jaxeeg.training.compiling import compiling_ahead
 from jaxeeg.training.devices import hosts
@@ -27,6 +28,7 @@ from jaxeeg.training.step import TrainState, TrainStep
 from jaxeeg.training.steps_ahead import StepsAhead
 
 _PROFILED_STEPS = range(3, 9)  # counted from where this process starts, so past the first steps' one-off costs
+_LARGE_STATE_BYTES = 2**27
 
 
 class TrainingTask:
@@ -221,9 +223,15 @@ class _Recorder:
     def save(self, step: int, state: TrainState) -> None:
         self.flush()
         best = {} if self._task.best is None else {"best": self._task.best}
-        self.checkpoints.save(
-            step, {**state._asdict(), **best}, {**self._output.record, "memory": dict(self._task.memory)}
-        )
+        arrays = {**state._asdict(), **best}
+        is_large = sum(leaf.nbytes for leaf in jax.tree.leaves(arrays)) > _LARGE_STATE_BYTES
+        # On a CPU the copy that is being written would share the memory with the steps, so they take turns.
+        if takes_turns := is_large and self._train_step.devices.platform.name == "cpu":
+            release_freed_memory()
+        self.checkpoints.save(step, arrays, {**self._output.record, "memory": dict(self._task.memory)})
+        if takes_turns:
+            self.checkpoints.wait()
+            release_freed_memory()
         self._saved_at = time.monotonic()
 
     def finish(self) -> None:

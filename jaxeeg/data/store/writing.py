@@ -26,7 +26,8 @@ from jaxeeg.io.recording import Entry
 from jaxeeg.io.sources.listing import discover, read_entry
 from jaxeeg.progress import log, progress
 from jaxeeg.system import files
-from jaxeeg.system.job_memory import keep_freed_memory, workers_that_fit
+from jaxeeg.system.heap import keep_freed_memory
+from jaxeeg.system.job_memory import workers_that_fit
 
 REVISION = 3  # raise it when reading or preprocessing gives other results, so that `prepare` redoes old work
 # Runs know their data by its keys, so a key must outlast a revision that leaves its recording as it was.

@@ -25,7 +25,7 @@ from jax.experimental import multihost_utils
 from jaxeeg.data.store import verify
 from jaxeeg.errors import InputError, RunError, Stopped, unknown_name
 from jaxeeg.progress import log
-from jaxeeg.system import files, job_memory
+from jaxeeg.system import files, heap, job_memory
 from jaxeeg.training.devices import compile_cache
 from jaxeeg.training.devices.platforms import open_devices
 
@@ -54,7 +54,7 @@ def start() -> None:
         open_devices()
         compile_cache.use_default()
     if keeps_memory and jax.default_backend() == "cpu":
-        job_memory.keep_freed_memory()
+        heap.keep_freed_memory()
     if jax.process_count() > 1:
         verify.team = verify.Team(jax.process_index(), _gather)
     if not is_leader():
