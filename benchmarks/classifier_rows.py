@@ -43,10 +43,10 @@ def ours(model: str, folder: Path, lap: Lap) -> None:
     from jaxeeg.runs.card import model_def_of
 
     signal, labels = trials()
-    classifier = EEGClassifier(model, epochs=1, batch_size=BATCH).fit(signal, labels)
+    classifier = EEGClassifier(model, epochs=PAIRS[model].epochs, batch_size=BATCH).fit(signal, labels)
     lap(1, parameters=model_def_of(classifier.member_.card).parameter_count)
     while True:
-        lap(classifier.set_params(epochs=PAIRS[model].epochs).fit(signal, labels).epochs)
+        lap(classifier.fit(signal, labels).epochs)
 
 
 def braindecode(model: str, folder: Path, lap: Lap) -> None:

@@ -22,6 +22,7 @@ from jaxeeg.runs.card import ModelCard, target_of
 from jaxeeg.training.devices.mesh import DeviceMesh
 from jaxeeg.training.loop import TrainingTask
 from jaxeeg.training.optimizer import Hyperparams, scheduled_rate
+from jaxeeg.training.resident import repays_keeping, resident_batches
 from jaxeeg.training.step import TrainState
 
 
@@ -68,6 +69,10 @@ class SupervisedTask(TrainingTask):
         self._read = lambda rows: Batch({"features": features[np.searchsorted(used, rows)]}, {})
 
     def batches(self, start: int) -> contextlib.AbstractContextManager[Iterator[Batch]]:
+        train, steps = self._data.train, range(start, self.steps)
+        if repays_keeping(self._read(train[:1]), len(train), len(steps), self.batch_size):
+            kept = resident_batches(self._read(train), self._places, self._targets, steps, self._devices)
+            return contextlib.closing(kept)
         return prefetched(self._batch, start, self.steps, self._settings.runtime.reader_threads)
 
     def hyperparams(self, step: int) -> Hyperparams:
@@ -122,14 +127,20 @@ class SupervisedTask(TrainingTask):
         places = np.arange(self.batch_size) + index * self.batch_size
         return self._order(epoch)[places % self._epoch_size], places < self._epoch_size
 
-    def _batch(self, step: int) -> Batch:
-        own = self._devices.own_rows(self.batch_size)
-        rows, counts = self._rows(step)
+    def _places(self, step: int) -> np.ndarray:
+        """This host's part of the batch."""
+        return self._rows(step)[0][self._devices.own_rows(self.batch_size)]
+
+    def _targets(self, step: int) -> dict[str, np.ndarray]:
+        rows, counts = self._places(step), self._rows(step)[1]
         # The step averages over all rows, so those that count make up for the rest.
-        rows, shares = rows[own], (counts / counts.mean())[own]
-        batch, labels = self._read(self._data.train[rows]), self._labels[rows]
+        shares, labels = (counts / counts.mean())[self._devices.own_rows(self.batch_size)], self._labels[rows]
         labels = labels.astype(jax.dtypes.canonicalize_dtype(labels.dtype))
-        batch.rows.update(labels=labels, weights=(self._weights[rows] * shares[:, None]).astype(np.float32))
+        return {"labels": labels, "weights": (self._weights[rows] * shares[:, None]).astype(np.float32)}
+
+    def _batch(self, step: int) -> Batch:
+        batch = self._read(self._data.train[self._places(step)])
+        batch.rows.update(self._targets(step))
         return self._devices.put(batch)
 
 
