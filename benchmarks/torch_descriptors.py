@@ -39,19 +39,22 @@ class Describer(nn.Module):
         in_turn = F.one_hot(((~placed).cumsum(0) - 1) % count, count)
         return torch.where(placed[:, None], (-distances / (2 * 0.02**2)).softmax(-1).mean(1), in_turn)
 
-    def forward(self, signal: Tensor, scales: Tensor, present: Tensor, shares: Tensor) -> Tensor:
-        """The fields of jaxeeg's `Channels` -> (batch, channels, WIDTH)."""
-        with torch.autocast(signal.device.type, enabled=False):
+    def transformed(self, signal: Tensor) -> tuple[Tensor, Tensor]:
+        """(batch, channels, SAMPLES) -> the Fourier coefficients and the waveform's means."""
+        signal = signal - signal.mean(-1, keepdim=True)
+        bins = torch.fft.rfft(signal * self.taper)[..., FIRST_BIN : FIRST_BIN + HERTZ * PER_HERTZ]
+        return torch.view_as_real(bins).flatten(2), signal.unflatten(2, (WAVEFORM_STEPS, -1)).mean(-1)
+
+    def forward(self, coefficients: Tensor, means: Tensor, scales: Tensor, present: Tensor, shares: Tensor) -> Tensor:
+        """Those, and the other fields of jaxeeg's `Channels` -> (batch, channels, WIDTH)."""
+        with torch.autocast(means.device.type, enabled=False):
             count = present.sum(1).clamp(min=1)[:, None, None]
             level = torch.where(present, scales, 1).log()[..., None]
             level = level - level.sum(1, keepdim=True) / count
-            signal = (signal - signal.mean(-1, keepdim=True)).mul_(level.exp() * present[..., None])
-            bins = torch.fft.rfft(signal * self.taper)[..., FIRST_BIN : FIRST_BIN + HERTZ * PER_HERTZ]
-            coefficients = torch.view_as_real(bins).flatten(2)
+            coefficients, means = (own * (level.exp() * present[..., None]) for own in (coefficients, means))
             logarithms, whitened = self.whitened(coefficients, present, count)
             power, whitened_power = (part.square().unflatten(2, (HERTZ, -1)) for part in (coefficients, whitened))
             loudest = (whitened_power.sum(1).unflatten(2, (-1, 2)).sum(-1) / count).amax(-1)
-            means = signal.unflatten(2, (WAVEFORM_STEPS, -1)).mean(-1)
             parts = (
                 (power.sum(-1) / PER_HERTZ + 1e-4).log() + self.slope,
                 2 * (whitened_power.sum(-1) / PER_HERTZ + 1e-2).log() + 0.4,

@@ -214,8 +214,9 @@ class Pretrainer(nn.Module):
 
         if self.describer:
             shares, scales = self.describer.shares(positions), batch.scales[:, 0].gather(1, order)
-            described = self.describer(past[:, :slots], scales[:, :slots], shown, shares[order[:, :slots]])
-            target = self.describer(past, scales, present, shares[order])[:, first_masked:]
+            known = (*self.describer.transformed(past), scales)
+            described = self.describer(*(own[:, :slots] for own in known), shown, shares[order[:, :slots]])
+            target = self.describer(*known, present, shares[order])[:, first_masked:]
         else:
             spectra = spectrogram(past)
             described, target = spectra[:, :slots], weighted_sum(self.target(spectra[:, first_masked:]), 2)
@@ -230,7 +231,7 @@ class Pretrainer(nn.Module):
 
         if self.describer:
             future = site_weights(shares, good).mT @ self.describer(
-                batch.signal[:, 1], batch.scales[:, 1], good, shares
+                *self.describer.transformed(batch.signal[:, 1]), batch.scales[:, 1], good, shares
             )
             expected = site_weights(shares[order[:, :slots]], shown).mT @ self.future(embedded) / WIDTH
             logits = expected.flatten(1) @ future.flatten(1).T

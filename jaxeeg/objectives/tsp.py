@@ -161,8 +161,13 @@ class TSPObjective(Objective):
         codes, shares = (placing @ of(batch.shared["positions"]) for of in (encoder.code, site_shares))
         past, future = (Channels(*_half(batch, half, mask.order), good, shares) for half in (0, 1))
         shown = Channels(*(part[:, :slots] for part in past))._replace(present=visible)
+        # The visible channels are among those of the spatial target, so one transform serves both.
+        is_shared = model.predicts_descriptors and self.settings.spatial_weight
+        known = descriptors.transformed(past.signal) if is_shared else None
         if model is network:
-            tokens = encoder.tokenize(encoder.describe(shown), mode) + codes[:, :slots]
+            own = known and descriptors.Transforms(*(part[:, :slots] for part in known))
+            described = descriptors.describe(shown, known=own) if own else encoder.describe(shown)
+            tokens = encoder.tokenize(described, mode) + codes[:, :slots]
             class_token, embedded = encoder(tokens, visible, mode)
         else:
             inputs, seen = self.halves(batch)[0], (placing * mask.visible[..., None]).any(1)
@@ -174,7 +179,8 @@ class TSPObjective(Objective):
         if self.settings.spatial_weight:
             padded = jnp.pad(embedded, ((0, 0), (0, codes.shape[1] - slots), (0, 0)))
             tokens = jnp.where(mask.visible[..., None], padded, class_token[:, None]) + codes
-            spatial = model.reconstruction(model.decoder(tokens, good, mode), mode), _spatial_target(model, past)
+            target = descriptors.describe(past, known=known) if known else _embedding_target(model, past)
+            spatial = model.reconstruction(model.decoder(tokens, good, mode), mode), target
         if self.settings.temporal_weight and model.predicts_descriptors:
             # The target takes all channels. Made of the visible ones, it would give itself away by the mask.
             predicted = by_site(model.future(embedded, mode), shown.shares, visible) / descriptors.WIDTH
@@ -206,9 +212,7 @@ def _half(batch: Batch, half: int, order: jax.Array) -> tuple[jax.Array, jax.Arr
     return scaled(pick(signal, order), scales[..., None]), scales
 
 
-def _spatial_target(model: Pretrainer, past: Channels) -> jax.Array:
-    """(batch, channels, features): the descriptors among all channels, or the paper's normalised BIOT embedding."""
-    if model.predicts_descriptors:
-        return descriptors.describe(past)
+def _embedding_target(model: Pretrainer, past: Channels) -> jax.Array:
+    """(batch, channels, features): the paper's spatial target, a normalised BIOT embedding."""
     target = tsp_losses.weighted_sum(model.target(frame_magnitudes(past.signal)), 2)
     return (target - target.mean(-1, keepdims=True)) * jax.lax.rsqrt(target.var(-1, keepdims=True) + 1e-6)

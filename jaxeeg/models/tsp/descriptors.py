@@ -12,6 +12,7 @@ import numpy as np
 from flax import nnx
 
 from jaxeeg.models.contract import Mode
+from jaxeeg.models.layers.cpu_matmul import stored
 from jaxeeg.models.layers.matmul import product
 from jaxeeg.models.layers.random import Initialiser, zeros
 from jaxeeg.models.platform import on_cpu, on_one_cpu
@@ -49,15 +50,35 @@ class Channels(NamedTuple):
     shares: jax.Array  # ([batch,] channels, sites)
 
 
+class Transforms(NamedTuple):
+    """What the descriptors take of each channel by itself, whichever others are present."""
+
+    coefficients: jax.Array  # (batch, channels, 2 * bins)
+    means: jax.Array  # (batch, channels, WAVEFORM_STEPS)
+
+
 @functools.partial(jax.jit, static_argnames="bands")
-def describe(channels: Channels, bands: Bands = BANDS) -> jax.Array:
-    """-> (batch, channels, descriptors), as `sizes_of` has them. The constants bring each kind to a spread near one."""
+def transformed(signal: jax.Array, bands: Bands = BANDS) -> Transforms:
+    """Of (batch, channels, samples)."""
+    signal = stored(signal)
+    signal -= signal.mean(-1, keepdims=True)
+    steps = np.repeat(np.eye(WAVEFORM_STEPS, dtype=np.float32), SAMPLES // WAVEFORM_STEPS, 0)
+    means = _exact_product(signal, (steps / steps.sum(0))[: signal.shape[-1]])
+    return Transforms(_fourier(signal, bands[-1][1]), means)
+
+
+@functools.partial(jax.jit, static_argnames="bands")
+def describe(channels: Channels, bands: Bands = BANDS, known: Transforms | None = None) -> jax.Array:
+    """-> (batch, channels, descriptors), as `sizes_of` has them. The constants bring each kind to a spread near one.
+
+    `known` spares transforming the signal again.
+    """
     (signal, scales, present, shares), hertz = channels, bands[-1][1]
     count = jnp.maximum(present.sum(1), 1)[:, None, None]
     level = jnp.log(jnp.where(present, scales, 1).astype(jnp.float32))[..., None]
     level -= level.sum(1, keepdims=True) / count
-    signal = (signal - signal.mean(-1, keepdims=True)) * (jnp.exp(level) * present[..., None])
-    coefficients = _fourier(signal, hertz)
+    coefficients, means = (own * (jnp.exp(level) * present[..., None]) for own in known or transformed(signal, bands))
+    means -= jnp.where(count > 1, means.sum(1, keepdims=True) / count, 0)
     logarithms, whitened = _whitened(coefficients, present, count, bands)
     loudest = (
         ((whitened**2).sum(1, keepdims=True) / count).reshape(len(signal), 1, hertz, _PER_HERTZ, 2).sum(-1).max(-1)
@@ -69,7 +90,7 @@ def describe(channels: Channels, bands: Bands = BANDS) -> jax.Array:
         "whitened": 2 * jnp.log(_power(whitened) + 1e-2) + 0.4,
         "peaks": jnp.broadcast_to(5 * jnp.log(loudest + 1e-2) - 0.7, (*present.shape, hertz)),
         "covariance": 4 * rows.swapaxes(1, 2).reshape(*present.shape, -1),
-        "waveform": 1.5 * jnp.arcsinh(4 * _waveform(signal, count)),
+        "waveform": 1.5 * jnp.arcsinh(4 * means),
         "amplitude": 3 * level,
     }
     return jnp.concatenate([parts[name] for name in SIZES], axis=-1) * present[..., None]
@@ -139,13 +160,6 @@ def _ladder_weights() -> tuple[np.ndarray, np.ndarray]:
     for_logarithm = np.linalg.lstsq(rungs, np.log1p(values / SHRINKAGE))[0]
     for_root = np.linalg.lstsq(rungs / root[:, None], 1 - SHRINKAGE**-0.5 / root)[0]
     return for_logarithm.astype(np.float32), for_root.astype(np.float32)
-
-
-def _waveform(signal: jax.Array, count: jax.Array) -> jax.Array:
-    """(batch, channels, samples) -> (batch, channels, WAVEFORM_STEPS): means against the average of the channels."""
-    steps = np.repeat(np.eye(WAVEFORM_STEPS, dtype=np.float32), SAMPLES // WAVEFORM_STEPS, 0)
-    means = _exact_product(signal, (steps / steps.sum(0))[: signal.shape[-1]])
-    return means - jnp.where(count > 1, means.sum(1, keepdims=True) / count, 0)
 
 
 class Descriptors(nnx.Module):
