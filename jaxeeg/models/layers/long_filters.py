@@ -80,7 +80,7 @@ def filtered_moments(signal: jax.Array, taps: jax.Array) -> tuple[jax.Array, jax
 
     blocks = frames(signal, -(-time // length), length, length, axis=0)
     following = frames(signal, len(blocks), length, length, before=-length, axis=0)
-    lagged = jnp.concatenate([row_products(blocks, blocks), row_products(blocks, following)], axis=2).sum(0)
+    lagged = jnp.concatenate([row_products(blocks, other).sum(0) for other in (blocks, following)], axis=1)
     autocorrelation = pad_time(lagged.ravel(), 0, length).reshape(length, -1)[:, :length].sum(0)  # sums of diagonals
     lags = np.abs(np.arange(length)[:, None] - np.arange(length))
     energy = jnp.einsum("fi,ij,fj->f", taps, autocorrelation[lags], taps, precision=EXACT)

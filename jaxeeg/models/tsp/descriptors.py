@@ -36,6 +36,7 @@ WIDTH = sum(SIZES.values())
 _PER_HERTZ = SAMPLES // SFREQ
 _FIRST_BIN = _PER_HERTZ - _PER_HERTZ // 2
 _SQUARINGS = 15  # enough to resolve eigenvalues down to SHRINKAGE
+_LADDERS, _MANY_CHANNELS = 16, 48  # with fewer channels, the products are too quick to repay compiling so many
 _SILENCE = 1e-5  # power per channel under which a band counts as filtered out, and is not whitened back up
 _GATE_PACE = 10  # the few gates have to move faster than the weights behind them
 _exact_product = functools.partial(jnp.matmul, precision=jax.lax.Precision.HIGHEST)
@@ -140,15 +141,21 @@ def matrix_functions(matrices: jax.Array) -> tuple[jax.Array, jax.Array]:
     """
     for_logarithm, for_root = _ladder_weights()
 
-    def climb(carry: Any, weights: Any) -> tuple[Any, None]:
-        rung, logarithm, root = carry
+    def climb(rung: jax.Array, logarithm: jax.Array, root: jax.Array, weights: Any) -> tuple[jax.Array, ...]:
         rung = 2 * rung - _exact_product(rung, rung)
-        return (rung, logarithm + weights[0] * rung, root + weights[1] * rung), None
+        return rung, logarithm + weights[0] * rung, root + weights[1] * rung
 
-    root = SHRINKAGE**-0.5 * jnp.eye(matrices.shape[-1]) + for_root[0] * matrices
-    start = matrices, for_logarithm[0] * matrices, root
-    (_, logarithm, root), _ = jax.lax.scan(climb, start, (for_logarithm[1:], for_root[1:]))
-    return logarithm, root
+    # On CPU a batch of products runs on one core. Of many separate batches, some go to other cores.
+    is_split = on_one_cpu() and matrices.ndim > 2 and matrices.shape[-1] >= _MANY_CHANNELS and len(matrices) >= _LADDERS
+    parts = [*map(stored, jnp.array_split(matrices, _LADDERS))] if is_split else [matrices]
+    identity = SHRINKAGE**-0.5 * jnp.eye(matrices.shape[-1])
+    ladders, _ = jax.lax.scan(
+        lambda ladders, weights: ([climb(*ladder, weights) for ladder in ladders], None),
+        [(part, for_logarithm[0] * part, identity + for_root[0] * part) for part in parts],
+        (for_logarithm[1:], for_root[1:]),
+    )
+    _, logarithms, roots = zip(*ladders, strict=True)
+    return jnp.concatenate(logarithms), jnp.concatenate(roots)
 
 
 @functools.cache
