@@ -41,3 +41,10 @@ def test_padding_is_the_share_of_tokens_that_are_not_real():
     use = shape_use([Shape(8, 4), Shape(20, 10)], {4: 0.5, 20: 0.5}, half)
     assert use.shares == pytest.approx({Shape(8, 4): 0.5, Shape(20, 10): 0.5})
     assert use.padding == pytest.approx(1 - (6 + 30) / (12 + 30))
+
+
+def test_a_shape_is_kept_only_if_it_saves_enough():
+    shares, masking = shares_of({4: 1, 8: 1, 19: 2}), Masking(buckets=1)
+    # Padding 4 channels to 8 costs the average window 1.5 tokens, and then 8 to 19 costs it 4.
+    widths = {least: [shape.width for shape in choose_shapes(shares, masking, least)] for least in (1, 2, 5)}
+    assert widths == {1: [4, 8, 19], 2: [8, 19], 5: [19]}

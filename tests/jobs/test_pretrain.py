@@ -172,3 +172,15 @@ def test_tensorboard_gets_the_losses(pretraining, tmp_path):
     jaxeeg.pretrain(out=tmp_path, **pretraining, runtime={"tensorboard": True})
     written = b"".join(path.read_bytes() for path in (tmp_path / "tensorboard").iterdir())
     assert written.count(b"metrics/loss_spatial") == 8
+
+
+def test_a_short_run_pads_where_a_long_one_compiles_another_shape(pretraining, tmp_path):
+    for count in (2, 4):
+        write_noise(tmp_path / f"sub-{count}.edf", channels=CHANNELS[:count], seed=count)
+    records, widths = store_of(tmp_path).records, {}
+    for steps in (40, 400_000):
+        config = pretrain_config(None, {**pretraining, "steps": steps, "validation": {"share": 0}})
+        task = PretrainingTask(config, records, pretraining_step(config))
+        widths[steps] = [shape.width for shape in task.mixture.shapes]
+        assert len(task.compilations(0)) == len(widths[steps])
+    assert widths == {40: [4], 400_000: [2, 4]}

@@ -154,3 +154,12 @@ def test_kept_descriptions_give_the_same_features_as_the_signal():
     np.testing.assert_allclose(
         features(inputs._replace(signal=signal[..., :0], described=kept)), features(inputs), atol=1e-3
     )
+
+
+def test_ladders_that_are_spread_over_the_cores_give_what_one_does():
+    factors = np.random.default_rng(0).normal(size=(19, 2, 48, 30)).astype(np.float32)
+    matrices, results = factors @ factors.mT / (48 * 30), []
+    for devices in (1, 2):
+        with tracing_for(Platform("cpu", devices)):
+            results.append(jax.jit(descriptors.matrix_functions)(matrices))
+    np.testing.assert_allclose(*results, rtol=1e-4, atol=1e-3)

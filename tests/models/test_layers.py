@@ -4,7 +4,7 @@ import pytest
 from scipy.special import expit
 
 from jaxeeg.models.contract import Mode
-from jaxeeg.models.layers.basic import BatchNorm
+from jaxeeg.models.layers.basic import BatchNorm, gelu
 from jaxeeg.models.layers.random import Initialiser, dropout
 from jaxeeg.models.layers.recurrent import GRU, LSTM
 from tests.models.support import arrays, assert_close, perturb, quick_jit
@@ -60,3 +60,11 @@ def test_recurrent_layers_match_a_loop(kind, step):
         state, cell = step(drive, state @ weights["from_state.kernel"] + weights["from_state.bias"], state, cell)
         expected.append(state)
     assert_close(quick_jit(lambda layer: layer(sequence, Mode()))(layer), np.stack(expected, axis=1))
+
+
+def test_gelu_and_its_stored_slope_are_the_exact_ones():
+    values = np.linspace(-8, 8, 96, dtype=np.float32).reshape(8, 12)
+    expected = jax.jvp(lambda x: jax.nn.gelu(x, approximate=False), (values,), (np.ones_like(values),))
+    found = jax.jit(lambda x: (jax.jvp(gelu, (x,), (x**0,))[0], jax.grad(lambda x: gelu(x).sum())(x)))(values)
+    np.testing.assert_allclose(found, expected, atol=2e-6)
+    np.testing.assert_allclose(jax.vmap(jax.grad(gelu))(values[0]), expected[1][0], atol=2e-6)

@@ -16,7 +16,7 @@ CASES = [
     ("...i,io->...o", (24,), (24, 16)),
     ("...i,io->...o", (1, 24), (24, 1)),
     ("...i,io->...o", (80, 40), (40, 8)),  # the kernel's gradient is cheaper transposed
-    ("...i,io->...o", (2, 4, 512), (512, 16)),  # too wide to transpose in float32
+    ("...i,io->...o", (20, 13, 4), (4, 3)),  # too tall to transpose in float32
     ("oi,in->on", (3, 1), (1, 40)),
     ("bqhd,bkhd->bhqk", (3, 9, 2, 8), (3, 11, 2, 8)),
     ("bhqk,bkhd->bqhd", (1, 2, 1, 11), (1, 11, 2, 8)),

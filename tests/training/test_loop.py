@@ -46,7 +46,14 @@ class Simulated(loop.TrainingTask):
                 self.changed.notify_all()
             assert self.changed.wait_for(lambda: self.ended >= step, PATIENCE)
 
-    def compiled(self, state, hyperparams, batch):
+    @property
+    def compiled(self):
+        return self
+
+    def is_ready(self, batch):
+        return True
+
+    def __call__(self, state, hyperparams, batch):
         with self.changed:
             self.queued += 1
             self.most_queued = max(self.most_queued, self.queued - self.ended)
