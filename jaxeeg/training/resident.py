@@ -22,16 +22,16 @@ def repays_keeping(window: Batch, windows: int, steps: int, batch_size: int) -> 
 
 
 def resident_batches(
-    data: Batch, draw: Callable[[int], np.ndarray], further: Callable[[int], Any], steps: range, devices: DeviceMesh
+    data: Batch, draw: Callable[[int], tuple[np.ndarray, dict[str, np.ndarray]]], steps: range, devices: DeviceMesh
 ) -> Generator[Batch, None, None]:
-    """For each step, the rows `draw(step)` of `data`, with the rows `further(step)` that the host makes for it."""
-    batch_bytes = _bytes(data) * len(draw(steps.start)) // len(jax.tree.leaves(data.rows)[0])
+    """`draw(step)` gives a batch's places in `data`, and the further rows that the host makes for it."""
+    batch_bytes = _bytes(data) * len(draw(steps.start)[0]) // len(jax.tree.leaves(data.rows)[0])
     together = min(max(_TOGETHER_BYTES // batch_bytes, 1), _TOGETHER)
     rows, shared = jax.device_put(data, devices.replicated)
     del data
     for first in steps[::together]:
         group = np.minimum(np.arange(first, first + together), steps[-1]).tolist()  # the last keeps the shape
-        drawn = jax.tree.map(lambda *parts: np.stack(parts), *[(draw(step), further(step)) for step in group])
+        drawn = jax.tree.map(lambda *parts: np.stack(parts), *map(draw, group))
         for own in _gather(devices)(rows, *drawn)[: steps.stop - first]:
             yield Batch(own, shared)
 

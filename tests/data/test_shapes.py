@@ -45,6 +45,6 @@ def test_padding_is_the_share_of_tokens_that_are_not_real():
 
 def test_a_shape_is_kept_only_if_it_saves_enough():
     shares, masking = shares_of({4: 1, 8: 1, 19: 2}), Masking(buckets=1)
-    # Padding 4 channels to 8 costs the average window 1.5 tokens, and then 8 to 19 costs it 4.
-    widths = {least: [shape.width for shape in choose_shapes(shares, masking, least)] for least in (1, 2, 5)}
-    assert widths == {1: [4, 8, 19], 2: [8, 19], 5: [19]}
+    # Padding 4 channels to 8 costs the average window 1.5 tokens, and then both to 19 costs it 8.
+    widths = {least: [shape.width for shape in choose_shapes(shares, masking, least)] for least in (1, 2, 9)}
+    assert widths == {1: [4, 8, 19], 2: [8, 19], 9: [19]}

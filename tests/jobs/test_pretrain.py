@@ -124,7 +124,7 @@ def test_a_dead_electrode_a_nan_a_huge_spike_and_trailing_zeros_train_to_a_finit
 def test_bad_input_is_refused_before_anything_is_compiled_or_written(
     pretraining, tmp_path, monkeypatch, change, message
 ):
-    monkeypatch.setattr(PretrainingTask, "compile", None)
+    monkeypatch.setattr(PretrainingTask, "compilations", None)
     with pytest.raises(InputError, match=message):
         jaxeeg.pretrain(out=tmp_path / "run", **{**pretraining, **change})
     assert not (tmp_path / "run").exists()

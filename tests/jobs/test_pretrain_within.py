@@ -42,6 +42,8 @@ class Planted(TSPObjective):
 
 @dataclasses.dataclass(frozen=True)
 class PlantedDef:
+    parameter_count = 0
+
     def module(self, weights):
         return types.SimpleNamespace(**weights)
 
@@ -64,6 +66,7 @@ def line_of(folder, knows, **objective):
     planted = {"model_def": PlantedDef(), "objective": Planted(config.objective)}
     train_step = dataclasses.replace(pretraining_step(config), **planted)
     task = PretrainingTask(config, store_of(folder).records, train_step)
+    task.memory["untrained"] = {folder.name: {}}  # the planted model has no first weights
     (line,) = task.validate(1, TrainState({"knows": np.float32(knows)}, {}, 0, 0, 0))
     return line
 

@@ -10,6 +10,7 @@ from flax import nnx
 from jaxeeg.io.channels.electrodes import positions_of
 from jaxeeg.models.contract import Inputs, InputSpec, Mode
 from jaxeeg.models.layers.random import Initialiser
+from jaxeeg.models.platform import Platform, tracing_for
 from jaxeeg.models.tsp import descriptors
 from jaxeeg.models.tsp.descriptors import BANDS, SHRINKAGE, SIZES, Channels, Descriptors
 from jaxeeg.models.tsp.network import TSP

@@ -88,4 +88,5 @@ def test_each_platform_gets_its_own_form_whatever_was_traced_before():
     for platform, is_scanned, is_pinned in [("cpu", False, True), ("tpu", True, False)]:
         with tracing_for(Platform(platform)):
             program = str(gradient.trace(weights).jaxpr)
-        assert ("scan[" in program, "optimization_barrier" in program) == (is_scanned, is_pinned)
+        has_pins = "optimization_barrier" in program or "layout_constraint" in program
+        assert ("scan[" in program, has_pins) == (is_scanned, is_pinned)

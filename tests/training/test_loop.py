@@ -58,7 +58,7 @@ class Simulated(loop.TrainingTask):
             self.queued += 1
             self.most_queued = max(self.most_queued, self.queued - self.ended)
         failed_at = self.fails_at if self.queued >= self.fails_at else 0
-        return TrainState({}, {}, Result(self, self.queued), 0, Result(self, failed_at)), {
+        return TrainState({}, {}, Result(self, self.queued), None, Result(self, failed_at)), {
             "loss": Result(self, self.queued)
         }
 
@@ -85,6 +85,8 @@ class Simulated(loop.TrainingTask):
 
 class Result:
     """A scalar that the newest step gives."""
+
+    nbytes = 4
 
     def __init__(self, run, value):
         self._run, self._step, self._value = run, run.queued, value

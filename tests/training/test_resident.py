@@ -14,12 +14,12 @@ def test_each_step_gets_the_rows_that_the_host_would_have_read(steps):
     signal[3, 2] = np.nan
 
     def draw(step):
-        return np.random.default_rng(step).integers(11, size=4)
+        return np.random.default_rng(step).integers(11, size=4), {"labels": np.full(4, step, np.int32)}
 
     data = Batch({"signal": signal}, {"positions": np.arange(3.0, dtype=np.float32)})
-    batches = resident_batches(data, draw, lambda step: {"labels": np.full(4, step, np.int32)}, steps, devices())
+    batches = resident_batches(data, draw, steps, devices())
     for step, batch in zip(steps, batches, strict=True):
-        np.testing.assert_array_equal(batch.rows["signal"], signal[draw(step)], strict=True)
+        np.testing.assert_array_equal(batch.rows["signal"], signal[draw(step)[0]], strict=True)
         assert batch.rows["labels"].tolist() == [step] * 4
         assert batch.shared["positions"].tolist() == [0, 1, 2]
 

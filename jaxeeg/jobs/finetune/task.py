@@ -71,8 +71,7 @@ class SupervisedTask(TrainingTask):
     def batches(self, start: int) -> contextlib.AbstractContextManager[Iterator[Batch]]:
         train, steps = self._data.train, range(start, self.steps)
         if repays_keeping(self._read(train[:1]), len(train), len(steps), self.batch_size):
-            kept = resident_batches(self._read(train), self._places, self._targets, steps, self._devices)
-            return contextlib.closing(kept)
+            return contextlib.closing(resident_batches(self._read(train), self._drawn, steps, self._devices))
         return prefetched(self._batch, start, self.steps, self._settings.runtime.reader_threads)
 
     def hyperparams(self, step: int) -> Hyperparams:
@@ -127,20 +126,19 @@ class SupervisedTask(TrainingTask):
         places = np.arange(self.batch_size) + index * self.batch_size
         return self._order(epoch)[places % self._epoch_size], places < self._epoch_size
 
-    def _places(self, step: int) -> np.ndarray:
-        """This host's part of the batch."""
-        return self._rows(step)[0][self._devices.own_rows(self.batch_size)]
-
-    def _targets(self, step: int) -> dict[str, np.ndarray]:
-        rows, counts = self._places(step), self._rows(step)[1]
+    def _drawn(self, step: int) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """This host's places in the batch, with their labels and weights."""
+        own = self._devices.own_rows(self.batch_size)
+        rows, counts = self._rows(step)
         # The step averages over all rows, so those that count make up for the rest.
-        shares, labels = (counts / counts.mean())[self._devices.own_rows(self.batch_size)], self._labels[rows]
-        labels = labels.astype(jax.dtypes.canonicalize_dtype(labels.dtype))
-        return {"labels": labels, "weights": (self._weights[rows] * shares[:, None]).astype(np.float32)}
+        rows, shares = rows[own], (counts / counts.mean())[own]
+        labels = self._labels[rows].astype(jax.dtypes.canonicalize_dtype(self._labels.dtype))
+        return rows, {"labels": labels, "weights": (self._weights[rows] * shares[:, None]).astype(np.float32)}
 
     def _batch(self, step: int) -> Batch:
-        batch = self._read(self._data.train[self._places(step)])
-        batch.rows.update(self._targets(step))
+        rows, targets = self._drawn(step)
+        batch = self._read(self._data.train[rows])
+        batch.rows.update(targets)
         return self._devices.put(batch)
 
 

@@ -141,7 +141,7 @@ def matrix_functions(matrices: jax.Array) -> tuple[jax.Array, jax.Array]:
     """
     for_logarithm, for_root = _ladder_weights()
 
-    def climb(rung: jax.Array, logarithm: jax.Array, root: jax.Array, weights: Any) -> tuple[jax.Array, ...]:
+    def climb(rung: jax.Array, logarithm: jax.Array, root: jax.Array, weights: Any) -> Any:
         rung = 2 * rung - _exact_product(rung, rung)
         return rung, logarithm + weights[0] * rung, root + weights[1] * rung
 
