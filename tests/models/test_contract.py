@@ -16,6 +16,7 @@ from flax import nnx
 from jaxeeg.errors import InputError
 from jaxeeg.models.contract import Constant, Mode, Network
 from jaxeeg.models.layers import cpu_matmul
+from jaxeeg.models.platform import Platform, tracing_for
 from jaxeeg.plugins import NETWORKS
 from tests.models.support import arrays, assert_close, build, builder, quick_jit, tiny_samples, train_pass, windows
 
@@ -140,7 +141,8 @@ def test_bfloat16_gradients_are_finite(name):
 def test_training_lowers_for_accelerators(name):
     network, inputs = shared(name), windows(tiny_samples(name))
     step = jax.jit(lambda signal: train_pass(network, inputs._replace(signal=signal), KEY, jnp.bfloat16))
-    exported = jax.export.export(step, platforms=("cuda", "tpu"))(inputs.signal)
+    with tracing_for(Platform("tpu")):  # as a step is; the CPU's forms never reach an accelerator
+        exported = jax.export.export(step, platforms=("cuda", "tpu"))(inputs.signal)
     assert exported.out_avals[0].shape == (4, 3)
 
 

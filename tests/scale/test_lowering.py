@@ -13,7 +13,7 @@ def assert_lowers(step, *arguments):
     program = exported.mlir_module()
     assert exported.platforms == ("cuda", "tpu") and "stablehlo.dot_general" in program
     assert "callback" not in program and "xf64>" not in program, "slow or missing on accelerators"
-    assert "fft" not in program and "reduce_precision" not in program, "forms for the CPU"
+    assert not any(form in program for form in ("fft", "reduce_precision", "LayoutConstraint")), "forms for the CPU"
 
 
 def assert_classifier_lowers(name, network, samples, precision):
