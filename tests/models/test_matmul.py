@@ -92,3 +92,18 @@ def test_products_can_be_mapped(axes):
 
     fast = mapped(lambda *operands: product("bij,bjk->bik", *operands, jnp.bfloat16))
     jax.tree.map(np.testing.assert_array_equal, fast, mapped(jnp.matmul))
+
+
+@pytest.mark.parametrize("returned", ["value", "gradient"])
+def test_a_stored_result_leaves_the_layout_of_the_others_alone(returned):
+    values, rows = np.arange(40 * 512, dtype=np.float32).reshape(40, 512), [4, 3, 2, 1, 0]
+
+    def both(values):
+        with tracing_for(Platform("cpu")):
+            gradient = jax.grad(lambda values: (cpu_matmul.stored(values) ** 2).sum())(values)
+            stored = gradient if returned == "gradient" else cpu_matmul.stored(2 * values)
+        return (values @ np.eye(512, dtype=np.float32)).reshape(2, 5, 4, 512)[:, rows], stored
+
+    gathered, doubled = jax.jit(both)(values)
+    np.testing.assert_array_equal(-gathered, -values.reshape(2, 5, 4, 512)[:, rows])  # as another program reads it
+    np.testing.assert_array_equal(doubled, 2 * values)

@@ -108,7 +108,12 @@ def stored(values: jax.Array) -> jax.Array:
 
     XLA would otherwise work out cheap values again for each of their readers, in whatever order each reads them.
     """
-    return with_layout_constraint(values, Layout(tuple(range(values.ndim)))) if on_one_cpu() else values
+    if not on_one_cpu():
+        return values
+    # Were the constraint a program's result, in either pass, XLA would feel free to lay out its other results as it
+    # likes, and JAX would read them wrongly.
+    barrier = jax.lax.optimization_barrier
+    return barrier(with_layout_constraint(barrier(values), Layout(tuple(range(values.ndim)))))
 
 
 def _pinned(values: jax.Array) -> jax.Array:
