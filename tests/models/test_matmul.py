@@ -1,5 +1,7 @@
 """Each platform's products against plain einsums."""
 
+import os
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -94,16 +96,18 @@ def test_products_can_be_mapped(axes):
     jax.tree.map(np.testing.assert_array_equal, fast, mapped(jnp.matmul))
 
 
-@pytest.mark.parametrize("returned", ["value", "gradient"])
-def test_a_stored_result_leaves_the_layout_of_the_others_alone(returned):
-    values, rows = np.arange(40 * 512, dtype=np.float32).reshape(40, 512), [4, 3, 2, 1, 0]
+def test_a_stored_result_leaves_the_layout_of_the_others_alone():
+    rng, rows = np.random.default_rng(0), list(range(19))[::-1]
+    values, kernel, bias = (rng.integers(-2, 3, shape).astype("f4") for shape in [(2, 19, 4, 200), (200, 512), (512,)])
 
-    def both(values):
+    def loss(kernel, values, bias):
         with tracing_for(Platform("cpu")):
-            gradient = jax.grad(lambda values: (cpu_matmul.stored(values) ** 2).sum())(values)
-            stored = gradient if returned == "gradient" else cpu_matmul.stored(2 * values)
-        return (values @ np.eye(512, dtype=np.float32)).reshape(2, 5, 4, 512)[:, rows], stored
+            outputs = (product("...i,io->...o", values, kernel, jnp.float32, row_major=True) + bias)[:, rows]
+        return outputs.sum(), outputs
 
-    gathered, doubled = jax.jit(both)(values)
-    np.testing.assert_array_equal(-gathered, -values.reshape(2, 5, 4, 512)[:, rows])  # as another program reads it
-    np.testing.assert_array_equal(doubled, 2 * values)
+    flag = "xla_cpu_use_fusion_emitters"  # as users have it; the older generator of these tests hides the fault
+    options = {flag: True} if flag in os.environ.get("XLA_FLAGS", "") else {}
+    step = jax.jit(jax.grad(loss, has_aux=True)).lower(kernel, values, bias).compile(options)  # the gradient is stored
+    # A later program may read any other layout as if it were this one.
+    assert "->(f32[200,512]{1,0}, f32[2,19,4,512]{3,2,1,0})" in step.as_text().partition("\n")[0]
+    np.testing.assert_array_equal(step(kernel, values, bias)[1], (values @ kernel + bias)[:, rows])
