@@ -83,12 +83,12 @@ def run_until(step: int, model: str | None, folder: Path, run: Path, compiled: P
 
 def until_step(step: int, model: str | None, is_warm: bool, folder: Path, lap: Lap) -> None:
     own = folder / f"{model}-{step}-{is_warm}"
+    if not is_warm:
+        lap(1)  # there is nothing to warm up
     for turn in itertools.count():
-        if turn or is_warm:
-            process = run_until(step, model, folder, own / f"run-{turn}", own / f"compiled-{0 if is_warm else turn}")
+        process = run_until(step, model, folder, own / f"run-{turn}", own / f"compiled-{0 if is_warm else turn}")
         lap(1)
-        if turn or is_warm:
-            process.wait()
+        process.wait()
 
 
 def demo(folder: Path, lap: Lap) -> None:

@@ -15,7 +15,7 @@ from jaxeeg.config.given import Unused
 from jaxeeg.models.contract import Inputs, InputSpec, Mode, mean_of_present
 from jaxeeg.models.foundation.base import Foundation
 from jaxeeg.models.layers.basic import Dense
-from jaxeeg.models.layers.cpu_matmul import stored
+from jaxeeg.models.layers.fusion import stored
 from jaxeeg.models.layers.random import Initialiser
 from jaxeeg.objectives.contract import EXAMPLE, Metrics, Objective, first_row, spread
 from jaxeeg.settings import Settings

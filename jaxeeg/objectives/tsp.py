@@ -165,8 +165,10 @@ class TSPObjective(Objective):
         is_shared = model.predicts_descriptors and self.settings.spatial_weight
         known = descriptors.transformed(past.signal) if is_shared else None
         if model is network:
-            own = known and descriptors.Transforms(*(part[:, :slots] for part in known))
-            described = descriptors.describe(shown, known=own) if own else encoder.describe(shown)
+            if known is None:
+                described = encoder.describe(shown)
+            else:
+                described = descriptors.describe(shown, known=jax.tree.map(lambda part: part[:, :slots], known))
             tokens = encoder.tokenize(described, mode) + codes[:, :slots]
             class_token, embedded = encoder(tokens, visible, mode)
         else:

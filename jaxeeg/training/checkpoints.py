@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxeeg.errors import InputError, RunError
+from jaxeeg.models.platform import on_one_cpu
 from jaxeeg.progress import log
 from jaxeeg.system import buckets, files, leases
 from jaxeeg.training.devices import hosts
@@ -173,7 +174,7 @@ def _read_by_all() -> Iterator[None]:
 
 def _checksums(arrays: dict[str, Any]) -> dict[str, int]:
     """The wrapping sum of each group's bits. Integer sums come out the same however the arrays are sharded."""
-    if jax.default_backend() != "cpu" or jax.device_count() > 1:
+    if not on_one_cpu():
         return {group: int(total) for group, total in _sums_on_devices(arrays).items()}
     # The host has them already, and adds them up sooner than it compiles the sum.
     return {

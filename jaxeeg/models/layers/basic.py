@@ -10,7 +10,7 @@ from flax import nnx
 
 from jaxeeg.errors import InputError
 from jaxeeg.models.contract import InputSpec, Mode, Network
-from jaxeeg.models.layers.cpu_matmul import stored
+from jaxeeg.models.layers.fusion import stored
 from jaxeeg.models.layers.matmul import product
 from jaxeeg.models.layers.random import Initialiser, zeros
 from jaxeeg.models.platform import on_cpu

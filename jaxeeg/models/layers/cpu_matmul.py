@@ -7,8 +7,8 @@ from pathlib import Path
 
 import jax
 import jax.numpy as jnp
-from jax.experimental.layout import Layout, with_layout_constraint
 
+from jaxeeg.models.layers.fusion import stored
 from jaxeeg.models.platform import on_one_cpu
 
 Axes = tuple[str, str, str]  # a letter for each axis of the two operands and the result
@@ -101,19 +101,6 @@ def _transposed(values: jax.Array, order: list[int]) -> jax.Array:
     """A transposition by itself gets a tiled kernel. Fused with what makes its operand, it takes four times as long."""
     is_apart = values.dtype == jnp.float32 and order[-1:] != [values.ndim - 1]
     return _pinned((stored(values) if is_apart else values).transpose(order))
-
-
-def stored(values: jax.Array) -> jax.Array:
-    """On one CPU, the values are written out in row-major order, and nothing is fused across them.
-
-    XLA would otherwise work out cheap values again for each of their readers, in whatever order each reads them.
-    """
-    if not on_one_cpu():
-        return values
-    # Were the constraint a program's result, in either pass, XLA would feel free to lay out its other results as it
-    # likes, and JAX would read them wrongly.
-    barrier = jax.lax.optimization_barrier
-    return barrier(with_layout_constraint(barrier(values), Layout(tuple(range(values.ndim)))))
 
 
 def _pinned(values: jax.Array) -> jax.Array:

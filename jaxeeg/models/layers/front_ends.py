@@ -11,8 +11,8 @@ from flax import nnx
 
 from jaxeeg.models.contract import Mode
 from jaxeeg.models.layers.basic import KERAS_EPSILON, BatchNorm
-from jaxeeg.models.layers.cpu_matmul import stored
 from jaxeeg.models.layers.filters import EXACT
+from jaxeeg.models.layers.fusion import stored
 from jaxeeg.models.layers.long_filters import depthwise_filter, filtered_moments, mixing_filter
 from jaxeeg.models.layers.random import Initialiser, zeros
 from jaxeeg.models.layers.wide_matmul import mix_channels

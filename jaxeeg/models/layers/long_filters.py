@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxeeg.models.layers import filters
-from jaxeeg.models.layers.cpu_matmul import stored
 from jaxeeg.models.layers.filters import EXACT, Padding, frames, pad_time, same_padding, toeplitz
+from jaxeeg.models.layers.fusion import stored
 from jaxeeg.models.layers.matmul import convolution
 from jaxeeg.models.layers.wide_matmul import mix_rows, row_products
 from jaxeeg.models.platform import on_cpu

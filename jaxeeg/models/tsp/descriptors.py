@@ -12,7 +12,7 @@ import numpy as np
 from flax import nnx
 
 from jaxeeg.models.contract import Mode
-from jaxeeg.models.layers.cpu_matmul import stored
+from jaxeeg.models.layers.fusion import stored
 from jaxeeg.models.layers.matmul import product
 from jaxeeg.models.layers.random import Initialiser, zeros
 from jaxeeg.models.platform import on_cpu, on_one_cpu

@@ -10,7 +10,7 @@ from flax import nnx
 from jaxeeg.models.contract import Encoder, Inputs, InputSpec, Mode, mean_of_present
 from jaxeeg.models.layers.attention import position_code
 from jaxeeg.models.layers.basic import Dense
-from jaxeeg.models.layers.cpu_matmul import stored
+from jaxeeg.models.layers.fusion import stored
 from jaxeeg.models.layers.random import Initialiser
 from jaxeeg.models.tsp import descriptors
 from jaxeeg.models.tsp.encoder import ChannelCode, describe_pieces, piece_shares
