@@ -12,7 +12,7 @@ from jaxeeg.io import limits
 from jaxeeg.io.folders import head_of
 from jaxeeg.io.quiet import blaming
 from jaxeeg.io.tables.cells import ERRORS
-from jaxeeg.io.tables.sheet_details import Details, read_details
+from jaxeeg.io.tables.sheet_details import Details, Place, read_details
 from jaxeeg.io.tables.text import COMPOUND, ZIP
 
 WORKBOOK_SUFFIXES = (".xlsx", ".xlsm", ".xls", ".ods")
@@ -89,12 +89,24 @@ def _sheets(path: Path) -> Iterator[Sheet]:
         for about in book.sheets_metadata:
             if about.typ != SheetTypeEnum.WorkSheet:
                 continue
-            sheet, own = book.get_sheet_by_name(about.name), details.get(about.name, Details())
-            own.merged += [(first, last[0]) for first, last in sheet.merged_cell_ranges or ()]
+            sheet, merged = _with_merged_cells(book, about.name)
+            own = details.get(about.name, Details())
+            own.merged += [(first, last[0]) for first, last in merged]
             values, is_visible = sheet.to_python(skip_empty_area=False), about.visible == SheetVisibleEnum.Visible
             typed = frozenset(value.strip() for row in values for value in row if isinstance(value, str))
             if rows := _texts(values, own):
                 yield Sheet(about.name, is_visible, rows, own.hidden, typed, tuple(warnings))
+
+
+def _with_merged_cells(book: Any, name: str) -> tuple[Any, list[tuple[Place, Place]]]:
+    """A sheet, and the first and last cell of each merged range."""
+    from python_calamine import MergedCellsNotSupported
+
+    try:
+        sheet = book.get_sheet_by_name(name, load_merged_cells=True)
+        return sheet, sheet.merged_cell_ranges or []
+    except MergedCellsNotSupported:  # in OpenDocument, whose merged cells are among the details
+        return book.get_sheet_by_name(name, load_merged_cells=False), []
 
 
 def _checked_details(path: Path) -> dict[str, Details]:
