@@ -108,7 +108,9 @@ def peer_network(model: str, config: Any, folder: Path, is_compiled: bool) -> An
     return network
 
 
-def pytorch(model: str, precision: str, folder: Path, lap: Lap, *, is_compiled: bool = False) -> None:
+def pytorch(
+    model: str, precision: str, folder: Path, lap: Lap, *, is_compiled: bool = False, blocks_alone: bool = False
+) -> None:
     warnings.simplefilter("ignore")
     import torch
     import torch_tsp
@@ -135,7 +137,7 @@ def pytorch(model: str, precision: str, folder: Path, lap: Lap, *, is_compiled: 
         optimizer.step()
         optimizer.zero_grad()
 
-    def steps() -> Any:
+    def whole_steps() -> Any:
         keys = ([(*window, draw.visible) for window in draw.windows] for draw in draws(config, records))
         workers = 0 if device == "cpu" else 8  # on CPU they would take the cores from the step
         windows = torch_tsp.Windows(config.preprocessing.sfreq)
@@ -147,7 +149,14 @@ def pytorch(model: str, precision: str, folder: Path, lap: Lap, *, is_compiled: 
                 loss = config.objective.spatial_weight * loss[0] + config.objective.temporal_weight * loss[1]
             yield update(loss)
 
-    for step, _ in enumerate(steps(), start=1):
+    def block_steps() -> Any:
+        tokens = torch.randn(BATCH[model], len(records[0].montage.channels), config.network.width, device=device)
+        for draw in draws(config, records):
+            with autocast():
+                outputs = network.encoder.transformer(tokens[:, : draw.visible + 1]), network.decoder(tokens)
+            yield update(sum((output * tokens[:, : output.shape[1]]).mean() for output in outputs))
+
+    for step, _ in enumerate(block_steps() if blocks_alone else whole_steps(), start=1):
         if step % STEPS[model] == 0:
             assert "jax" not in sys.modules, "the peer's memory would include JAX"
             lap(STEPS[model] * BATCH[model], precision=precision, peak_gflops=peak)
@@ -240,12 +249,14 @@ ROWS = [
             peer_side("PyTorch, bfloat16", "paper", "bfloat16"),
             peer_side("PyTorch, float32", "paper", "float32"),
             peer_side("PyTorch, float32, compiled", "paper", "float32", is_compiled=True),
+            peer_side("PyTorch's blocks alone, float32", "paper", "float32", blocks_alone=True),
         ],
         comparisons=[
             Comparison(f"{PAPER}, float32", "jaxeeg, float32", "PyTorch, float32", 1.1, MEMORY_TARGET),
             Comparison("The same", "jaxeeg, float32", "PyTorch, float32, compiled", 1.1),
             Comparison("The same in its default mixed precision", "jaxeeg, bfloat16", "PyTorch, float32", 1.5),
             Comparison("The same", "jaxeeg, bfloat16", "PyTorch, bfloat16", 1.5, MEMORY_TARGET),
+            Comparison("The same", "jaxeeg, bfloat16", "PyTorch's blocks alone, float32", 1.5),
         ],
         rounds=4,
         write_data=functools.partial(write_stores, "paper"),
