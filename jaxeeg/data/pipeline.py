@@ -1,15 +1,15 @@
-"""The grain pipeline that reads batches ahead of the step."""
+"""Reading batches ahead of the step."""
 
+import collections
+import concurrent.futures
 import contextlib
 import itertools
 from collections.abc import Callable, Iterator
 from typing import TypeVar
 
-import grain
-
 T = TypeVar("T")
 
-_HANDED_OVER = 256  # windows; passing fewer between threads at a time costs more than copying them
+_HANDED_OVER = 64  # windows; passing fewer between threads at a time costs more than copying them
 
 
 @contextlib.contextmanager
@@ -21,17 +21,20 @@ def prefetched(
     Threads suffice because the host only copies, which releases the GIL, and unlike worker processes they can put a
     batch on the device themselves. The step number is the whole state, so a run resumes on any number of hosts.
     """
-    if start >= stop:
-        yield iter(())
-        return
     together = max(_HANDED_OVER // rows, 1)
+    pool = concurrent.futures.ThreadPoolExecutor(threads, "reader")
 
     def read_several(first: int) -> list[T]:
         return [read(step) for step in range(first, min(first + together, stop))]
 
-    options = grain.ReadOptions(num_threads=threads, prefetch_buffer_size=threads + 1)
-    groups = iter(grain.MapDataset.range(start, stop, together).map(read_several).to_iter_dataset(options))
+    def batches() -> Iterator[T]:
+        groups = (pool.submit(read_several, first) for first in range(start, stop, together))
+        ahead = collections.deque(itertools.islice(groups, threads))
+        while ahead:
+            ahead.extend(itertools.islice(groups, 1))
+            yield from ahead.popleft().result()
+
     try:
-        yield itertools.chain.from_iterable(groups)
+        yield batches()
     finally:
-        groups.close()
+        pool.shutdown(wait=False, cancel_futures=True)

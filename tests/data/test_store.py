@@ -153,18 +153,16 @@ def test_a_newer_format_and_a_folder_of_other_files_are_refused(source):
         writing.prepare_store(source, source, ReadOptions(), Preprocessing())
 
 
-def test_reading_and_preparing_import_no_jax_and_the_pipeline_starts_no_backend(source, tmp_path):
+def test_reading_preparing_and_the_pipeline_import_no_jax(source, tmp_path):
     script = """
 import sys, jaxeeg
 from jaxeeg.jobs.inspect import inspect
 from pathlib import Path
 inspect([Path(sys.argv[1])], {}); jaxeeg.prepare(*sys.argv[1:])
-assert "jax" not in sys.modules
 from jaxeeg.data.pipeline import prefetched
 with prefetched(lambda step: step**2, 3, 7, 2, rows=80) as batches:
     assert list(batches) == [9, 16, 25, 36]
-from jax._src import xla_bridge
-assert not xla_bridge.backends_are_initialized()
+assert "jax" not in sys.modules
 """
     done = subprocess.run(
         [sys.executable, "-c", script, source, tmp_path / "store"], capture_output=True, text=True, check=False
