@@ -58,11 +58,19 @@ MEASURES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
 
 def auroc(labels: np.ndarray, probabilities: np.ndarray) -> float | None:
     """Each class that occurs against the rest, averaged. None where only one occurs."""
-    from sklearn.metrics import roc_auc_score
-
     if len(present := np.unique(labels)) < 2:
         return None
-    return float(np.mean([roc_auc_score(labels == label, probabilities[:, label]) for label in present]))
+    return float(np.mean([_ranked_above(labels == label, probabilities[:, label]) for label in present]))
+
+
+def _ranked_above(is_member: np.ndarray, values: np.ndarray) -> float:
+    """The share of pairs in which the member has the higher value, a tie counting half.
+
+    scikit-learn gives the same, but importing it would add a second to every command that scores.
+    """
+    others = np.sort(np.asarray_chkfinite(values)[~is_member])
+    below, not_above = (np.searchsorted(others, values[is_member], side) for side in ("left", "right"))
+    return float((below + not_above).mean() / (2 * len(others)))
 
 
 def scores(labels: np.ndarray, probabilities: np.ndarray) -> dict[str, Any]:

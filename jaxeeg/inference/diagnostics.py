@@ -17,13 +17,11 @@ def diagnostics(
     model: TrainedModel, examples: Examples, inputs: ModelInputs, rows: np.ndarray, batch_size: int
 ) -> dict[str, Any]:
     """Measured on `rows`, which the model was not trained on."""
-    from sklearn.decomposition import PCA
-
     shown = np.random.default_rng(0).permutation(rows)[:_PLOTTED]
     embeddings = model.outputs(inputs, shown, batch_size=batch_size, embed=True).embeddings
     points = np.zeros((len(shown), 2))
     if min(embeddings.shape) > 1 and embeddings.std(0).any():
-        points = PCA(2, random_state=0).fit_transform(embeddings)
+        points = _principal_components(embeddings, 2)
     return {
         "channels": list(model.card.channels),
         "positions": list(model.card.positions),
@@ -35,6 +33,13 @@ def diagnostics(
             "people": examples.people[shown].tolist(),
         },
     }
+
+
+def _principal_components(values: np.ndarray, count: int) -> np.ndarray:
+    """(rows, features) -> (rows, count), as scikit-learn's PCA gives them, but without its second of importing."""
+    left, sizes, axes = np.linalg.svd(values - values.mean(0, np.float64), full_matrices=False)
+    signs = np.sign(axes[np.arange(count), np.abs(axes[:count]).argmax(1)])
+    return left[:, :count] * sizes[:count] * signs
 
 
 def _channel_importance(

@@ -24,6 +24,18 @@ def test_scores_are_scikit_learns(seed, classes):
         assert ours["auroc"] == pytest.approx(theirs)
 
 
+@given(st.integers(0, 1000))
+def test_auroc_counts_a_tie_as_half(seed):
+    rng = np.random.default_rng(seed)
+    labels, high = np.r_[0, 1, rng.integers(2, size=20)], rng.integers(5, size=22) / 4
+    assert metrics.auroc(labels, np.c_[1 - high, high]) == pytest.approx(sklearn.metrics.roc_auc_score(labels, high))
+
+
+def test_auroc_refuses_probabilities_that_are_not_numbers():
+    with pytest.raises(ValueError, match="NaN"):
+        metrics.auroc(np.array([0, 1]), np.array([[0.5, 0.5], [np.nan, np.nan]]))
+
+
 def test_one_class_gives_no_nan():
     scores = metrics.scores(np.zeros(4, int), np.tile([0.9, 0.1], (4, 1)))
     assert scores == {"balanced_accuracy": 1, "accuracy": 1, "kappa": 0, "f1": 1, "auroc": None}
