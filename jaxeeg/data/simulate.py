@@ -1,5 +1,7 @@
 """Simulated EEG, written as real EDF files: dipoles with 1/f noise and rhythms, seen through a head, with blinks."""
 
+import concurrent.futures
+import functools
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -11,6 +13,7 @@ from jaxeeg.io.channels.names import canonical_name
 from jaxeeg.io.corpora.contract import names
 from jaxeeg.io.recording import Event
 from jaxeeg.system import files
+from jaxeeg.system.job_memory import usable_cores
 
 CLINICAL = names("Fp1 Fp2 F7 F3 Fz F4 F8 T3 C3 Cz C4 T4 T5 P3 Pz P4 T6 O1 O2")
 
@@ -92,21 +95,26 @@ def write_edf(path: Path, microvolts: np.ndarray, labels: Sequence[str], sfreq: 
 
 def simulate_corpus(folder: Path, cap: Cap, *, people: int, seconds: int, seed: int) -> Path:
     """Writes a recording for each person, who opens and closes their eyes in annotated turns of 30 s."""
-    channels = [canonical_name(label) or label for label in cap.labels]
-    for person in range(people):
-        rng = np.random.default_rng([seed, len(channels), person])
-        head = Head(channels, cap.sfreq, seconds, rng)
-        states = (np.arange(-(-seconds // _STATE_SECONDS)) + person) % 2
-        closed = np.repeat(states, _STATE_SECONDS * cap.sfreq)[: seconds * cap.sfreq]
-        signal = head.background(rng.uniform(8, 16), slope=rng.uniform(1.0, 1.8)) * head.waning(20) ** 0.5
-        alpha = head.rhythm(rng.uniform(8.5, 11.5)) * rng.uniform(5, 9) * (1 + 2 * closed)
-        signal += head.under("POz", 0.09) * alpha
-        for electrode, low, high in (("C3", 9, 13), ("C4", 9, 13), ("Fz", 4, 7), ("Cz", 17, 25)):
-            signal += head.under(electrode) * head.rhythm(rng.uniform(low, high)) * head.waning(20) * rng.uniform(2, 8)
-        moments = rng.uniform(0, seconds, seconds // 5)
-        signal += head.blinks(moments[closed[(moments * cap.sfreq).astype(int)] == 0])
-        onsets = range(0, seconds, _STATE_SECONDS)
-        events = [Event(t, min(_STATE_SECONDS, seconds - t), STATES[s]) for t, s in zip(onsets, states, strict=True)]
-        labels = [cap.spelling.format(label) for label in cap.labels]
-        write_edf(folder / f"sub-{100 * seed + person + 1:02d}" / "rest.edf", signal, labels, cap.sfreq, events)
+    write = functools.partial(_write_person, folder, cap, seconds, seed)
+    with concurrent.futures.ThreadPoolExecutor(min(usable_cores(), 4)) as pool:
+        list(pool.map(write, range(people)))
     return folder
+
+
+def _write_person(folder: Path, cap: Cap, seconds: int, seed: int, person: int) -> None:
+    channels = [canonical_name(label) or label for label in cap.labels]
+    rng = np.random.default_rng([seed, len(channels), person])
+    head = Head(channels, cap.sfreq, seconds, rng)
+    states = (np.arange(-(-seconds // _STATE_SECONDS)) + person) % 2
+    closed = np.repeat(states, _STATE_SECONDS * cap.sfreq)[: seconds * cap.sfreq]
+    signal = head.background(rng.uniform(8, 16), slope=rng.uniform(1.0, 1.8)) * head.waning(20) ** 0.5
+    alpha = head.rhythm(rng.uniform(8.5, 11.5)) * rng.uniform(5, 9) * (1 + 2 * closed)
+    signal += head.under("POz", 0.09) * alpha
+    for electrode, low, high in (("C3", 9, 13), ("C4", 9, 13), ("Fz", 4, 7), ("Cz", 17, 25)):
+        signal += head.under(electrode) * head.rhythm(rng.uniform(low, high)) * head.waning(20) * rng.uniform(2, 8)
+    moments = rng.uniform(0, seconds, seconds // 5)
+    signal += head.blinks(moments[closed[(moments * cap.sfreq).astype(int)] == 0])
+    onsets = range(0, seconds, _STATE_SECONDS)
+    events = [Event(t, min(_STATE_SECONDS, seconds - t), STATES[s]) for t, s in zip(onsets, states, strict=True)]
+    labels = [cap.spelling.format(label) for label in cap.labels]
+    write_edf(folder / f"sub-{100 * seed + person + 1:02d}" / "rest.edf", signal, labels, cap.sfreq, events)
