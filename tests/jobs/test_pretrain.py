@@ -184,3 +184,21 @@ def test_a_short_run_pads_where_a_long_one_compiles_another_shape(pretraining, t
         widths[steps] = [shape.width for shape in task.mixture.shapes]
         assert len(task.compilations(0)) == len(widths[steps])
     assert widths == {40: [4], 400_000: [2, 4]}
+
+
+def test_frequent_validation_gets_a_shape_for_each_cap_and_the_same_losses(pretraining, tmp_path):
+    for count in (2, 4):
+        for person in range(2):
+            write_noise(tmp_path / f"cap-{count}" / f"sub-{count}{person}.edf", channels=CHANNELS[:count], seed=person)
+    records = [record for count in (2, 4) for record in store_of(tmp_path / f"cap-{count}").records]
+    compiled, lines = {}, {}
+    for every in (400_000, 1):
+        validation = {"share": 0.5, "every": every, "batches": 1}
+        config = pretrain_config(None, {**pretraining, "steps": 400_000, "validation": validation})
+        task = PretrainingTask(config, records, pretraining_step(config))
+        compiled[every] = len(task.compilations(0)) - len(task.mixture.shapes)
+        lines[every] = task.validate(1, task.initial_state())
+    assert compiled == {400_000: 1, 1: 2}
+    for padded, fitted in zip(lines[400_000], lines[1], strict=True):
+        assert fitted.pop("corpus") == padded.pop("corpus")
+        assert fitted == pytest.approx(padded, rel=1e-4, abs=1e-5)

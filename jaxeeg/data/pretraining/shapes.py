@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxeeg.data.settings import Masking
 
-MOST_SHAPES = 7  # validation takes one more, which makes eight compilations
+MOST_SHAPES = 7  # on an accelerator validation takes one more, which makes eight compilations
 _QUANTILES = 200  # enough to give the share of padding to a tenth of a percent
 
 

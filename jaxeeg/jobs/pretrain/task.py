@@ -67,14 +67,18 @@ class PretrainingTask(TrainingTask):
             )
         self.labelled, self.label_identity, unlabelled = Seen(), list[Any](), self.mixture
         labelled = self._add_labels(wanted, held_out) if objective.label_share else []
-        self._validation = Validation(config, held_out if objective.label_share < 1 else [], train_step, labelled)
         self.batch_size = config.batch_size
         self.epoch_windows = sum(pool.seconds for pool in self.mixture.pools) / (2 * HALF_SECONDS)
         self.steps = config.steps or math.ceil(config.epochs * self.epoch_windows / config.batch_size)
+        tokens = math.inf  # on an accelerator validation is a small part of the work, and compiling a large one
         if unlabelled and train_step.devices.platform.name == "cpu":
             tokens = _tokens_per_compilation(config, train_step.model_def.parameter_count)
             unlabelled.keep_shapes_that_save(tokens / (self.steps * self.batch_size))
         self._validate_every = config.validation.every or max(100, -(-self.steps // 10))
+        validations = 1 + -(-self.steps // self._validate_every)  # the untrained encoder's too
+        self._validation = Validation(
+            config, held_out if objective.label_share < 1 else [], train_step, labelled, tokens / validations
+        )
         self._peak = peak_flops(train_step.devices, config.precision, config.runtime.peak_tflops)
         self._flops = functools.cache(lambda shape: self.executable(shape).flops)
         self._probe = RunningProbe(config, train_step.devices) if config.probe.data else None

@@ -1,6 +1,8 @@
 """The losses of held-out people, and the baselines that they are read against."""
 
+import collections
 import functools
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -10,8 +12,9 @@ import numpy as np
 from jaxeeg.batch import Batch
 from jaxeeg.data.pretraining.groups import GroupedMixture, with_two_windows
 from jaxeeg.data.pretraining.labelled import LabelledMixture, LabelledPool
-from jaxeeg.data.pretraining.mixture import Mixture, pools_of
-from jaxeeg.data.pretraining.shapes import Shape, visible_count
+from jaxeeg.data.pretraining.mixture import Mixture, Pool, pools_of
+from jaxeeg.data.pretraining.shapes import Shape, choose_shapes
+from jaxeeg.data.settings import Masking
 from jaxeeg.data.store.records import Record, Records
 from jaxeeg.jobs.pretrain.config import PretrainConfig
 from jaxeeg.models.contract import Mode
@@ -25,7 +28,7 @@ _SHOWN = 3  # channels of a reconstruction
 
 
 class Validation:
-    """The same windows and draws every time, all through one compiled step."""
+    """The same windows and draws every time, through as few compiled steps as pay."""
 
     def __init__(
         self,
@@ -33,14 +36,14 @@ class Validation:
         records: Sequence[Record],
         train_step: TrainStep,
         labelled: Sequence[LabelledPool] = (),
+        least_saving: float = math.inf,
     ) -> None:
+        """All corpora are padded to the widest, but for shapes that each spare a validation `least_saving` tokens."""
         self._config, self._train_step, self._step = config, train_step, validation_step(train_step)
         # Micro-batches, so that the contrastive loss picks among as many windows as training's.
         self.rows = config.batch_size // config.optimizer.accumulation
-        # It is a small part of the work, so every corpus is padded to one shape, which saves compilations.
         pools = pools_of(records) if len(records) else []
-        widest = max((len(pool.montage.channels) for pool in pools), default=0)
-        self._shapes = [Shape(widest, visible_count(config.batch_masking, widest, 1.0))] if widest else []
+        self._shapes = _shapes(pools, config.batch_masking, config.validation.batches * self.rows, least_saving)
         options: dict[str, Any] = {"masking": config.batch_masking, "batch_size": self.rows, "seed": _SEED}
         options |= {"sfreq": config.preprocessing.sfreq, "shapes": self._shapes}
         self._mixed = {
@@ -100,6 +103,16 @@ class Validation:
             self.examples[pool.corpus, key] = shown | _example(results[0][key], pool.montage.channels)
         names = [name for name in results[0] if not name.startswith(EXAMPLE)]
         return {name: np.mean([own[name] for own in results], axis=0, dtype=float) for name in names}
+
+
+def _shapes(pools: Sequence[Pool], masking: Masking, windows: int, least_saving: float) -> list[Shape]:
+    """For that many windows of each corpus."""
+    seconds, needs = collections.Counter[str](), collections.defaultdict[int, float](float)
+    for pool in pools:
+        seconds[pool.corpus] += pool.seconds
+    for pool in pools:
+        needs[len(pool.montage.channels)] += windows * pool.seconds / seconds[pool.corpus]
+    return choose_shapes(needs, masking.model_copy(update={"buckets": 1}), least_saving) if needs else []
 
 
 def _example(arrays: np.ndarray, channels: Sequence[str]) -> dict[str, Any]:
