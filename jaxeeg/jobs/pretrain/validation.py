@@ -14,7 +14,6 @@ from jaxeeg.data.pretraining.groups import GroupedMixture, with_two_windows
 from jaxeeg.data.pretraining.labelled import LabelledMixture, LabelledPool
 from jaxeeg.data.pretraining.mixture import Mixture, Pool, pools_of
 from jaxeeg.data.pretraining.shapes import Shape, choose_shapes
-from jaxeeg.data.settings import Masking
 from jaxeeg.data.store.records import Record, Records
 from jaxeeg.jobs.pretrain.config import PretrainConfig
 from jaxeeg.models.contract import Mode
@@ -43,7 +42,7 @@ class Validation:
         # Micro-batches, so that the contrastive loss picks among as many windows as training's.
         self.rows = config.batch_size // config.optimizer.accumulation
         pools = pools_of(records) if len(records) else []
-        self._shapes = _shapes(pools, config.batch_masking, config.validation.batches * self.rows, least_saving)
+        self._shapes = _shapes(pools, config, self.rows, least_saving) if pools else []
         options: dict[str, Any] = {"masking": config.batch_masking, "batch_size": self.rows, "seed": _SEED}
         options |= {"sfreq": config.preprocessing.sfreq, "shapes": self._shapes}
         self._mixed = {
@@ -105,14 +104,13 @@ class Validation:
         return {name: np.mean([own[name] for own in results], axis=0, dtype=float) for name in names}
 
 
-def _shapes(pools: Sequence[Pool], masking: Masking, windows: int, least_saving: float) -> list[Shape]:
-    """For that many windows of each corpus."""
+def _shapes(pools: Sequence[Pool], config: PretrainConfig, rows: int, least_saving: float) -> list[Shape]:
     seconds, needs = collections.Counter[str](), collections.defaultdict[int, float](float)
     for pool in pools:
         seconds[pool.corpus] += pool.seconds
     for pool in pools:
-        needs[len(pool.montage.channels)] += windows * pool.seconds / seconds[pool.corpus]
-    return choose_shapes(needs, masking.model_copy(update={"buckets": 1}), least_saving) if needs else []
+        needs[len(pool.montage.channels)] += config.validation.batches * rows * pool.seconds / seconds[pool.corpus]
+    return choose_shapes(needs, config.batch_masking.model_copy(update={"buckets": 1}), least_saving)
 
 
 def _example(arrays: np.ndarray, channels: Sequence[str]) -> dict[str, Any]:
