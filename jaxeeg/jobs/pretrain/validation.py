@@ -1,8 +1,6 @@
 """The losses of held-out people, and the baselines that they are read against."""
 
-import collections
 import functools
-import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -13,7 +11,7 @@ from jaxeeg.batch import Batch
 from jaxeeg.data.pretraining.groups import GroupedMixture, with_two_windows
 from jaxeeg.data.pretraining.labelled import LabelledMixture, LabelledPool
 from jaxeeg.data.pretraining.mixture import Mixture, Pool, pools_of
-from jaxeeg.data.pretraining.shapes import Shape, choose_shapes
+from jaxeeg.data.pretraining.shapes import Shape
 from jaxeeg.data.store.records import Record, Records
 from jaxeeg.jobs.pretrain.config import PretrainConfig
 from jaxeeg.models.contract import Mode
@@ -34,8 +32,8 @@ class Validation:
         config: PretrainConfig,
         records: Sequence[Record],
         train_step: TrainStep,
-        labelled: Sequence[LabelledPool] = (),
-        least_saving: float = math.inf,
+        labelled: Sequence[LabelledPool],
+        least_saving: float,
     ) -> None:
         """All corpora are padded to the widest, but for shapes that each spare a validation `least_saving` tokens."""
         self._config, self._train_step, self._step = config, train_step, validation_step(train_step)
@@ -104,13 +102,12 @@ class Validation:
         return {name: np.mean([own[name] for own in results], axis=0, dtype=float) for name in names}
 
 
-def _shapes(pools: Sequence[Pool], config: PretrainConfig, rows: int, least_saving: float) -> list[Shape]:
-    seconds, needs = collections.Counter[str](), collections.defaultdict[int, float](float)
-    for pool in pools:
-        seconds[pool.corpus] += pool.seconds
-    for pool in pools:
-        needs[len(pool.montage.channels)] += config.validation.batches * rows * pool.seconds / seconds[pool.corpus]
-    return choose_shapes(needs, config.batch_masking.model_copy(update={"buckets": 1}), least_saving)
+def _shapes(pools: Sequence[Pool], config: PretrainConfig, rows: int, least_saving: float) -> Sequence[Shape]:
+    """Those of a mixture that holds each corpus equally, with one size of mask for each montage."""
+    shares, masking = {pool.corpus: 1.0 for pool in pools}, config.batch_masking.model_copy(update={"buckets": 1})
+    whole = Mixture(pools, shares=shares, masking=masking, batch_size=rows, sfreq=config.preprocessing.sfreq, seed=0)
+    whole.keep_shapes_that_save(least_saving / (len(shares) * config.validation.batches * rows))
+    return whole.shapes
 
 
 def _example(arrays: np.ndarray, channels: Sequence[str]) -> dict[str, Any]:
