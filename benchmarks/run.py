@@ -54,7 +54,7 @@ def main() -> int:
     )
     parser.add_argument("--rounds", type=int, help="timed rounds of each side, in place of the row's own number")
     parser.add_argument("--out", type=Path, default=Path("runs/bench.json"), help="its other rows are kept")
-    parser.add_argument("--page", type=Path, help="also put the tables in this page, such as docs/speed.md")
+    parser.add_argument("--page", type=Path, help="also put the tables in this page, such as docs/explanation/speed.md")
     options = parser.parse_args()
     wanted = tuple(rows if options.rows is None else options.rows)
     if unknown := [start for start in wanted if not any(name.startswith(start) for name in rows)]:
@@ -62,7 +62,7 @@ def main() -> int:
     if options.rounds is not None and options.rounds < 1:
         parser.error(f"--rounds is {options.rounds}. Give 1 or more.")
     if options.page and not (options.page.is_file() and BETWEEN_MARKS.search(options.page.read_text("utf-8"))):
-        parser.error(f"{options.page} has no place for the tables. Give a page with the two marks of docs/speed.md.")
+        parser.error(f"{options.page} has no place for the tables. Give a page with the two marks of docs/explanation/speed.md.")
 
     results = {"format": FORMAT, "machine": machine()}
     done, status = earlier_rows(options.out, results), 0

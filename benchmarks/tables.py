@@ -1,4 +1,4 @@
-"""The figures of `run.py` as the Markdown that docs/speed.md holds."""
+"""The figures of `run.py` as the Markdown that docs/explanation/speed.md holds."""
 
 import math
 from collections.abc import Iterable, Sequence

@@ -23,7 +23,7 @@ def generator():
 
 @pytest.mark.parametrize("name", ["settings.md", "commands.md", "python.md"])
 def test_a_reference_page_is_current(generator, name):
-    assert generator["PAGES"][name]() == PAGES[ROOT / "docs" / name], "run python docs/make_settings.py"
+    assert generator["PAGES"][name]() == PAGES[ROOT / "docs" / name], "run python docs/make_reference.py"
 
 
 def anchors(text):
