@@ -11,12 +11,14 @@ from typing import Annotated
 import typer
 
 from jaxeeg.cli import data, interrupt, models, spell, study, terminal, training
+from jaxeeg.cli.help import Command, Commands
 from jaxeeg.errors import InputError, RunError, Stopped
 from jaxeeg.version import __version__
 
 _OBJECTS_BETWEEN_COLLECTIONS = 50_000
 
 app = typer.Typer(
+    cls=Commands,
     no_args_is_help=True,
     add_completion=False,
     rich_markup_mode=None,
@@ -41,7 +43,7 @@ for command in (
     study.select,
     data.describe,
 ):
-    app.command(short_help=command.__doc__)(command)  # by default the list cuts it short
+    app.command(cls=Command)(command)
 app.add_typer(spell.app, name="spell")
 
 

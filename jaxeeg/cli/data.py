@@ -20,8 +20,8 @@ _LISTED = 20
 def inspect(
     given: Keys,
     paths: Annotated[list[Path], Argument(metavar="PATH", help="Files, folders or manifests.")],
-    as_json: Annotated[bool, Option("--json", help="Print a list with one object per recording.")] = False,
-    strict: Annotated[bool, Option("--strict", help="Exit 2 if any file is unreadable, not only if all are.")] = False,
+    as_json: Annotated[bool, Option("--json", help="Print JSON, with one object for each recording.")] = False,
+    strict: Annotated[bool, Option("--strict", help="Fail if any file is unreadable, not only if all are.")] = False,
 ) -> None:
     """Show what jaxeeg reads from recordings, and what it would skip."""
     from jaxeeg.jobs.inspect import inspect
@@ -89,7 +89,7 @@ def _print_recording(recording: dict[str, Any]) -> None:
     _print_lines("ignored", [", ".join(recording["ignored_channels"])])
     _print_lines("events", [_counts(recording["events"])])
     _print_lines("bad", [_counts(recording["marks"])])
-    _print_lines("breaks", [f"{recording['breaks']} seam(s) or gap(s)"] if recording["breaks"] else [])
+    _print_lines("breaks", [counted(recording["breaks"], "cut or gap", "cuts or gaps")] if recording["breaks"] else [])
     _print_lines("warning", recording["warnings"])
 
 
@@ -112,7 +112,7 @@ def _counts(counts: dict[str, int]) -> str:
 def prepare(
     given: Keys,
     source: Annotated[Path, Argument(metavar="SOURCE", help="A file, a folder or a manifest.")],
-    out: Annotated[Path, Option(metavar="STORE", help="The store. The same command brings it up to date.")],
+    out: Annotated[Path, Option(metavar="STORE", help="The folder to write. Repeat the command to update it.")],
     recipe: Annotated[Path | None, Option(metavar="FILE", help="Take the preprocessing from this recipe.")] = None,
     workers: Annotated[
         int | None, Option(min=1, metavar="N", help="Processes. By default, one per core, as memory allows.")
@@ -122,7 +122,10 @@ def prepare(
     ] = None,
     assignments: Set = None,
 ) -> None:
-    """Filter and resample recordings once, into a store to train from."""
+    """Filter and resample recordings ahead of training.
+
+    The result is a store: a folder that any --data accepts. Other commands make one in the cache when they need it.
+    """
     from jaxeeg.jobs.prepare import prepare
 
     chosen = options.settings(assignments, **given)
@@ -131,12 +134,12 @@ def prepare(
 
 def download(
     name: Annotated[str, Argument(metavar="NAME", help="eegmmidb, or a MOABB data set, as in moabb:BNCI2014_001.")],
-    out: Annotated[Path, Option(metavar="DIR", help="The folder to fill. The same command resumes.")],
+    out: Annotated[Path, Option(metavar="DIR", help="The folder to fill. Repeat the command to resume.")],
     subjects: Annotated[list[str] | None, Option(metavar="1-16,20", help="Only these subjects.")] = None,
     runs: Annotated[list[str] | None, Option(metavar="4,8,12", help="Only these runs of eegmmidb.")] = None,
     base_url: Annotated[str | None, Option(metavar="URL", help="A mirror to fetch eegmmidb from.")] = None,
 ) -> None:
-    """Fetch an open corpus into a folder that the other commands read."""
+    """Download an open data set."""
     import contextlib
 
     from jaxeeg.io.corpora.download import MOABB, Progress, download
@@ -173,22 +176,22 @@ def _numbers(flag: str, texts: list[str] | None) -> list[int] | None:
 @takes(
     Flag("--electrodes", list[str], COMMA_LIST, "The electrodes to describe."),
     Flag("--task", str, "TEXT", "What people do in the recordings."),
-    Flag("--provider", str, "anthropic|openai", "The API to speak."),
+    Flag("--provider", str, "anthropic|openai", "Which API the language model is asked through."),
     Flag("--model", str, "NAME", "The language model."),
-    Flag("--base-url", str, "URL", "The service, if not the provider's own."),
-    Flag("--key-variable", str, "NAME", "The environment variable with the key."),
-    Flag("--encoder", str, "NAME|none", "A sentence-transformers model."),
-    Flag("--descriptions", str, "FILE", "Encode this file instead of asking."),
+    Flag("--base-url", str, "URL", "Another server with that API, such as a local one."),
+    Flag("--key-variable", str, "NAME", "The environment variable that holds the API key."),
+    Flag("--encoder", str, "NAME|none", "The sentence-transformers model that turns text into vectors."),
+    Flag("--descriptions", str, "FILE", "Use the descriptions in this file, and ask no language model."),
     READING,
 )
 def describe(
     given: Keys,
     out: Annotated[Path, Option(metavar="DIR", help="The folder for the descriptions and their vectors.")],
     data: Annotated[
-        list[Path] | None, Option(metavar="D", help="Describe the electrodes of this source or store. Repeatable.")
+        list[Path] | None, Option(metavar="PATH", help="Describe the electrodes of these recordings. Repeatable.")
     ] = None,
 ) -> None:
-    """Write electrode descriptions and their vectors for CASE."""
+    """Have a language model describe electrodes, as priors for CASE."""
     from jaxeeg.config import recipes
     from jaxeeg.jobs.inspect import channels_of
     from jaxeeg.methods.case.describe import describe

@@ -13,19 +13,23 @@ from jaxeeg.cli.terminal import say, table
 Run = Annotated[str, Argument(metavar="RUN", help=options.MODEL)]
 Runs = Annotated[list[str], Argument(metavar="RUN", help="Run folders, exports or hf://ORG/REPO.")]
 Paths = Annotated[list[str], Argument(metavar="PATH", help="Files, folders, manifests or stores.")]
-_PredictionsFile = Annotated[Path, Option(metavar="FILE.csv", help="A row per window, with its prediction.")]
-_EmbeddingsFile = Annotated[Path, Option(metavar="FILE.npz", help="The arrays embeddings, path and onset.")]
+_PredictionsFile = Annotated[Path, Option(metavar="FILE.csv", help="The table to write, with a row for each window.")]
+_EmbeddingsFile = Annotated[
+    Path, Option(metavar="FILE.npz", help="The file to write, with the arrays embeddings, path and onset.")
+]
 _ExportFolder = Annotated[str, Option(metavar="DIR", help="The folder for the export.")]
 
-_BATCH_SIZE = Flag("--batch-size", int, "N", "Windows at a time. It does not change the result.")
-_APPLYING = "--stride --person", _BATCH_SIZE, READING, "--strict --trust-code"
+BATCH_SIZE = Flag("--batch-size", int, "N", "Windows at a time. It does not change the result.")
+_APPLYING = "--stride --person", BATCH_SIZE, READING, "--strict --trust-code"
 
 
-@takes("--task --person", _BATCH_SIZE, READING, "--strict --trust-code")
+@takes("--task --person", BATCH_SIZE, READING, "--strict --trust-code")
 def evaluate(
     given: Keys,
     runs: Runs,
-    data: Annotated[list[str], Option(metavar="D", help="A labelled source or store. Repeatable.")],
+    data: Annotated[
+        list[str], Option(metavar="PATH", help="Labelled recordings: a file, folder, manifest or store. Repeatable.")
+    ],
     out: Annotated[str, Option(metavar="DIR", help="The folder for results.csv and the report.")],
     assignments: Set = None,
 ) -> None:
@@ -44,7 +48,7 @@ def evaluate(
 
 @takes(*_APPLYING)
 def predict(given: Keys, run: Run, paths: Paths, out: _PredictionsFile) -> None:
-    """Predict every window of some recordings."""
+    """Apply a trained model to new recordings."""
     from jaxeeg.inference.predict import write_predictions
 
     write_predictions(run, out, data=paths, **given)
@@ -53,7 +57,7 @@ def predict(given: Keys, run: Run, paths: Paths, out: _PredictionsFile) -> None:
 
 @takes(*_APPLYING)
 def embed(given: Keys, run: Run, paths: Paths, out: _EmbeddingsFile) -> None:
-    """Write a feature vector for every window of some recordings."""
+    """Write a feature vector for each window of the recordings."""
     from jaxeeg.inference.predict import write_embeddings
 
     write_embeddings(run, out, data=paths, **given)
@@ -61,9 +65,9 @@ def embed(given: Keys, run: Run, paths: Paths, out: _EmbeddingsFile) -> None:
 
 
 @takes(
-    Flag("--windows", int, "N", "The most held-out windows to use. By default 512."),
+    Flag("--windows", int, "N", "Use at most this many held-out windows. By default, 512."),
     "--task --person",
-    _BATCH_SIZE,
+    BATCH_SIZE,
     READING,
     "--strict --trust-code",
 )
@@ -74,7 +78,7 @@ def explain(
     out: Annotated[str, Option(metavar="DIR", help="The folder for importance.csv and the report.")],
     assignments: Set = None,
 ) -> None:
-    """Show what a model relies on in held-out data, by electrode, frequency band and time."""
+    """Show which electrodes, frequency bands and times a model relies on."""
     from jaxeeg.jobs.explain import explain
     from jaxeeg.jobs.report import EXPLANATION
     from jaxeeg.report.explanation import verdicts
@@ -90,7 +94,7 @@ def explain(
 
 @takes("--person --trust-code")
 def export(given: Keys, run: Run, out: _ExportFolder) -> None:
-    """Write a run's model as safetensors, a config and a README, for sharing."""
+    """Save a run's model for sharing: safetensors, a config and a README."""
     from jaxeeg.inference.loading import export
 
     say(export(run, out, given.get("person")))
@@ -104,7 +108,7 @@ def report(
         str | None, Option(metavar="FILE.html", help="By default RUN/report.html, or ./comparison.html for several.")
     ] = None,
 ) -> None:
-    """Write one self-contained HTML page about a run, or comparing several."""
+    """Write an HTML report of one run, or a comparison of several."""
     from jaxeeg.jobs.report import report
 
     say(report(runs, out))

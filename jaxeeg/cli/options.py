@@ -13,9 +13,9 @@ Keys = dict[str, Any]
 Command = Callable[..., None]
 
 COMMA_LIST = "A,B,..."  # the values of a flag with this metavar are split at commas
-TRUST = "Import the classes that a run or an export names, which runs their code."
+TRUST = "Allow a saved model to import the custom classes that it names. This runs their code."
+RUN_FOLDER = "The folder for checkpoints, results and the report. Repeat the command to resume."
 MODEL = "A run folder, an export, published weights or hf://ORG/REPO."
-_READING = "What a file does not say"
 
 
 class Flag(NamedTuple):
@@ -38,38 +38,52 @@ class Flag(NamedTuple):
 
 
 _SHARED = (
-    Flag("--data", list[str], "D", "A file, folder, manifest or store. Repeatable."),
-    Flag("--corpus", str, "NAME", "Read the data as this known corpus.", "read.corpus"),
-    Flag("--sfreq", float, "HZ", f"{_READING}: its sampling rate.", "read.sfreq"),
-    Flag("--channels", list[str], COMMA_LIST, f"{_READING}: a name for each channel.", "read.channels"),
-    Flag("--unit", str, "nV|uV|mV|V", f"{_READING}: its unit.", "read.unit"),
-    Flag("--montage", str, "NAME|FILE", f"{_READING}: the cap, for names such as E12.", "read.montage"),
+    Flag("--data", list[str], "PATH", "A recording, a folder, a manifest (a table of files) or a store. Repeatable."),
+    Flag(
+        "--corpus", str, "NAME", "Read the data as this known corpus, if its file names do not show it.", "read.corpus"
+    ),
+    Flag("--sfreq", float, "HZ", "The sampling rate, for files that do not state it.", "read.sfreq"),
+    Flag("--channels", list[str], COMMA_LIST, "A name for each channel, for files that have none.", "read.channels"),
+    Flag("--unit", str, "nV|uV|mV|V", "The signal's unit, for files that do not state it.", "read.unit"),
+    Flag(
+        "--montage",
+        str,
+        "NAME|FILE",
+        "An MNE montage or an electrode file, for channel names such as E12.",
+        "read.montage",
+    ),
     Flag("--strict", bool, None, "Stop at an unreadable file instead of skipping it."),
     Flag("--trust-code", bool, None, TRUST),
-    Flag("--task", str, "NAME", "A known corpus's task, if not its default."),
-    Flag("--epochs", int, "N", "Passes over the training windows, at most."),
-    Flag("--batch-size", int, "N", "Windows per step, over all devices."),
+    Flag("--task", str, "NAME", "Which of a known corpus's tasks gives the labels."),
+    Flag("--epochs", int, "N", "The largest number of passes over the training data."),
+    Flag("--batch-size", int, "N", "Windows in each training step, over all devices together."),
     Flag("--checkpoint-every", int, "N", "Steps between checkpoints.", "checkpoints.every"),
     Flag("--log-every", int, "N", "Steps between lines of metrics.jsonl."),
-    Flag("--seed", int, "N", "Seed of everything random."),
-    Flag("--precision", str, "float32|bfloat16", "Type of the matrix products."),
-    Flag("--profile", bool, None, "Capture a trace of a few steps in RUN/profile.", "runtime.profile"),
-    Flag("--person", str, "ID", "Of a per_subject run, take this person's models."),
-    Flag("--stride", float, "SECONDS", "Slide windows over whole recordings, even where they have trials."),
+    Flag("--seed", int, "N", "The random seed."),
+    Flag("--precision", str, "float32|bfloat16", "Precision of matrix multiplications."),
+    Flag("--profile", bool, None, "Save a profiler trace of a few steps in RUN/profile.", "runtime.profile"),
+    Flag("--person", str, "ID", "If the run has a model for each person, use this person's."),
+    Flag(
+        "--stride", float, "SECONDS", "Start a window every SECONDS through the whole recording, ignoring any trials."
+    ),
     Flag("--paradigm", str, "tasks|direct", "Three mental tasks (the default), or imagining the character."),
-    Flag("--codebook", str, "FILE", "A codebook of your own, instead of the default."),
+    Flag("--codebook", str, "FILE", "Your own table of the tasks that spell each character."),
 )
 _BY_NAME = {flag.name: flag for flag in _SHARED}
 READING = "--corpus --sfreq --channels --unit --montage"
 TRAINING = "--batch-size --checkpoint-every --log-every --seed --precision --trust-code"
 
 Recipe = Annotated[
-    str | None, Argument(metavar="RECIPE", help="A TOML file of settings. Flags override it.", show_default=False)
+    str | None,
+    Argument(metavar="RECIPE", help="An optional TOML file of settings. Flags override it.", show_default=False),
 ]
-RunFolder = Annotated[str, Option("--out", metavar="RUN", help="The run folder. The same command resumes it.")]
-Rows = Annotated[list[str] | None, Option(metavar=COMMA_LIST, help="Only these rows.")]
-Datasets = Annotated[list[str] | None, Option(metavar=COMMA_LIST, help="Only these data sets.")]
-Set = Annotated[list[str] | None, Option("--set", metavar="KEY=VALUE", help="Any recipe key. Repeatable.")]
+RunFolder = Annotated[str, Option("--out", metavar="RUN", help=RUN_FOLDER)]
+Rows = Annotated[list[str] | None, Option(metavar=COMMA_LIST, help="Run only these rows (models) of the study.")]
+Datasets = Annotated[list[str] | None, Option(metavar=COMMA_LIST, help="Run only these data sets.")]
+Set = Annotated[
+    list[str] | None,
+    Option("--set", metavar="KEY=VALUE", help="Change any setting, such as preprocessing.notch=50. Repeatable."),
+]
 
 
 def takes(*wanted: str | Flag) -> Callable[[Command], Command]:
@@ -97,7 +111,6 @@ def takes(*wanted: str | Flag) -> Callable[[Command], Command]:
 
         own = [p.replace(kind=p.KEYWORD_ONLY) for p in inspect.signature(command).parameters.values()]
         parameters = [p for p in own if p.name != "given"] + [flag.parameter for flag in flags]
-        parameters.sort(key=lambda p: p.annotation is Set)  # the help ends with --set
         run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
         return run
 

@@ -7,19 +7,24 @@ from typing import Annotated, Any
 from typer import Option, Typer
 
 from jaxeeg.cli import options
-from jaxeeg.cli.models import Paths, Run
+from jaxeeg.cli.help import Command
+from jaxeeg.cli.models import BATCH_SIZE, Paths, Run
 from jaxeeg.cli.options import COMMA_LIST, READING, TRAINING, Flag, Keys, Recipe, RunFolder, Set, takes
 from jaxeeg.cli.terminal import print_run, say, table
 from jaxeeg.errors import InputError
 
-app = Typer(no_args_is_help=True, rich_markup_mode=None, help="Spell characters with three mental tasks each.")
+app = Typer(
+    no_args_is_help=True,
+    rich_markup_mode=None,
+    help="Train and use a speller in which three mental tasks choose each character (TSLD).",
+)
 
 
-@app.command()
+@app.command(cls=Command)
 @takes(
-    Flag("--people", int, "N", "People. By default, 1."),
+    Flag("--people", int, "N", "How many people. By default, 1."),
     Flag("--sessions", int, "N", "Sessions per person. By default, 6."),
-    Flag("--noise", float, "F", "Size of the background. By default, 1."),
+    Flag("--noise", float, "F", "Amplitude of the background EEG. By default, 1."),
     Flag("--seed", int, "N", "The same seed gives the same people."),
     Flag("--text", str, "WORD", "Write one new, unlabelled session per person that spells this."),
     "--paradigm --codebook",
@@ -33,20 +38,25 @@ def simulate(given: Keys, out: Annotated[Path, Option(metavar="DIR", help="The f
         say(path)
 
 
-@app.command()
+@app.command(cls=Command)
 @takes(
     "--data",
     Flag("--from", str, "RUN", "A run or export to start from.", "pretrained"),
     Flag("--model", str, "NAME", "A network to train from scratch. By default, tsld."),
     "--paradigm --codebook",
-    Flag("--split", str, "KIND[:FOLDS]", "session:all (the default), session for the last, or final."),
+    Flag(
+        "--split",
+        str,
+        "KIND[:FOLDS]",
+        "What to test on: session:all (each in turn, the default), session (the last) or final (nothing).",
+    ),
     Flag("--seeds", list[str], COMMA_LIST, "Seeds to average over. By default, --seed and the next two."),
     "--epochs",
-    Flag("--freeze", bool, None, "Train only the heads."),
+    Flag("--freeze", bool, None, "Train only the output layers."),
     f"{TRAINING} {READING} --strict",
 )
 def train(given: Keys, out: RunFolder, recipe: Recipe = None, assignments: Set = None) -> None:
-    """Train a speller for each person, and score it on each of their sessions left out in turn."""
+    """Train a speller for each person, and score it on held-out sessions."""
     from jaxeeg.methods.speller.train import train
     from jaxeeg.training.devices.hosts import is_leader
 
@@ -73,12 +83,15 @@ def _print_result(result: dict[str, Any]) -> None:
         say()
 
 
-@app.command()
+@app.command(cls=Command)
 @takes(
     Flag("--person", str, "ID", "Whose models to use, if the path does not say."),
-    Flag("--top", int, "N", "Candidates for each trial. By default, 5."),
-    Flag("--pooling", str, "votes|mean|geometric|max", "How windows are pooled. By default, as in the run."),
-    f"--batch-size {READING} --strict --trust-code",
+    Flag("--top", int, "N", "How many characters to rank for each trial. By default, 5."),
+    Flag(
+        "--pooling", str, "votes|mean|geometric|max", "How a trial's windows are combined. By default, as in the run."
+    ),
+    BATCH_SIZE,
+    f"{READING} --strict --trust-code",
 )
 def decode(
     given: Keys,
@@ -104,7 +117,7 @@ def decode(
         table(("trial", "onset", "label", "candidates and their shares", "note"), rows)
 
 
-@app.command()
+@app.command(cls=Command)
 @takes("--codebook")
 def chart(
     given: Keys,
@@ -112,7 +125,7 @@ def chart(
         Path | None, Option(metavar="FILE", help="A .pdf, .svg or .png to print, or a .csv codebook to edit.")
     ] = None,
 ) -> None:
-    """Check a codebook, and list it or draw it as a chart."""
+    """Show the codebook: the three tasks that spell each character."""
     from jaxeeg.methods.speller.data.codebook import EYES, load_codebook, written
 
     codebook = given.get("codebook")

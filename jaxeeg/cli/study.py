@@ -18,11 +18,15 @@ _PARTS = ("pretrain", "finetune", "table")
 
 
 def study(
-    file: Annotated[Path, Argument(metavar="FILE", help="A TOML file of data sets and rows.", show_default=False)],
-    out: Annotated[str, Option(metavar="DIR", help="The folder for the runs and tables. The same command resumes.")],
+    file: Annotated[
+        Path, Argument(metavar="FILE", help="A TOML file of data sets and rows (models).", show_default=False)
+    ],
+    out: Annotated[
+        str, Option(metavar="DIR", help="The folder for the runs and tables. Repeat the command to resume.")
+    ],
     rows: options.Rows = None,
     datasets: options.Datasets = None,
-    only: Annotated[str | None, Option(metavar="pretrain|finetune|table", help="Only this step of the three.")] = None,
+    only: Annotated[str | None, Option(metavar="pretrain|finetune|table", help="Do only this stage.")] = None,
     shard: Annotated[
         str | None, Option(metavar="I/N", help="Do only part I of N, from 0. A last run without it makes the table.")
     ] = None,
@@ -32,7 +36,7 @@ def study(
     ] = None,
     trust_code: Annotated[bool, Option("--trust-code", help=options.TRUST)] = False,
 ) -> None:
-    """Pretrain and fine-tune every row of a study on every data set, and put the scores in one table."""
+    """Train many models on many data sets, and put the scores in one table."""
     if only not in (None, *_PARTS):
         raise unknown_name("step in --only:", str(only), _PARTS)
     if shard and only == "table":
@@ -74,9 +78,20 @@ def _print_table(chosen: "Study") -> list[str]:
 
 @takes(
     "--data --task",
-    Flag("--protocol", str, "honest|paper", "By default, honest. The paper's protocol leaks."),
-    Flag("--score", str, "frobenius|cosine", "By default the paper's, frobenius.", "selection.score"),
-    Flag("--threshold", float, "F", "Keep windows that score above this, of 1.", "selection.threshold"),
+    Flag(
+        "--protocol",
+        str,
+        "honest|paper",
+        "honest (the default) keeps each trial out of its own training set. paper does not, which inflates scores.",
+    ),
+    Flag(
+        "--score",
+        str,
+        "frobenius|cosine",
+        "How a window is compared with the ideal one. By default, frobenius.",
+        "selection.score",
+    ),
+    Flag("--threshold", float, "F", "Keep the windows that score above this, from 0 to 1.", "selection.threshold"),
     f"--seed {READING} --strict",
 )
 def select(
@@ -85,7 +100,7 @@ def select(
     recipe: Recipe = None,
     assignments: Set = None,
 ) -> None:
-    """Measure whether selecting motor-imagery windows with MI-CES helps a classifier, beside shuffled labels."""
+    """Test whether selecting motor-imagery windows with MI-CES helps."""
     from jaxeeg.methods.mices.run import select
 
     print_run(select(recipe, out=out, **options.settings(assignments, **given)), _print_selection)

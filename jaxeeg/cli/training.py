@@ -18,10 +18,10 @@ def demo(
     given: Keys,
     out: Annotated[Path, Option(metavar="DIR", help="The folder for the data, the runs and the report.")] = _DEMO,
     data: Annotated[
-        list[Path] | None, Option(metavar="SOURCE", help="Use these recordings, not simulated ones.")
+        list[Path] | None, Option(metavar="PATH", help="Use these recordings instead of simulated ones.")
     ] = None,
 ) -> None:
-    """Pretrain, fine-tune and evaluate a tiny model. Needs no network and no data."""
+    """Try jaxeeg on simulated recordings: pretrain, fine-tune and evaluate."""
     if data and len(data) > 1:
         raise InputError(f"The demo takes one --data, not {listed(map(str, data))}. Give one, or use jaxeeg pretrain.")
 
@@ -37,30 +37,28 @@ def demo(
         "--model",
         str,
         "PRESET|MODULE:CLASS",
-        "wave-small (the default), wave-base, tiny, small, base, paper, cbramod, labram, reve or your own.",
+        "wave-small (the default) or wave-base; TSP's tiny, small, base or paper; cbramod, labram, reve; or your own.",
     ),
     Flag(
         "--objective",
         str,
         "tsp|masked|supervised|cbramod|MODULE:CLASS",
-        "What the encoder learns; mix them as in masked+tsp. By default, the preset's.",
+        "The pretraining loss. Join several with +, as in masked+tsp. By default, the model's own.",
         "objective.name",
     ),
-    Flag("--from", str, "MODEL", f"What to go on from. {options.MODEL}", "pretrained"),
-    Flag(
-        "--hardware", str, "v5e-32|h100x8|a100x8", "With --dry-run, compile for this hardware, or another size of it."
-    ),
-    Flag("--steps", int, "N", "Length of the run, instead of the preset's epochs."),
+    Flag("--from", str, "MODEL", f"Continue from these weights. {options.MODEL}", "pretrained"),
+    Flag("--hardware", str, "v5e-32|h100x8|a100x8", "With --dry-run: plan for this hardware. The count may differ."),
+    Flag("--steps", int, "N", "How many steps to train. By default, it follows from the amount of data."),
     f"{TRAINING} --profile {READING} --strict",
 )
 def pretrain(
     given: Keys,
     recipe: Recipe = None,
-    out: Annotated[str | None, Option(metavar="RUN", help="The run folder. The same command resumes it.")] = None,
-    dry_run: Annotated[bool, Option("--dry-run", help="Print what the run would take, without training.")] = False,
+    out: Annotated[str | None, Option(metavar="RUN", help=options.RUN_FOLDER)] = None,
+    dry_run: Annotated[bool, Option("--dry-run", help="Print the run's size and memory, without training.")] = False,
     assignments: Set = None,
 ) -> None:
-    """Pretrain an encoder on recordings of any caps, rates and formats at once."""
+    """Pretrain an encoder on unlabelled recordings of any caps and rates."""
     if (hardware := given.pop("hardware", None)) is not None and not dry_run:
         raise InputError(f"--hardware {hardware} only plans a run. Add --dry-run, or leave it out to train here.")
     if out is None and not dry_run:
@@ -79,18 +77,35 @@ def pretrain(
 
 @takes(
     "--data",
-    Flag("--from", str, "MODEL", f"What to start from. {options.MODEL}", "pretrained"),
-    Flag("--model", str, "NAME|MODULE:CLASS", "A model to train from scratch, such as eegnet, or your own."),
-    Flag("--target", str, "class|number|MODULE:CLASS", "What a label is. By default, a class."),
+    Flag("--from", str, "MODEL", f"Start from these weights. {options.MODEL}", "pretrained"),
+    Flag(
+        "--model",
+        str,
+        "NAME|MODULE:CLASS",
+        "The model to train from scratch: wave (the default), eegnet, tangent (a quick baseline) and others.",
+    ),
+    Flag(
+        "--target", str, "class|number|MODULE:CLASS", "Whether labels are classes (the default) or numbers to regress."
+    ),
     "--task",
-    Flag("--split", str, "KIND[:FOLDS]", "subject (the default), session, recording, trial, given or final."),
+    Flag(
+        "--split",
+        str,
+        "KIND[:FOLDS]",
+        "What to hold out for testing: subject (the default), session, recording or trial. subject:5 cross-validates "
+        "in five folds, given uses the data's own split, and final trains on everything.",
+    ),
     "--epochs",
-    Flag("--freeze", bool, None, "Train only the head."),
-    Flag("--probe", bool, None, "Fit a ridge model to the frozen features."),
-    Flag("--label-share", float, "F", "Use the labels of this share of people."),
-    Flag("--select", str, "mi-ces", "Filter the training windows."),
-    Flag("--case", str, "additive|gate", "Add electrode priors from text.", "case.mode"),
-    Flag("--case-control", str, "shuffled|random", "Replace the priors' vectors.", "case.control"),
+    Flag("--freeze", bool, None, "Train only the output layer, and keep the encoder as it is."),
+    Flag("--probe", bool, None, "Fit a linear probe (a ridge model) to the frozen encoder's features."),
+    Flag("--label-share", float, "F", "Train on this fraction of the training people, such as 0.25."),
+    Flag("--select", str, "mi-ces", "Train only on the motor-imagery windows that MI-CES selects."),
+    Flag(
+        "--case", str, "additive|gate", "Add CASE's electrode priors, which come from text descriptions.", "case.mode"
+    ),
+    Flag(
+        "--case-control", str, "shuffled|random", "As a control, give CASE shuffled or random vectors.", "case.control"
+    ),
     f"{TRAINING} --profile {READING} --strict",
 )
 def finetune(given: Keys, out: RunFolder, recipe: Recipe = None, assignments: Set = None) -> None:
