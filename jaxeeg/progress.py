@@ -1,4 +1,4 @@
-"""Telling the user what is going on. Messages go through the `jaxeeg` logger; bars show once the CLI turns them on."""
+"""Telling the user what is going on. Messages go through the `jaxeeg` logger; bars show in the CLI and notebooks."""
 
 import contextlib
 import datetime
@@ -6,6 +6,8 @@ import logging
 import time
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Protocol
+
+from jaxeeg.display import NotebookBar, is_notebook
 
 if TYPE_CHECKING:
     from rich.console import Console
@@ -28,8 +30,16 @@ def draw_bars_on(terminal: "Console | None") -> None:
 
 @contextlib.contextmanager
 def progress(title: str, total: int, done: int = 0) -> Iterator[Advance]:
-    """Yields a function to call with the count so far. It draws a bar on a terminal, and logs plain lines elsewhere."""
+    """Yields a function to call with the count so far. Without a terminal or a notebook, it logs plain lines."""
     status = _status(total, done)
+    if is_notebook():
+        shown = NotebookBar(title, total, done)
+        try:
+            yield lambda done, note="", once=0.0: shown.update(done, status(done, note, once))
+        finally:
+            shown.draw()
+        return
+
     if _terminal is None:
         last_line = time.monotonic()
 

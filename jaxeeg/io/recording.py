@@ -1,10 +1,14 @@
 """The reader contract: every format and corpus ends in a `Recording`."""
 
+from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
+
+from jaxeeg.display import facts_html
+from jaxeeg.errors import counted, listed
 
 
 class Event(NamedTuple):
@@ -66,9 +70,9 @@ class Recording:
     channels: tuple[str, ...]  # canonical and unique; a bipolar channel is named like "Fp1-F7"
     # (channels, 2, 3) in metres, x right, y front, z up. A bipolar channel has its two ends, any other its one
     # electrode twice. NaN where unknown.
-    positions: np.ndarray = field(repr=False)
+    positions: np.ndarray
     # (start, stop) -> (channels, stop - start) float32, a new array each time. NaN where samples are missing.
-    read_samples: Callable[[int, int], np.ndarray] = field(repr=False)
+    read_samples: Callable[[int, int], np.ndarray]
     events: tuple[Event, ...] = ()
     # Sorted (start, stop) sample ranges with no signal. An empty range is a seam: what follows it does not continue
     # what precedes it.
@@ -92,3 +96,25 @@ class Recording:
     def data(self) -> np.ndarray:
         """The whole signal, (channels, samples) float32 in microvolts."""
         return self.read_samples(0, self.n_samples)
+
+    def __repr__(self) -> str:
+        parts = counted(len(self.channels), "channel"), self._length, counted(len(self.events), "event")
+        return f"<Recording {self.path}: {', '.join(parts)}>"
+
+    def _repr_html_(self) -> str:
+        events = Counter(event.name for event in self.events)
+        facts = {
+            "Subject": self.subject,
+            "Session": self.session,
+            "Signal": self._length,
+            "Channels": f"{len(self.channels)}: {listed(self.channels, 32)}",
+            "Bad channels": listed(self.bad_channels, 32),
+            "Ignored channels": listed(self.ignored_channels, 32),
+            "Events": listed((f"{name} ({count})" for name, count in events.items()), 12),
+            "Warnings": " ".join(self.warnings),
+        }
+        return facts_html(f"Recording {self.path}", {name: text for name, text in facts.items() if text})
+
+    @property
+    def _length(self) -> str:
+        return f"{self.duration:g} s at {self.sfreq:g} Hz"

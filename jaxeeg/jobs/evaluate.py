@@ -12,6 +12,7 @@ from jaxeeg.config import recipes
 from jaxeeg.config.given import Given
 from jaxeeg.data.examples import Examples
 from jaxeeg.data.rejection import rejected
+from jaxeeg.display import Rows
 from jaxeeg.errors import InputError
 from jaxeeg.evaluation.leaks import Seen, familiar, pretraining_overlap, warn_of_namesakes
 from jaxeeg.evaluation.pairs import paired_measure
@@ -80,7 +81,7 @@ def evaluate(
     hosts.on_leader(lambda: _write_tables(folder, rows, pairs))
     write_result(folder / EVALUATION, {"results": details, "comparisons": pairs, "warnings": warnings})
     hosts.on_leader(lambda: write_report([folder], folder / "report.html"))
-    return rows
+    return Rows(rows)
 
 
 def _evaluated(

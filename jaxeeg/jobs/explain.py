@@ -13,6 +13,7 @@ from jaxeeg.config import recipes
 from jaxeeg.config.given import Given
 from jaxeeg.data.examples import Examples
 from jaxeeg.data.settings import Labelling
+from jaxeeg.display import Rows
 from jaxeeg.errors import InputError, listed
 from jaxeeg.evaluation.leaks import Seen, pretraining_overlap, warn_of_namesakes
 from jaxeeg.inference import applying, importance
@@ -70,7 +71,7 @@ def explain(
     rows = [{key: part[key] for key in _COLUMNS} for part in result["parts"]]
     hosts.on_leader(lambda: _write_tables(folder, result))
     hosts.on_leader(lambda: write_report([folder], folder / "report.html"))
-    return rows
+    return Rows(rows)
 
 
 def _explained(models: Sequence[TrainedModel], examples: Examples, name: str, config: ExplainConfig) -> dict[str, Any]:

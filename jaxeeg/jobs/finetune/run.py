@@ -38,6 +38,7 @@ from jaxeeg.plugins import TARGETS, trusting
 from jaxeeg.progress import collected_warnings, log
 from jaxeeg.runs import folder as runs
 from jaxeeg.runs.card import ModelCard
+from jaxeeg.runs.summary import with_summary
 from jaxeeg.system import files
 from jaxeeg.targets.classes import Classes
 from jaxeeg.targets.scoring import check_labels
@@ -91,7 +92,7 @@ def finetune(recipe: Recipe = None, *, out: str | os.PathLike[str], trust_code: 
             result.update(tests.result(), model=config.model, target=config.target, task=config.task)
             result.update(split=config.split, classes=card.classes, aligned=config.align, rehearsal=config.rehearsal)
             finish_run(run, {**result, "warnings": warnings}, report=config.report)
-    return run
+    return with_summary(run)
 
 
 def planned(

@@ -19,6 +19,7 @@ from jaxeeg.plugins import NETWORKS, trusting
 from jaxeeg.progress import collected_warnings, log
 from jaxeeg.runs import folder as runs
 from jaxeeg.runs.seen import checkpoint_record
+from jaxeeg.runs.summary import with_summary
 from jaxeeg.system import files
 from jaxeeg.training.devices import hosts
 from jaxeeg.training.devices.mesh import DeviceMesh
@@ -57,7 +58,7 @@ def pretrain(recipe: Recipe = None, *, out: str | os.PathLike[str], trust_code: 
         from jaxeeg.jobs.report import finish_run  # so that the first step need not wait for Matplotlib
 
         finish_run(run, {"warnings": warnings})
-    return run
+    return with_summary(run)
 
 
 def pretraining_step(config: PretrainConfig, mesh: DeviceMesh | None = None) -> TrainStep:
