@@ -168,7 +168,7 @@ def test_tsp_takes_any_channels_rate_and_length(channels, sfreq, samples, caplog
     )
     assert np.isfinite(fitted.predict_proba(trials)).all()
     assert fitted.member_.card.samples == np.ceil(samples * 200 / sfreq)
-    assert "get learned codes" in caplog.text
+    assert "gives them learned codes" in caplog.text
 
 
 def test_an_embedder_feeds_a_linear_model(encoder, epochs):
@@ -195,7 +195,7 @@ def test_a_run_applies_to_arrays_and_starts_an_estimator(eegnet):
         ({}, TRIALS, LABELS[:5], "one label for each"),
         ({}, TRIALS[::2], LABELS[::2], "two or more"),
         ({}, TRIALS, AGES + 0.5, "use jaxeeg.EEGRegressor"),
-        ({"channels": ["T3", "T7", "O1", "O2"]}, TRIALS, LABELS, "different names"),
+        ({"channels": ["T3", "T7", "O1", "O2"]}, TRIALS, LABELS, "each a different name"),
         ({"model": "tsp", "sfreq": None}, TRIALS, LABELS, "needs the rate"),
     ],
 )

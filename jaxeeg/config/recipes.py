@@ -80,7 +80,7 @@ def read_toml(path: Path) -> Layer:
         return tomllib.loads(read_text(path) if isinstance(path, Path) else path.read_bytes().decode("utf-8-sig"))
     except (tomllib.TOMLDecodeError, UnicodeDecodeError, InputError) as error:
         if path.suffix.lower() != ".toml":
-            raise InputError(f"{path} stands where the recipe goes, and is none ({error}). {remedy}") from None
+            raise InputError(f"{path} was given as the recipe, but cannot be read as one ({error}). {remedy}") from None
         if isinstance(error, InputError):
             raise
         raise InputError(f"{path} is not valid TOML: {error}. Mend that line; text needs quotes.") from None
@@ -138,7 +138,7 @@ def validated(kind: type[S], values: Any, origin: object = None, prefix: str = "
     if error["type"] == "missing":
         raise InputError(f"The setting {key} is needed{where}. Give it as a flag or in the recipe.")
     if isinstance(error["input"], Mapping):
-        raise InputError(f"The {key.rstrip('.') or 'given'} settings do not fit{where}: {problem}.")
+        raise InputError(f"The {key.rstrip('.') or 'given'} settings are not valid{where}: {problem}.")
     hint = ""
     if error["type"] == "literal_error":
         hint = suggestion(str(error["input"]), re.findall(r"'([^']*)'", problem))

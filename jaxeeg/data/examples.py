@@ -178,7 +178,7 @@ def labelled_examples(
         raise InputError(f"{cause}, in {records[0].entry.corpus}. Set labels.window or labels.classes.{around}")
     warn_of_left_out(left_out, len(cuts))
     if short:
-        log.warning("%d trial(s) give no window, being %s: %s", len(short), reason, listed(short, 3))
+        log.warning("%d trial(s) are not used, because they are %s: %s", len(short), reason, listed(short, 3))
     if task is None and len(kept) < len(records):
         unlabelled = [record.entry.path for record, trials in found if not any(t.label in wanted for t in trials)]
         log.warning(
@@ -208,7 +208,10 @@ def _labelled(records: Sequence[Record], task: Task | None, labelling: Labelling
             )
         label = f"labels.{key} = {name!r}" if (name := getattr(labelling, key)) else "a label"
         wanted = f"the task {task.name}" if task else label
-        raise InputError(f"No recording of {corpus} has {wanted}. See `jaxeeg inspect`, or use a manifest.")
+        raise InputError(
+            f"No recording of {corpus} has {wanted}. See what labels there are with `jaxeeg inspect`, or give --data a "
+            "manifest (a table of files and their labels)."
+        )
     if empty:
         log.warning("%d of %d trials have an empty label, and are skipped: %s", len(empty), total, listed(empty, 3))
     return found
@@ -245,6 +248,8 @@ def shared_montage(records: Sequence[Record], *, union: bool) -> Montage:
     if lost := [name for name in places if name not in names]:
         lacking = next(record for record in records if lost[0] not in record.montage.channels)
         log.warning(
-            "Not used, because some recordings lack them (such as %s): %s", lacking.entry.path, listed(lost, 12)
+            "These channels are not used, because some recordings lack them (such as %s): %s",
+            lacking.entry.path,
+            listed(lost, 12),
         )
     return Montage(names, np.array([places[name] for name in names]))

@@ -33,7 +33,11 @@ def choose_task(entries: Sequence[Entry], name: str | None, labelling: Labelling
     tasks = {task.name: task for layout in layouts for task in tasks_of(layout)}
     if name is not None:
         if not tasks:
-            raise InputError(f"--task {name} needs a known corpus, and {entries[0].corpus} is none. Use a manifest.")
+            raise InputError(
+                f"--task {name} needs a known corpus, and {entries[0].corpus} was not recognised as one. Leave out "
+                "--task, and take the labels from labels.events, labels.attribute or a manifest (a table of files and "
+                "their labels)."
+            )
         if name not in tasks:
             raise unknown_name("task", name, tasks)
         return tasks[name]
@@ -197,13 +201,16 @@ def _checked_events(records: Sequence[Record], chosen: dict[str, str] | None, nu
     for name in sorted((chosen or {}).keys() - set(names)):
         if is_bad(name) or is_seam(name):
             raise InputError(
-                f"labels.events names {name!r}, which in {source} would mark bad signal or a seam, and so is no class. "
-                "Leave it out, or rename it in the recordings."
+                f"labels.events names {name!r}, which in {source} would mark bad signal or a break in the recording, "
+                "and so cannot be a class. Leave it out, or rename it in the recordings."
             )
     if not chosen and any(record.table.revision == 1 for record in records):  # that kept marks among the events
         names = [name for name in names if not (is_bad(name) or is_seam(name))]
     if not names:
-        raise InputError(f"{source} has no labels: no annotations, event files or known task. Give --data a manifest.")
+        raise InputError(
+            f"{source} has no labels: no annotations, event files or known task. Give --data a manifest (a table of "
+            "files and their labels)."
+        )
     if chosen:
         for name in sorted(chosen.keys() - set(names)) if chosen != OWN_NAMES else ():
             raise unknown_name(f"event of {source}", name, names)

@@ -21,7 +21,8 @@ from jaxeeg.progress import log
 from jaxeeg.system import files
 
 _FAULTS = (  # of each earlier revision of reading, and of those before it
-    "signal marked as bad counts as good, windows may cross seams, and events may drift at an uneven rate",
+    "signal marked as bad counts as good, windows may cross breaks in a recording, and events may drift at an uneven "
+    "rate",
     "files of some formats may be missing, or have wrong channels or events",
 )
 _LISTED = 10

@@ -15,7 +15,10 @@ from jaxeeg.progress import log
 DEFAULT_WINDOW = 5.0
 _LONGEST_WHOLE_TRIAL = 10.0
 _ALIKE = 0.8  # a length below this share of the typical one is an exception
-MARKED, BROKEN = "overlap signal that is marked as bad", "would cross a seam between epochs, or another break in time"
+MARKED, BROKEN = (
+    "overlap signal that is marked as bad",
+    "would cross a boundary between epochs, or another break in time",
+)
 LOUD = "span more microvolts than labels.reject allows"
 
 
@@ -85,7 +88,7 @@ def why_none_is_left(left_out: Sequence[LeftOut], seconds: float) -> str:
     reasons = sorted({item.reason for item in left_out})
     return (
         f"All {len(left_out)} windows of {seconds:g} s {', or '.join(reasons)}, as in {left_out[0].path} at "
-        f"{left_out[0].onset:g} s. `jaxeeg inspect` shows a file's marks and breaks."
+        f"{left_out[0].onset:g} s. `jaxeeg inspect` shows a file's bad segments and breaks."
     )
 
 

@@ -35,7 +35,7 @@ class Preprocessing(Settings):
     standardize: bool = False
     """Exponential moving standardisation of each channel."""
     standardize_rate: float = Field(default=0.001, gt=0, lt=1)
-    """Weight of each new sample in the moving mean and variance."""
+    """For `standardize`: weight of each new sample in the moving mean and variance."""
     zscore: bool = False
     """Give each channel a mean of 0 and a standard deviation of 1 over its whole recording."""
     template_positions: bool = False
@@ -57,15 +57,17 @@ class Masking(Settings):
     """The share of channels that the encoder does not see: one draw per batch from a truncated normal distribution."""
 
     mean: float = Field(default=0.55, ge=0, le=1)
-    """Mean of the distribution before truncation."""
+    """The objective `tsp` hides a share of the channels, drawn for each batch from a truncated normal distribution.
+    This is its mean before truncation."""
     deviation: PositiveFloat = 0.25
-    """Its standard deviation."""
+    """Standard deviation of the share of channels that is hidden."""
     low: float = Field(default=0.5, ge=0, le=1)
-    """The least share that is masked."""
+    """The least share of channels that is hidden."""
     high: float = Field(default=0.9, ge=0, le=1)
-    """The greatest share that is masked."""
+    """The greatest share of channels that is hidden."""
     buckets: int = Field(default=3, ge=1, le=64)
-    """The most sizes that a montage's visible count is padded to. More waste less work, and each is compiled once."""
+    """The number of visible channels is padded to one of at most this many sizes per montage. More sizes waste less
+    work, but take longer to compile."""
 
     @pydantic.model_validator(mode="after")
     def _ordered(self) -> Self:
@@ -89,7 +91,7 @@ class Labelling(Settings):
     classes: tuple[str, ...] | None = None
     """The classes to keep, in this order. By default, all."""
     window: PositiveFloat | None = None
-    """Window length in seconds. By default the task's; else that of the trials, or 5 s where they pass 10 s."""
+    """Window length in seconds. By default the task's, or else the trials' length, or 5 s for trials over 10 s."""
     stride: PositiveFloat | None = None
     """Seconds between the windows of a trial. By default they do not overlap."""
     offset: float = 0.0
@@ -133,6 +135,6 @@ class StoreConfig(ReadingConfig):
 
 class JobConfig(StoreConfig):
     data: tuple[str, ...] = Field(min_length=1)
-    """Files, folders, manifests or stores."""
+    """Recordings, folders, manifests (tables of files) or stores (made by `jaxeeg prepare`)."""
     seed: int = Field(default=0, ge=0, lt=2**31)
     """Seed of everything random."""

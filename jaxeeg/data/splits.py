@@ -29,7 +29,10 @@ class Fold(NamedTuple):
     def rehearsed(self) -> "Fold":
         """The fold with its validation windows standing in for the test windows."""
         if not len(self.validation):
-            raise InputError("A rehearsal scores the validation windows, and there are none. Raise validation_share.")
+            raise InputError(
+                "With rehearsal = true the validation windows are scored instead of the test windows, and there are "
+                "none. Raise validation_share."
+            )
         return Fold(self.train, _NONE, self.validation, self.person, self.test)
 
 
@@ -168,7 +171,8 @@ def _session_tests(examples: Examples, rows: np.ndarray, folds: int | None) -> l
         return [rows[(ranks == last) & (last > 0)]]
     if folds > (most := last.max() + 1):
         raise InputError(
-            f"A split into {folds} folds needs as many sessions of one person, and none has over {most}. Use fewer."
+            f"A split into {folds} folds needs a person with {folds} sessions, and nobody has more than {most}. Give "
+            "--split fewer folds, or use --split session:all."
         )
     return [rows[ranks % (folds or most) == fold] for fold in range(folds or most)]
 
@@ -226,8 +230,10 @@ def _check(examples: Examples, fold: Fold, units: np.ndarray, number: int) -> No
     where = f"fold {number}" + (f" ({fold.person})" if fold.person else "")
     if len(present) < min(len(examples.classes), 2):
         raise InputError(
-            f"The training side of {where} has no window of {listed(missing)}, which leaves nothing to tell apart. "
-            "Add recordings, raise --label-share, or use another --split."
+            f"The training set of {where} has no window of {listed(missing)}, which leaves nothing to tell apart. Add "
+            "recordings, raise --label-share, or use another --split."
         )
     if missing:
-        log.warning("The training side of %s has no window of %s, so it cannot learn that.", where, listed(missing))
+        log.warning(
+            "The training set of %s has no window of %s, so the model cannot learn that class.", where, listed(missing)
+        )

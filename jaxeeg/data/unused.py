@@ -35,7 +35,10 @@ def in_reading(data: Sequence[str], options: ReadOptions) -> Found:
         return
     stored = [recipes.spelled(read_field(Path(path), "reading")) for path in data]
     keys = [key for key, value in recipes.plain(options).items() if all(own.get(key) != value for own in stored)]
-    yield Unused(tuple(f"read.{key}" for key in keys), "a store was read when it was prepared. Give it to `prepare`")
+    yield Unused(
+        tuple(f"read.{key}" for key in keys),
+        "a store's recordings were read when it was prepared. Give the setting to `jaxeeg prepare` instead",
+    )
 
 
 def in_data(config: JobConfig) -> Found:

@@ -43,7 +43,7 @@ def warn_of_namesakes(examples: Examples, rows: np.ndarray, seen: Seen, when: st
     if alike := sorted({entry.subject for entry in entries if entry.corpus != entry.layout} & subjects):
         log.warning(
             "The subject ids %s also occur in the %s data, from another source, and count as new people. If they are "
-            "the same people, this is no score on new ones.",
+            "the same people, the score does not show how the model does on new people.",
             *(listed(alike, 4), when),
         )
 
@@ -56,8 +56,8 @@ def pretraining_overlap(examples: Examples, rows: np.ndarray, seen: Seen) -> dic
     warn_of_namesakes(examples, rows, seen, "pretraining")
     if people:
         log.warning(
-            "%s (%s) and %s were in the pretraining data, so the score may flatter the "
-            "model. Your own `pretrain` keeps people out with `exclude`.",
+            "%s (%s) and %s were in the pretraining data, so the score may flatter the model. To keep them out of "
+            "your own pretraining, list them in its setting `exclude`.",
             counted(len(people), "test person", "test people"),
             listed(people, 3),
             counted(len(paths), "test recording"),

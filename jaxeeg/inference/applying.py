@@ -131,9 +131,12 @@ def check_channels(card: ModelCard, name: str, channels: Sequence[str]) -> None:
     if not model_class(card.model).any_montage or len(missing) == len(card.channels):
         raise InputError(
             f"{name} lacks the channels {listed(missing)}, which this {card.model} needs; it has {listed(channels)}. "
-            "Train on the channels that both have, with preprocessing.channels, or name the file's with --montage."
+            "Train on the channels that both have (preprocessing.channels), or, if the file names them differently, "
+            "give its cap with --montage."
         )
-    log.warning("%s lacks %s, which the model was fine-tuned with. It goes by the rest.", name, listed(missing))
+    log.warning(
+        "%s lacks %s, which the model was fine-tuned with. It uses the remaining channels.", name, listed(missing)
+    )
 
 
 def check_records(card: ModelCard, records: Sequence[Record]) -> None:
@@ -181,7 +184,8 @@ def examples_of(records: Sequence[Record], card: ModelCard, stride: float | None
         )
     if uncued and card.labels.epoch and not stride:
         log.warning(
-            "The model takes windows around events, and these have none of its kind, so windows slide over them: %s",
+            "The model was trained on windows around events. These recordings have no such events, so sliding windows "
+            "are used instead: %s",
             listed(uncued, 3),
         )
     if brief:
@@ -190,7 +194,9 @@ def examples_of(records: Sequence[Record], card: ModelCard, stride: float | None
             *(len(brief), seconds, listed(brief, 3)),
         )
     if short:
-        log.warning("Shorter than the window of %g s, and filled up with zeros: %s", seconds, listed(short, 3))
+        log.warning(
+            "These are shorter than the window of %g s, and were padded with zeros: %s", seconds, listed(short, 3)
+        )
     found = Examples.from_cuts(records, cuts, tuple(sorted({cut.label for cut in cuts} - {""})), card.samples, sfreq)
     return dataclasses.replace(found, baseline=card.labels.baseline_samples(sfreq))
 

@@ -60,7 +60,7 @@ def as_trials(data: Any, sfreq: float | None, channels: Sequence[str] | None) ->
         if sfreq is not None and not np.isclose(sfreq, rate):
             raise InputError(f"sfreq is {sfreq:g}, but the Epochs are at {rate:g} Hz. Leave sfreq out for Epochs.")
         if channels is not None and list(channels) != data.ch_names and tuple(channels) != tuple(names):
-            log.warning("%s", message(["channels"], "Epochs name their own. To use fewer, pick them first"))
+            log.warning("%s", message(["channels"], "Epochs name their own channels. To use fewer, pick them first"))
         return Trials(signal, Montage(names, positions), rate, True, float(data.tmin))
     try:
         signal = np.asarray(data, np.float32)
@@ -76,7 +76,10 @@ def as_trials(data: Any, sfreq: float | None, channels: Sequence[str] | None) ->
     labels = [str(label) for label in channels]
     names = tuple(name or label for name, label in zip(canonical_names(labels), labels, strict=True))
     if len(set(names)) != signal.shape[1] or len(names) != signal.shape[1]:
-        raise InputError(f"X has {signal.shape[1]} channels. Give as many different names, not: {listed(labels, 12)}.")
+        raise InputError(
+            f"X has {signal.shape[1]} channels. `channels` must give each a different name, but it is: "
+            f"{listed(labels, 12)}."
+        )
     return Trials(signal, Montage(names, positions_of(names)), sfreq, True)
 
 
@@ -124,7 +127,8 @@ def windows_for(card: ModelCard, trials: Trials) -> ArrayWindows:
     if not trials.is_named:
         if trials.signal.shape[1] != len(card.channels):
             raise InputError(
-                f"X has {trials.signal.shape[1]} channels, and the model {len(card.channels)}. Give `channels`."
+                f"X has {trials.signal.shape[1]} channels, and the model has {len(card.channels)}. Name those of X "
+                "with `channels`, so that they can be matched."
             )
         trials = trials._replace(montage=card.montage)
     if not card.preprocessing.channels:

@@ -68,7 +68,8 @@ def export(run: str | os.PathLike[str], out: str | os.PathLike[str], person: str
     models, folder = named_models(load_models(run), person), files.given_path(out)
     if len(people := list(by_owner(models))) > 1:
         log.warning(
-            "The export holds a model for each of %s, and uses each for its own person. --person exports one's alone.",
+            "The export holds a model for each of %s, and uses each for its own person. To export only one person's "
+            "model, add --person.",
             listed(short_names(people), 40),
         )
     write_export(folder, [(model.card, model.weights) for model in models])

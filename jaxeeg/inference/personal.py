@@ -12,7 +12,7 @@ from jaxeeg.io.recording import Entry
 from jaxeeg.io.sources.grouping import grouped
 from jaxeeg.progress import log
 
-_CHOOSE = "Choose whose with --person, or `person` in Python."
+_CHOOSE = "Choose whose model to use with --person, or `person` in Python."
 
 
 def by_owner(models: Sequence[TrainedModel]) -> dict[str, list[TrainedModel]]:
@@ -32,7 +32,7 @@ def named_models(models: Sequence[TrainedModel], person: str | None) -> Sequence
     if person is None:
         return models
     if not (owned := by_owner(models)):
-        log.warning("person = %r has no effect: this run has no model of any one person's own.", person)
+        log.warning("person = %r has no effect: this run did not train a separate model for each person.", person)
         return models
     person = str(person)
     matches = [person] if person in owned else _with_id(owned, person)
@@ -73,7 +73,7 @@ def models_by_person(
             raise InputError(
                 f"The run has a model for each person, and none for {whom}. It has those of {choices}. {remedy}"
             )
-        log.warning("The model is the own model of %s, and is used for somebody else: %s.", choices, whom)
+        log.warning("The model was trained for %s alone, and is used for somebody else: %s.", choices, whom)
     if namesakes:
         pairs = listed((f"{name} gets that of {owner}" for name, owner in namesakes.items()), 3)
         log.warning("People from another source get the model of the same subject id: %s.", pairs)

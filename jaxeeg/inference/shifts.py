@@ -29,13 +29,13 @@ _MICROVOLTS = (1.5, 300)  # the standard deviations that scalp EEG may have
 _OFTEN = 0.2  # of the windows
 _UNLABELLED_WINDOWS = 10  # fewer may well be of one class
 _ADVICE = {
-    "amplitude": "amplitude: %s. Give both in one unit; a file's is set with --unit.",
+    "amplitude": "amplitude: %s. Give both in one unit; --unit sets a file's unit.",
     "channels": "the amplitude of single channels: %s. Check those electrodes, and mark broken ones as bad.",
-    "offset": "offset: %s. High-pass both alike.",
+    "offset": "offset: %s. Apply the same high-pass filter to both.",
     "bands": "spectrum: %s. Check the sampling rate, the filters and the mains.",
-    "common": "what all channels share: %s. Give both the same reference.",
-    "likeness": "which channels are alike: %s. Check the channels' order and names.",
-    "dead": "dead channels: %s. The model goes by the rest.",
+    "common": "the signal that all channels share: %s. Give both the same reference.",
+    "likeness": "the correlations between channels: %s. Check the channels' order and names.",
+    "dead": "dead channels: %s. The model uses the remaining channels.",
 }
 
 
@@ -95,7 +95,12 @@ def warn_of_one_class(
         log.warning(
             "%s gives all %d windows the same class, %s%s. It may have learnt nothing (try more epochs or a larger "
             "batch_size), or the data is unlike its training data.",
-            *(whose, len(predicted), card.classes[predicted[0]], "" if known else ", which is right only if they are"),
+            *(
+                whose,
+                len(predicted),
+                card.classes[predicted[0]],
+                "" if known else ", which is right only if they all belong to it",
+            ),
         )
 
 
@@ -167,4 +172,8 @@ def warn_of_unplaced(card: ModelCard, montages: Sequence[Montage]) -> None:
             log.warning("%s", note)
     unplaced = {name for montage in montages for name, at in zip(*montage, strict=True) if np.isnan(at).any()}
     if unplaced and (card.model == "wave" or (card.model == "tsp" and card.network["channel_code"] == "position")):
-        log.warning("No coordinates for %s, so they get learned codes. --montage gives them.", listed(sorted(unplaced)))
+        log.warning(
+            "No coordinates for %s, so the model cannot use where these channels lie, and gives them learned codes "
+            "instead. Give their positions with --montage.",
+            listed(sorted(unplaced)),
+        )

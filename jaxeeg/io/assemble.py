@@ -163,10 +163,12 @@ def _tidy_marks(file: RawFile, names: Mapping[int, str], seconds: float, warning
             marks.add(Mark(max(onset, 0.0), length, name, channels if len(channels) < len(names) else ()))
     if marks:
         warnings.append(
-            f"The signal under these marks is bad, and is not used: {listed(sorted({m.name for m in marks}))}."
+            f"These annotations mark bad signal, which is not used: {listed(sorted({m.name for m in marks}))}."
         )
     if elsewhere:
-        warnings.append(f"Marks on channels that are not read have no effect: {listed(sorted(elsewhere))}.")
+        warnings.append(
+            f"Annotations of bad signal on channels that are not read have no effect: {listed(sorted(elsewhere))}."
+        )
     return tuple(sorted(marks))
 
 

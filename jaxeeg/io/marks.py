@@ -44,7 +44,7 @@ def annotated(file: RawFile, notes: Iterable[Note], sfreq: float | None = None) 
             seam = math.ceil(onset * sfreq - 0.4)  # EEGLAB puts it half-way between two samples
             gaps.append((seam, seam))
             if not re.search("boundary|segment|cnt", name, re.IGNORECASE):  # it might have been meant as a class
-                warnings.append(f"The annotation {name!r} was read as a seam in the signal, as MNE reads it.")
+                warnings.append(f"The annotation {name!r} was read as a break in the signal, as MNE reads it.")
         elif _bare(name).casefold().startswith(_SKIP) and not rows:
             gaps.append((round(onset * sfreq), round((onset + duration) * sfreq)))
         elif is_bad(name):

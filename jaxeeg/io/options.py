@@ -11,10 +11,10 @@ class ReadOptions(Settings):
     corpus: str | None = None
     """Read the source as this known corpus, instead of recognising its layout."""
     sfreq: PositiveFloat | None = None
-    """Sampling rate in Hz."""
+    """Sampling rate in Hz, for files that do not give it."""
     channels: tuple[str, ...] | None = None
-    """Channel names, one per stored row or column."""
+    """Channel names, one per stored row or column, for files that do not give them."""
     unit: str | None = None
-    """Amplitude unit: nV, uV, mV or V."""
+    """Amplitude unit (nV, uV, mV or V), for files that do not give it."""
     montage: str | None = None
     """An MNE montage name or an electrode file, for channel names that are specific to a cap."""

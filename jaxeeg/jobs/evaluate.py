@@ -116,7 +116,8 @@ def _evaluated(
     warn_of_namesakes(examples, rows[~knows.any(0)], everyone, "training")
     if is_seen.any():
         log.warning(
-            "%d of the %d windows of %s come from people whom %s was trained on, so this is no score on new people.",
+            "%d of the %d windows of %s come from people whom %s was trained on, so the score does not show how it "
+            "does on new people.",
             *(is_seen.sum(), len(examples), source, name),
         )
     unseen = None if is_seen.all() else scores_of(target, examples.texts[~is_seen], values[~is_seen])

@@ -85,7 +85,10 @@ def _explained(models: Sequence[TrainedModel], examples: Examples, name: str, co
         )
     encoded = target.encode(examples.texts[rows])
     if target.agreement(encoded, target.predict(np.zeros((len(rows), target.outputs))), np.ones(len(rows))) is None:
-        raise InputError(f"The target {card.target} predicts something unlike its labels. Define its `agreement`.")
+        raise InputError(
+            f"The target {card.target} predicts something that cannot be compared directly with its labels. To explain "
+            "it, give its class the method `agreement`."
+        )
     pretraining_overlap(examples, rows, card.pretrained_among(examples.records))
     everyone = Seen(people=tuple(person for model in models for person in model.card.trained_on.people))
     warn_of_namesakes(examples, rows, everyone, "training")

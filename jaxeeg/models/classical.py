@@ -179,7 +179,10 @@ def _band_passed(microvolts: np.ndarray, low: float, high: float, rate: float, k
     import scipy.signal
 
     if not low < high < rate / 2:
-        raise InputError(f"The band {low:g}-{high:g} Hz does not fit {rate:g} Hz data. Set network.{key}.")
+        raise InputError(
+            f"The band {low:g}-{high:g} Hz does not fit {rate:g} Hz data. Set network.{key} so that each band rises, "
+            f"and ends below {rate / 2:g} Hz."
+        )
     sections = scipy.signal.butter(4, (low, high), "bandpass", fs=rate, output="sos")
     return scipy.signal.sosfiltfilt(sections, microvolts, padlen=min(27, microvolts.shape[-1] - 1))
 

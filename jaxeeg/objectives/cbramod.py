@@ -27,7 +27,7 @@ class PatchMaskSettings(Settings):
     """CBraMod's own objective, on whole windows of 10 s. Its published weights bring the layer that predicts."""
 
     share: float = Field(default=0.5, gt=0, lt=1)
-    """Share of the patches that are hidden, on average."""
+    """Share of the patches (one second of one channel) that are hidden, on average."""
 
 
 class CBraModObjective(Objective):

@@ -25,25 +25,28 @@ _CLIP = 2.0  # times the 95th percentile, so that artefacts do not make up the l
 
 
 class MaskedSettings(Settings):
-    """What is hidden, and what is predicted of it. A weight of 0 switches a target off."""
+    """Hides blocks of patches (a patch is one second of one channel), and predicts them from the rest. A weight of 0
+    switches that loss off."""
 
     share: float = Field(default=0.5, gt=0, lt=1)
     """Share of the patches that are hidden, on average."""
     radius: NonNegativeFloat = 0.09
-    """Metres around an electrode within which a block hides all others. A channel without a position hides alone."""
+    """A hidden block covers all electrodes within this many metres of its centre. A channel without a position is
+    hidden alone."""
     patches: PositiveInt = 2
-    """Consecutive patches in a block."""
+    """Length of a hidden block, in patches."""
     waveform_weight: NonNegativeFloat = 1.0
     """Weight of the error in the samples."""
     spectrum_weight: NonNegativeFloat = 1.0
     """Weight of the error in the log power at each hertz, which can be known even where the phase cannot."""
     latent_weight: NonNegativeFloat = 0.0
-    """Weight of the error in the tokens that a slow average of the encoder gives for the whole window."""
+    """Weight of the error in predicting the tokens that a moving average of the encoder gives for the unmasked
+    window."""
     momentum: float = Field(default=0.99, ge=0, lt=1)
-    """What that average keeps of itself at each step."""
+    """Decay per step of the moving average that `latent_weight` uses."""
     visible_weight: NonNegativeFloat = 0.5
-    """Weight of the same errors in the patches that are not hidden. Nothing else keeps their tokens about themselves,
-    and those are the only kind that fine-tuning sees."""
+    """Weight of the same errors in the patches that are not hidden. It makes their tokens describe their own signal,
+    which matters because fine-tuning hides nothing."""
 
     @property
     def weights(self) -> dict[str, float]:
@@ -122,7 +125,10 @@ class Masked(Objective):
     def check_recipe(self, config: Any) -> Iterator[Unused]:
         yield from super().check_recipe(config)
         if not self.settings.latent_weight:
-            yield Unused(("objective.momentum",), "only the latent target has an average, and its weight is 0")
+            yield Unused(
+                ("objective.momentum",),
+                "only the latent loss uses a moving average of the encoder, and latent_weight is 0",
+            )
 
     def forward(self, model: Any, batch: Batch, mode: Mode) -> tuple[jax.Array, jax.Array, dict[str, tuple[Any, Any]]]:
         """The mean tokens, (windows, width); which patches are hidden, (windows, channels, patches); and for each

@@ -25,7 +25,7 @@ class MultitaskSettings(Settings):
     """Known corpora's tasks, such as `["adhd", "executed"]`. By default, each corpus's first."""
     labels: Labelling = Labelling()
     most_classes: int = Field(default=64, ge=2)
-    """Room for the classes of all tasks together."""
+    """The most classes that all tasks may have together."""
     dropout: float = Field(default=0.5, ge=0, lt=1)
     """Share of the heads' inputs that are dropped."""
 

@@ -47,13 +47,15 @@ class ObjectiveSettings(Settings):
     """The objective, whose settings then fill this table: `tsp`, `masked`, `supervised`, your own as
     `package.module:Class`, or several, as in `masked+tsp`."""
     spatial_weight: float = Field(default=0.5, ge=0)
-    """Weight of the masked-channel loss; 0 switches it off."""
+    """Weight of the loss for reconstructing hidden channels; 0 switches it off."""
     temporal_weight: float = Field(default=0.5, ge=0)
-    """Weight of the contrastive loss; 0 switches it off."""
+    """Weight of the contrastive loss for predicting a window's second half from its first; 0 switches it off."""
     negatives: Literal["time", "batch", "both"] = "batch"
-    """What a future frame is told apart from: the window's other frames, that frame of the other windows, or both."""
+    """What the contrastive loss tells the true future apart from: other times in the same window (`time`), the batch's
+    other windows (`batch`), or `both`."""
     target_weights: str | None = None
-    """A BIOT checkpoint to take the frozen target projection from. By default it is random, from the seed."""
+    """A BIOT checkpoint with the fixed projection that turns spectra into the losses' targets. By default the
+    projection is random."""
 
     @property
     def needs_frames(self) -> bool:
@@ -144,7 +146,10 @@ class TSPObjective(Objective):
         settings, is_own = self.settings, config.network_name == "tsp"
         needs_others = settings.temporal_weight and settings.negatives == "batch"
         if needs_others and config.batch_size < 2 * config.optimizer.accumulation:
-            raise InputError("The temporal loss's negatives need two windows a micro-batch. Raise batch_size.")
+            raise InputError(
+                "The temporal loss contrasts windows with each other, so it needs at least two in each micro-batch. "
+                "Raise batch_size to at least twice optimizer.accumulation."
+            )
         if is_own and not settings.spatial_weight:
             yield Unused(("network.decoder_layers",), "only the spatial loss has a decoder, and its weight is 0")
         # Otherwise the negatives decide what the spatial loss predicts, too.

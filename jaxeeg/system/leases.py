@@ -63,7 +63,9 @@ class _Lease:
     def acquire(self) -> None:
         if earlier := self._names():
             log.info(
-                "%s is held by another job. If that is dead, this one starts in %g s.", self.folder, _LAPSE_SECONDS
+                "%s is held by another job. If that job is no longer running, this one starts in %g s.",
+                self.folder,
+                _LAPSE_SECONDS,
             )
             deadline = time.monotonic() + _LAPSE_SECONDS
             while earlier and time.monotonic() < deadline:

@@ -58,7 +58,7 @@ def _empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
         return np.empty(shape, dtype)
     processes = counted(job_memory.processes_on_host(), "process", "processes")
     raise RunError(
-        f"What is worked out for {shape[0]:,} windows takes {size / 2**20:,.0f} MiB, and there is room for "
+        f"The intermediate results for {shape[0]:,} windows take {size / 2**20:,.0f} MiB, and there is room for "
         f"{room / 2**20:,.0f}: the job has {job_memory.host_bytes() / 2**20:,.0f} MiB for {processes} on this host, "
         f"and {files.cache_folder()} is in memory too, or read-only. Set JAXEEG_CACHE to a folder on a disk, or ask "
         "for more memory."

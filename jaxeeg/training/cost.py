@@ -31,8 +31,8 @@ class DoesNotFit(RunError):
         self.needed = int(float(used[1]) * 1024 ** ("KMGT".index(used[2]) + 1)) if used else None
         self.flops = flops
         super().__init__(
-            f"The step does not fit a device: {refusal.splitlines()[0]} "
-            "Use a smaller --batch-size. `pretrain --dry-run` finds other settings that make it fit."
+            f"The training step does not fit a device's memory: {refusal.splitlines()[0]} Use a smaller --batch-size. "
+            "`pretrain --dry-run` finds other settings that make it fit."
         )
 
 

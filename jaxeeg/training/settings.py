@@ -12,13 +12,13 @@ class OptimizerSettings(Settings):
     """AdamW. Norms, biases and tokens are not decayed."""
 
     learning_rate: PositiveFloat = 1e-3
-    """The peak rate, as written: it is never rescaled by the batch size."""
+    """The peak learning rate. It is never rescaled by the batch size."""
     weight_decay: float = Field(default=0.05, ge=0)
     """Decoupled weight decay."""
     schedule: Literal["cosine", "constant"] = "cosine"
-    """What follows the warm-up: half a cosine down to zero, or the peak rate."""
+    """After the warm-up, the learning rate falls to zero (`cosine`) or stays at its peak (`constant`)."""
     warmup: float = Field(default=0.05, ge=0, le=1)
-    """Share of the steps over which the rate rises."""
+    """Share of the steps over which the learning rate rises to its peak."""
     clip_norm: PositiveFloat | None = 1.0
     """Limit on the gradient's global norm."""
     beta1: float = Field(default=0.9, ge=0, lt=1)
@@ -35,7 +35,7 @@ class CheckpointSettings(Settings):
     every: PositiveInt | None = None
     """Steps between checkpoints."""
     minutes: PositiveFloat | None = 5.0
-    """Time between checkpoints, looked at whenever a step is logged."""
+    """Minutes between checkpoints, checked whenever a step is logged."""
     keep: int = Field(default=2, ge=2)
     """Newest checkpoints to keep. The second is what a resume falls back on if the first is damaged."""
     keep_every: PositiveInt | None = None
@@ -54,7 +54,7 @@ class RuntimeSettings(Settings):
     profile: bool = False
     """Capture a trace of a few steps in the run's `profile` folder."""
     peak_tflops: PositiveFloat | None = None
-    """A device's peak rate, for the utilisation in the log, where jaxeeg does not know the device."""
+    """A device's peak speed in TFLOP/s, to log the utilisation of one that jaxeeg does not know."""
 
 
 class LoopSettings(Settings):
@@ -63,7 +63,7 @@ class LoopSettings(Settings):
     batch_size: PositiveInt = 64
     """Windows per step, over all devices."""
     precision: Literal["float32", "bfloat16"] = "float32"
-    """Type of the matrix products. Weights, the optimiser and the losses are always float32."""
+    """`float32` or `bfloat16`, for the matrix products. Weights, the optimiser and the losses are always float32."""
     log_every: PositiveInt = 10
     """Steps between lines of `metrics.jsonl`."""
     optimizer: OptimizerSettings = OptimizerSettings()

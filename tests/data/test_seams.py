@@ -37,7 +37,7 @@ def test_an_offset_lengthens_the_default_window_and_cannot_leave_the_epoch(tmp_p
     examples = examples_in(source, offset=-0.5)
     assert (len(examples), examples.samples) == (6, 500)
     for labelling in ({"window": 3}, {"window": 1, "offset": -1.5}, {"window": 0.5, "offset": 2.25}):
-        with pytest.raises(InputError, match=r"windows of .* would cross a seam.*a\.set.*labels\.window"):
+        with pytest.raises(InputError, match=r"windows of .* would cross a boundary.*a\.set.*labels\.window"):
             examples_in(source, **labelling)
 
 
@@ -96,7 +96,7 @@ def test_the_windows_of_a_long_trial_begin_anew_after_a_break(tmp_path, name, ca
     examples = examples_in(labelled_whole(BROKEN_AT_7_SECONDS[name](tmp_path / name)))
     assert (examples.samples, examples.onsets.tolist()) == (1000, [0, 7, 12])
     assert examples.records[0].place.usable == [[7, 11]]
-    assert "1 of 4 windows would cross a seam" in caplog.text
+    assert "1 of 4 windows would cross a boundary" in caplog.text
 
 
 def test_the_trials_of_an_array_are_not_joined_by_a_label_for_the_whole_file(tmp_path):

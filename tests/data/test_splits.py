@@ -67,7 +67,7 @@ def test_overlapping_events_all_give_windows_and_stay_on_one_side(tmp_path):
 def test_a_trial_outside_its_recording_is_reported_and_one_at_the_edge_is_padded(tmp_path, caplog):
     write_noise(tmp_path / "a.edf", 10)
     examples = examples_of(manifest(tmp_path, ["a.edf,1,x,0,4,", "a.edf,1,y,7,4,", "a.edf,1,y,50,4,"]))
-    assert "1 trial(s) give no window" in caplog.text
+    assert "1 trial(s) are not used" in caplog.text
     signal = microvolts(examples.windows(examples.records[0].montage), np.arange(2))
     assert (signal[1, :, 600:] == 0).all()
     assert signal[1, :, :600].std() > 10

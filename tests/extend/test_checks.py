@@ -137,7 +137,7 @@ def test_so_is_a_broken_target(refused, target, message):
         (jaxeeg.finetune, {"model": "mine.py:Net"}, "as in mine:Net"),
         (jaxeeg.finetune, {"model": "mine.Net"}, "Unknown model .* package.module:Class"),
         (jaxeeg.finetune, {"model": "os:system"}, "os:system is no subclass of jaxeeg.extend.Network"),
-        (jaxeeg.finetune, {"model": "spectrum", "target": Number}, "takes no --target"),
+        (jaxeeg.finetune, {"model": "spectrum", "target": Number}, "--target must be class"),
         (jaxeeg.finetune, {"model": "eegnet", "target": Number, "monitor": "kappa"}, "has no kappa"),
         (jaxeeg.finetune, {"model": PatchEncoder, "case.mode": "gate"}, "does not take CASE"),
         (jaxeeg.finetune, {"trust_code": "false"}, "Give True or False"),

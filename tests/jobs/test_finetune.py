@@ -202,7 +202,7 @@ def test_a_duplicate_is_used_once_and_refused_across_a_given_split(study, tmp_pa
         ({"network": {"dropot": 0.1}}, "Did you mean 'network.dropout'"),
         ({"labels": {"window": 0.05}}, "needs windows of at least"),
         ({"model": "tangent", "case": {"mode": "gate"}}, "does not take CASE"),
-        ({"grid": {"weight_decay": [0, 1]}, "validation_share": 0}, "chosen on validation"),
+        ({"grid": {"weight_decay": [0, 1]}, "validation_share": 0}, "compared on validation"),
     ],
 )
 def test_bad_input_names_its_cause(study, tmp_path, change, message):

@@ -195,7 +195,7 @@ def test_each_task_has_its_own_classes_and_draws_them_equally_often(tmp_path):
     assert sorted(drawn) == [(0, 1), (2, 3), (4, 5, 6, 7)]
     assert np.mean(drawn[2, 3]) == pytest.approx(2.5, abs=0.08)  # a quarter of the windows are of the first
     assert mixture.shapes == [LabelledShape(4, 400), LabelledShape(32, 1000)]
-    with pytest.raises(InputError, match=r"8 classes.*most_classes is 4"):
+    with pytest.raises(InputError, match=r"8 classes.*most_classes allows 4"):
         task_of(sources, objective=chosen | {"most_classes": 4})
     with pytest.raises(InputError, match="Did you mean 'stress'"):
         task_of(sources, objective=chosen | {"tasks": ["stres"]})

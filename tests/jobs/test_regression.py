@@ -171,7 +171,7 @@ def test_no_other_column_or_event_stands_in_for_the_models_own(lab, tmp_path, ca
     with pytest.raises(InputError, match="'stop'"):
         jaxeeg.evaluate(run, data=lab, out=tmp_path / "scores")
     jaxeeg.load(run).predict(lab / recording(0))
-    assert "windows slide over them" in caplog.text
+    assert "sliding windows are used instead" in caplog.text
 
 
 def test_each_event_table_has_its_own_decimal_mark(lab):

@@ -194,7 +194,7 @@ def test_reading_options_do_not_reach_a_store_unless_it_was_prepared_with_them(s
     assert said(pretrain_config, None, {"data": store, "read.unit": "uV"}) == []
     assert said(pretrain_config, None, {"data": [store, study], "read.unit": "mV"}) == []
     (warning,) = said(pretrain_config, None, {"data": store, "read.unit": "mV"})
-    assert "read.unit has no effect: a store was read when it was prepared" in warning
+    assert "read.unit has no effect: a store's recordings were read when it was prepared" in warning
 
 
 def test_an_estimator_warns_of_arguments_and_settings_but_not_of_its_defaults():

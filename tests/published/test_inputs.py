@@ -58,7 +58,7 @@ def test_labram_finds_each_named_channel_and_says_what_it_does_with_others():
     dropped, moved = NETWORKS["labram"].channel_notes([*names, "E7"], positions_of([*names, "E7"]))
     assert "drops E7, since" in dropped
     assert moved.endswith(f": FCC3h as {found[0][6]}, C3-P3 as {found[0][7]}.")
-    with pytest.raises(InputError, match="none of E7, E8 does"):
+    with pytest.raises(InputError, match="none of E7, E8 has a position"):
         NETWORKS["reve"].channel_notes(["E7", "E8"], positions_of(["E7", "E8"]))
     with pytest.raises(InputError, match=r"at most 16 s.*last 30 s"):
         build("labram", samples=6000)

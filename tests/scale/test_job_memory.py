@@ -136,7 +136,7 @@ def test_a_scratch_folder_in_memory_counts_as_memory(host):
     host.lose_disks()
     assert allocated_for_8_mib() >= 8 * MIB
     job_memory.share_among(8)
-    with pytest.raises(RunError, match=r"takes 8 MiB.*24 MiB for 8 processes.*JAXEEG_CACHE"):
+    with pytest.raises(RunError, match=r"take 8 MiB.*24 MiB for 8 processes.*JAXEEG_CACHE"):
         allocated_for_8_mib()
 
 

@@ -88,7 +88,10 @@ def labelled_pools(tasks: Sequence[Examples], people: set[str], room: int) -> li
     firsts = np.cumsum([0, *(len(task.classes) for task in tasks)]).tolist()
     if firsts[-1] > room:
         sizes = listed(f"{task.records[0].entry.corpus} {len(task.classes)}" for task in tasks)
-        raise InputError(f"The tasks have {firsts[-1]} classes ({sizes}), and most_classes is {room}. Raise it.")
+        raise InputError(
+            f"The tasks have {firsts[-1]} classes ({sizes}), and the setting most_classes allows {room}. Raise it to "
+            f"at least {firsts[-1]}."
+        )
     rows = [np.flatnonzero(np.isin(task.people, list(people))) for task in tasks]
     return [LabelledPool(t.subset(own), first) for t, own, first in zip(tasks, rows, firsts, strict=False) if len(own)]
 

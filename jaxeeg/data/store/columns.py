@@ -96,7 +96,9 @@ def columns_of(store: Path) -> Columns:
                     out.writelines(pieces)
         if (columns := _kept(store, source, status.st_mtime_ns)) is not None:
             return columns
-        log.warning("%s and the cache are read-only, so it will be indexed again. Set JAXEEG_CACHE.", store)
+        log.warning(
+            "%s and the cache are read-only, so it will be indexed again. Set JAXEEG_CACHE to a writable folder.", store
+        )
     return Columns(np.frombuffer(b"".join(pieces), np.uint8), source)
 
 

@@ -104,7 +104,10 @@ def damaged_shards(store: Path, seals: Mapping[str, Seal], team: Team = ALONE) -
             if whole := {name: doubted[name] for name in part if name not in everywhere}:
                 is_kept = notes.add(whole, in_store=team.rank == peers[0])
     if not is_kept:
-        log.warning("%s and the cache are read-only, so it will be verified again. Set JAXEEG_CACHE.", store)
+        log.warning(
+            "%s and the cache are read-only, so it will be verified again. Set JAXEEG_CACHE to a writable folder.",
+            store,
+        )
     return sorted(everywhere)
 
 

@@ -83,7 +83,7 @@ def choose(file: RawFile, montage: str | None, keep: Sequence[str] | None, measu
             "Name them with --channels, or place them with --montage."
         )
     if numbered and (alike := [name for row, name in names.items() if _looks_standard(name, bare[row], standard[row])]):
-        warnings.append(f"{listed(alike)} are sockets of this cap, not the 10-20 sites of the same names.")
+        warnings.append(f"{listed(alike)} are this cap's own electrode numbers, not the 10-20 sites of the same names.")
 
     positions = positions_of(["" if row in unknown else name for row, name in names.items()])
     for index, (row, name) in enumerate(names.items()):
@@ -104,7 +104,7 @@ def _unit_warnings(file: RawFile, candidates: list[int]) -> list[str]:
         for row, (label, unit) in enumerate(zip(file.labels, file.units, strict=True))
         if row not in candidates and not units.may_be_voltage(unit or "") and electrode_name(bare_label(label))
     ]
-    return [f"Ignored because their unit is no voltage: {listed(odd)}."] if odd else []
+    return [f"Ignored because their unit is not a voltage: {listed(odd)}."] if odd else []
 
 
 def _cap_sites(

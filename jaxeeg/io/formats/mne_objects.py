@@ -54,8 +54,8 @@ def epochs_array(epochs: Any) -> tuple[np.ndarray, tuple[str, ...], np.ndarray, 
         spoilt.update(() if mark.channels else (trial,))
     if spoilt:
         log.warning(
-            "%d of the %d Epochs overlap an annotation of bad signal or a seam, and are used all the same. Drop them, "
-            "or make the Epochs with reject_by_annotation=True.",
+            "%d of the %d Epochs overlap an annotation of bad signal or of a break in the recording, and are used all "
+            "the same. Drop them, or make the Epochs with reject_by_annotation=True.",
             *(len(spoilt), len(trials)),
         )
     return trials, recording.channels, recording.positions, recording.sfreq

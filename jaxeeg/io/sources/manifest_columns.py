@@ -65,7 +65,10 @@ class Columns:
         elif column in _TIMES:
             found = [heading for heading in headings if split_heading(heading)[0] == column]
         if len(found) > 1:
-            raise InputError(f"{self.table.path}: {listed(map(repr, found))} could each be meant. Call one {column!r}.")
+            raise InputError(
+                f"{self.table.path}: the columns {listed(map(repr, found))} could each give the {column}. Call one "
+                f"{column!r}."
+            )
         return found[0] if found else column
 
     def cells(self, heading: str) -> Sequence[str]:

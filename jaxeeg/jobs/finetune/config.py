@@ -57,18 +57,18 @@ class PlateauSettings(Settings):
     """Lowers the learning rate when the monitored score stops improving."""
 
     patience: PositiveInt | None = None
-    """Epochs without improvement before the rate is lowered. By default it never is."""
+    """Epochs without improvement in `monitor` before the learning rate is lowered. By default it never is."""
     factor: float = Field(default=0.9, gt=0, lt=1)
-    """What the rate is multiplied by."""
+    """What the learning rate is multiplied by when `plateau.patience` runs out."""
 
 
 class GridSettings(Settings):
     """Values to try. Each fold picks on its validation windows, under the first seed."""
 
     learning_rate: tuple[PositiveFloat, ...] = ()
-    """Instead of `optimizer.learning_rate`."""
+    """Values of `optimizer.learning_rate` to try. Each fold picks the best on its validation windows."""
     weight_decay: tuple[NonNegativeFloat, ...] = ()
-    """Instead of `optimizer.weight_decay`."""
+    """Values of `optimizer.weight_decay` to try, in the same way."""
 
 
 class FitSettings(LoopSettings):
@@ -87,19 +87,20 @@ class FitSettings(LoopSettings):
     epochs: PositiveInt = 40
     """Passes over the training windows, at most. Some models have their own default."""
     freeze: bool = False
-    """Train only the head."""
+    """Train only the head (the final classifier), and leave the rest of the network fixed."""
     probe: bool = False
     """Fit a ridge model to the frozen features, with its penalty chosen by cross-validation over the training
     people. Nothing is trained step by step."""
     head_first: float = Field(default=0.0, ge=0, lt=1)
     """Share of the steps, at the start, in which only the head learns."""
     layer_decay: float = Field(default=1.0, gt=0, le=1)
-    """The last block's learning rate as a share of the head's. Each earlier block, and then all other layers, get that
-    share again."""
+    """Layer-wise learning-rate decay: the rate is multiplied by this at each step down from the head, through the
+    blocks, to all other layers."""
     class_weights: Literal["balanced", "equal"] = "balanced"
-    """`balanced` weighs each class by the inverse of its frequency."""
+    """In the loss, `balanced` weighs each class by the inverse of its frequency, and `equal` does not."""
     monitor: Literal["loss", "kappa", "balanced_accuracy", "last"] = "loss"
-    """The validation score that picks the epoch and the grid point. `last`, as for `wave` and `tsp`, keeps the last."""
+    """The validation score that picks the best epoch and `grid` values: `loss`, `kappa` or `balanced_accuracy`. `last`,
+    the default for `wave` and `tsp`, keeps the last epoch."""
     patience: PositiveInt | None = None
     """Stop after this many epochs without improvement. By default all epochs run."""
     plateau: PlateauSettings = PlateauSettings()
@@ -114,20 +115,21 @@ class CrossValidationSettings(FitSettings, JobConfig):
     """What fitting models to the folds of a split takes."""
 
     split: str | None = None
-    """`subject`, `session`, `recording` or `trial`, with `:4` or `:all` to cross-validate; `given`; or `final`, for no
-    test set."""
+    """What is held out for testing: `subject`, `session`, `recording` or `trial`. Add `:4` for four folds, or `:all` to
+    leave out each in turn. `given` takes the data's own split, and `final` has no test set. By default the task's or
+    the data's own, or else `subject`."""
     folds: tuple[NonNegativeInt, ...] = ()
     """Fit and test only these folds of the split, counted from 0. By default, all."""
     per_subject: bool = False
-    """Split and train within each person."""
+    """Train and test a separate model for each person."""
     validation_share: float = Field(default=0.2, ge=0, lt=1)
-    """Share of the training people, or else trials, that validate, where the split gives none. In
-    cross-validation it is 0 by default if neither an epoch nor a grid point is to be chosen."""
+    """Share of the training people (or else trials) held out for validation, unless the split has its own. In
+    cross-validation it is 0 by default if there is no best epoch or `grid` value to choose."""
     seeds: tuple[int, ...] = ()
     """Train with each of these seeds instead of `seed`, and average the scores."""
     grid: GridSettings = GridSettings()
     report: bool = True
-    """Measure what the report shows, and write it."""
+    """Write `report.html`, and compute the diagnostics that it shows."""
 
     def all_seeds(self) -> tuple[int, ...]:
         return self.seeds or (self.seed,)
@@ -135,15 +137,16 @@ class CrossValidationSettings(FitSettings, JobConfig):
 
 class FinetuneConfig(CrossValidationSettings):
     task: str | None = None
-    """A known corpus's task. By default its first."""
+    """Which of a known corpus's tasks gives the labels. By default its first."""
     target: str = "class"
     """What a label is: `class`, `number`, or your own target as `package.module:Class`."""
     label_share: float = Field(default=1.0, gt=0, le=1)
     """Share of the people outside the test set whose labels are used."""
     rehearsal: bool = False
-    """Score the last epoch on the validation windows, and leave the test windows untouched: for trying out settings."""
+    """For trying out settings without touching the test set: score the last epoch on the validation windows instead."""
     align: bool = False
-    """For `wave` and `tsp`: take each person's mean out of their descriptors. It uses test people's signal."""
+    """For `wave` and `tsp`: subtract each person's mean from their fixed spectral and covariance features. This uses
+    the test people's unlabelled signal."""
     labels: Labelling = Labelling()
 
 
@@ -225,7 +228,7 @@ def resolve(
         inherited = {key: value for key, value in inherited.items() if key in kind.model_fields}
     model = str(inherited.get("model", draft.model))
     if chosen.get("model", model) != model:
-        hint = " `pretrain --model small` makes a tsp." * (draft.model == "tsp")
+        hint = " `pretrain --model small` makes a tsp encoder." * (draft.model == "tsp")
         raise InputError(
             f"{draft.pretrained} holds a {model}, not a {draft.model}. Give --from or --model, not both.{hint}"
         )
@@ -262,8 +265,8 @@ def _check_target(config: FinetuneConfig) -> None:
         check_target(TARGETS[config.target])
         if config.model in PIPELINES:
             raise InputError(
-                f"{config.model} has its own loss, and takes no --target but class or number. Use a network, such as "
-                "eegnet."
+                f"{config.model} has its own loss, so --target must be class or number. For any other target use a "
+                "network, such as eegnet."
             )
         if config.probe:
             raise InputError(f"--probe fits classes or a number, not {config.target}. Use --freeze instead.")
@@ -315,14 +318,14 @@ def _check_model(config: FitSettings, start: TrainedModel | None) -> None:
         return
     check_start(start.card, config.network, getattr(config, "preprocessing", None), config.pretrained)
     if start.card.align and not getattr(config, "align", True):
-        log.warning("%s was trained with align = True, and this run changes it.", config.pretrained)
+        log.warning("%s was trained with align = True, and this run switches that off.", config.pretrained)
 
 
 def check_scale(model: str, preprocessing: Preprocessing) -> None:
     if own_preprocessing(model).get("zscore") and preprocessing.keeps_microvolts:
         raise InputError(
-            f"{model} reads z-scored channels, and preprocessing.zscore is off. Switch it on; of a store that was "
-            "prepared without it, give --data the source."
+            f"{model} reads z-scored channels, and preprocessing.zscore is off. Set preprocessing.zscore = true. If "
+            "--data is a store that was prepared without it, give the original recordings instead."
         )
 
 

@@ -89,7 +89,10 @@ def card_for(
     if card.model not in MODELS:
         verify_network(network, network.Settings(**card.network), spec_of(card))
     if card.align and not caches_features(card):
-        raise InputError(f"align works on tsp's and wave's descriptors, which {card.model} lacks. Leave it out.")
+        raise InputError(
+            "align works on the fixed spectral and covariance features (descriptors) of tsp and wave, which this "
+            f"{card.model} lacks. Leave out align."
+        )
     if card.probe and (card.case or len(heads) > 1):
         what = "CASE's priors" if card.case else f"{len(heads)} heads"
         raise InputError(f"A probe is one linear model, and cannot learn {what}. Use --freeze instead of --probe.")
@@ -136,7 +139,10 @@ def fit(
         learnt = target_of(card).fit(data.labels[rows])
     card = card.replace(target_state=learnt.model_dump(mode="json", exclude={"classes", "heads"}))
     if card.dead_channels:
-        log.warning("Flat or missing in nearly all training windows, and so never used: %s", listed(card.dead_channels))
+        log.warning(
+            "These channels are flat or missing in nearly all training windows, and so are never used: %s",
+            listed(card.dead_channels),
+        )
         data = dataclasses.replace(data, inputs=data.inputs.without(card.dead_channels))
     if card.model in PIPELINES:
         return _fit_at_once(card, place, lambda: _pipeline(data, rows, card, settings))
@@ -209,7 +215,10 @@ def _fit_at_once(card: ModelCard, place: Place | None, solve: Callable[[], _Solv
 
 def _pipeline(data: FoldData, rows: np.ndarray, card: ModelCard, settings: FitSettings) -> _Solved:
     if len(card.heads) > 1:
-        raise InputError(f"{card.model} has one head, and this needs {len(card.heads)}. Use a network, such as eegnet.")
+        raise InputError(
+            f"{card.model} predicts one label per window, and this run needs {len(card.heads)}. Use a network, such as "
+            "eegnet."
+        )
     if card.target == "number":
         return regression_weights(card, data.inputs.described[rows], data, rows)
     labels, balanced = target_of(card).encode(data.labels[rows])[:, 0], settings.class_weights == "balanced"

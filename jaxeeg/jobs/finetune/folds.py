@@ -42,7 +42,8 @@ def grid_points(settings: CrossValidationSettings) -> list[dict[str, float]]:
 def check_folds(folds: Sequence[Fold | FoldData], settings: CrossValidationSettings) -> None:
     if len(grid_points(settings)) > 1 and not all(len(fold.validation) for fold in folds):
         raise InputError(
-            "A grid is chosen on validation windows, and there are none. Raise validation_share, or add data."
+            "The values in `grid` are compared on validation windows, and there are none. Raise validation_share, or "
+            "add data."
         )
     if len(set(settings.folds)) < len(settings.folds) or max(settings.folds, default=0) >= len(folds):
         raise InputError(f"folds = {list(settings.folds)} must be different numbers from 0 to {len(folds) - 1}.")

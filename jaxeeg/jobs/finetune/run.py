@@ -67,7 +67,10 @@ def finetune(recipe: Recipe = None, *, out: str | os.PathLike[str], trust_code: 
         ):
             _announce(examples, folds, card)
             if config.rehearsal:
-                log.warning("A rehearsal: these scores are of validation windows, and serve only to choose settings.")
+                log.warning(
+                    "With rehearsal = true these scores are of the validation windows, not the test windows. Use them "
+                    "only to choose settings."
+                )
             if config.align:
                 _warn_of_alignment(examples)
             result["bad_windows"] = warn_of_bad_windows(examples, inputs.scaled.good)
@@ -169,6 +172,9 @@ def _announce(examples: Examples, folds: Sequence[Fold], card: ModelCard) -> Non
 
 
 def _warn_of_alignment(examples: Examples) -> None:
-    log.warning("Aligned: each test person's own windows set their mean. Report this score apart from unaligned ones.")
+    log.warning(
+        "With align = true each test person's features are centred on their own mean, which uses their unlabelled "
+        "signal. Report this score apart from unaligned ones."
+    )
     if len(set(zip(examples.people, examples.labels, strict=True))) == len(set(examples.people)):
         log.warning("Each person has one class, and alignment removes what tells people apart. Leave out align.")

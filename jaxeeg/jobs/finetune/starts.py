@@ -13,7 +13,7 @@ from jaxeeg.inference.trained import TrainedModel
 from jaxeeg.jobs.finetune.task import FoldData
 from jaxeeg.progress import log
 
-_ONE_PERSON = "Start from one person's, which `jaxeeg export RUN --person ID` writes."
+_ONE_PERSON = "Start from one person's model, which `jaxeeg export RUN --person ID` writes."
 
 
 def starts_for(
@@ -41,14 +41,15 @@ def starts_for(
         seen.update(examples.people[fold_data.test[knows[starts[-1]][fold_data.test]]].tolist())
     if len(models) > 1:
         log.warning(
-            "%s holds %d models. Each fold starts from %sthe first of those that saw the least of its test data: %s.",
-            *(name, len(models), "its person's own, and from " * bool(own)),
+            "%s holds %d models. Each fold starts from the model that saw the least of its test data%s (the first, in "
+            "a tie): %s.",
+            *(name, len(models), ", among its person's own" * bool(own)),
             listed((f"number {models.index(start) + 1}" for start in starts), 12),
         )
     if seen:
         log.warning(
-            "The starting model in %s was trained on the labels of %s (%s), so this is no score on new people, and "
-            "leaks if the test trials were among them. Start from a run that left them out.",
+            "The starting model in %s was trained on the labels of %s (%s), so the score does not show how it does on "
+            "new people, and leaks if the test trials were among them. Start from a run that left them out.",
             *(name, counted(len(seen), "test person", "test people"), listed(sorted(seen), 3)),
         )
     return starts
@@ -71,7 +72,8 @@ def warn_of_unchecked_start(models: Sequence[TrainedModel], name: str) -> None:
     first = models_for_arrays(models, None, _ONE_PERSON)[0]
     which = f"the first of the {len(models)} models in " * (len(models) > 1)
     log.warning(
-        "Starting from %s%s, which was trained on the labels of %s. A score on them is no score on new people.",
+        "Starting from %s%s, which was trained on the labels of %s. A score on them does not show how it does on new "
+        "people.",
         *(which, name, listed(first.card.labelled.people)),
     )
 

@@ -43,7 +43,9 @@ def in_finetuning(config: "FinetuneConfig") -> Found:
     if config.model in PIPELINES or (config.probe and config.pretrained):
         keys = ("seeds",) if config.labels.shuffle else ("seeds", "seed")
         yield Unused(keys, f"nothing in {_name(config)} is random, and neither is the split")
-    yield from in_cross_validation(config, "a rehearsal scores the last epoch" if config.rehearsal else "")
+    yield from in_cross_validation(
+        config, "with rehearsal = true the last epoch is always the one that is scored" if config.rehearsal else ""
+    )
     yield from in_seeds(config)
     yield from in_target(config, config.target)
 
@@ -52,7 +54,7 @@ def in_target(config: "FitSettings", target: str) -> Found:
     if not issubclass(TARGETS[target], Classes):
         yield Unused(("class_weights",), f"the target {target} has no classes")
     if target == "number" and config.model in PIPELINES:
-        yield Unused(("network.c",), "a ridge chooses its own penalty, by cross-validation")
+        yield Unused(("network.c",), "ridge regression chooses its own penalty, by cross-validation")
 
 
 def in_seeds(config: Any) -> Found:

@@ -101,9 +101,10 @@ class MixtureSettings(Settings):
     """How often each corpus is drawn. By default, in proportion to its usable duration."""
 
     weights: dict[str, Annotated[float, Field(ge=0)]] = {}
-    """A factor for each corpus named, such as `{ muse = 2 }`."""
+    """Factors on how often each named corpus is drawn, such as `{ muse = 2 }`."""
     temperature: PositiveFloat = 1.0
-    """Durations are raised to the power 1 / temperature, so higher values even the corpora out."""
+    """A corpus is drawn in proportion to its duration to the power 1 / temperature, so higher values even the corpora
+    out."""
 
 
 class ValidationSettings(Settings):
@@ -114,18 +115,19 @@ class ValidationSettings(Settings):
     every: PositiveInt | None = None
     """Steps between validations. By default there are ten, at least 100 steps apart."""
     batches: PositiveInt = 8
-    """Batches per corpus, the same at every validation."""
+    """Validation batches per corpus, the same ones every time."""
 
 
 class ProbeSettings(Settings):
     """A labelled set on which the frozen encoder is scored at every validation, for the report."""
 
     data: str | None = None
-    """A folder, manifest or store. People in `exclude` are left out. By default there is no probe."""
+    """Labelled data (a folder, manifest or store) on which a linear probe scores the encoder at each validation. People
+    in `exclude` are left out. By default there is no probe."""
     task: str | None = None
-    """A known corpus's task. By default its first."""
+    """Which of a known corpus's tasks gives the labels. By default its first."""
     windows: int = Field(default=1000, ge=20)
-    """About the most windows to use."""
+    """Approximate limit on the windows that the probe uses."""
     labels: Labelling = Labelling()
 
 
@@ -138,7 +140,7 @@ class PretrainConfig(LoopSettings, JobConfig):
     """A run, an export, published weights or `hf://ORG/REPO` to go on from (`--from`), with a new schedule and
     optimiser."""
     epochs: PositiveFloat = 70
-    """Length of the run. An epoch is the usable duration divided by 10 s, in windows."""
+    """Length of the run. An epoch draws one window for every 10 s of usable signal."""
     steps: PositiveInt | None = None
     """Length of the run in steps, instead of `epochs`."""
     exclude: tuple[str, ...] = ()
@@ -188,7 +190,11 @@ def pretrain_config(
         and model != start.model
         and architecture_changes(start, PRESETS[model].get("network", {}))
     ):
-        log.warning("The sizes come from %s, so %s sets only how it is trained.", chosen["pretrained"], model)
+        log.warning(
+            "The network's sizes come from %s, so the preset %s sets only how it is trained.",
+            chosen["pretrained"],
+            model,
+        )
     preset = PRESETS.get(model, PRESETS["wave-small" if model == "wave" else "small"])
     name = recipes.merged(preset, chosen).get("objective", {}).get("name", "tsp")
     if name != preset.get("objective", {}).get("name", "tsp"):

@@ -34,7 +34,7 @@ def wanted_records(records: Sequence[Record], config: PretrainConfig) -> Records
 
 def usable_records(records: Records, config: PretrainConfig) -> Records:
     has_window = records.numbers("run_count") > 0
-    need = f"a window takes {2 * HALF_SECONDS} s without a gap, in which two or more channels, and most, are good"
+    need = f"a window takes {2 * HALF_SECONDS} s without a gap, in which most channels, and at least two, are good"
     if not (usable := records[has_window]):
         raise InputError(f"No usable window in {listed(config.data)}: {need}. See `jaxeeg inspect`, or add recordings.")
     if unusable := records[~has_window]:

@@ -149,7 +149,10 @@ def _check_names(config: StudyConfig) -> None:
         for figures in row.published.values():
             check_known(f"measure in rows.{name}.published:", figures, scorer(config.stage).measures)
         if row.scratch and not row.encoder:
-            raise InputError(f"rows.{name} has scratch = true and no encoder to take after. Name one, or a model.")
+            raise InputError(
+                f"rows.{name} has scratch = true but no encoder whose architecture it could copy. Set `encoder` in "
+                "that row, or replace `scratch` with `model`."
+            )
         is_paired = row.versus or (row.encoder and config.encoders[row.encoder].per_fold)
         if row.encoder and config.encoders[row.encoder].per_dataset and not scorer(config.stage).pairs_people:
             raise InputError(f"rows.{name}: a {config.stage} study does not take per_dataset. Leave it out.")

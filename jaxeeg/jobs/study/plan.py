@@ -48,7 +48,10 @@ def plan(config: StudyConfig, study: Path, out: Path, rows: Sequence[str], datas
     with _each_message_once(), unsaid():
         cells = [planner.cell(row, name) for name in datasets for row in rows if name not in config.rows[row].skip]
         if not cells:
-            raise InputError(f"{study}: {listed(rows)} skip {listed(datasets)}. Choose other --rows or --datasets.")
+            raise InputError(
+                f"{study} has nothing to run: the rows {listed(rows)} skip {listed(datasets)}. Choose other --rows or "
+                "--datasets."
+            )
         needed = {job.needs.name: job.needs for cell in cells for job in cell.jobs.values() if job.needs}
         for cell in cells:
             _check_started(cell)
@@ -159,9 +162,13 @@ class _Planner:
             if fold is not None:
                 excluded = {*config.exclude, *(people_to_exclude(tested, [*labelled, *everything]) & people)}
                 if excluded == people and isinstance(fold, str):
-                    raise InputError(f"Everybody is in the data set {fold}, so per_dataset leaves nobody. Add data.")
+                    raise InputError(
+                        f"Everybody is in the data set {fold}, so per_dataset leaves nobody to pretrain on. Add data."
+                    )
                 if excluded == people:
-                    raise InputError(f"Fold {fold} tests everybody, so nobody is left. Add data, or split by subject.")
+                    raise InputError(
+                        f"Fold {fold} tests everybody, so nobody is left to pretrain on. Add data, or split by subject."
+                    )
                 config = config.replace(exclude=sorted(excluded))
                 settings = {**settings, "exclude": list(config.exclude)}
             more = [runs.weights_identity(load_models(config.pretrained, limit=1)[0])] if config.pretrained else []

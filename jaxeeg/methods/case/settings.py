@@ -15,13 +15,17 @@ class CaseSettings(Settings):
     """The `[case]` table of a fine-tuning recipe."""
 
     mode: Literal["additive", "gate"] | None = None
-    """How the electrode vectors enter the network: `additive` is the paper's sum, `gate` scales the features."""
+    """Switches on CASE, which gives the network a vector made from a text about each electrode. `additive` adds it to
+    the features, as in the paper, and `gate` scales them."""
     control: Literal["shuffled", "random"] | None = None
-    """Replaces the vectors, to show whether their meaning matters: with other electrodes' vectors, or random ones."""
+    """A control for whether the texts' meaning matters: use other electrodes' vectors (`shuffled`), or `random`
+    ones."""
     descriptions: str | None = None
-    """A descriptions file, or a folder that `jaxeeg describe` wrote. By default, the shipped motor-imagery set."""
+    """The texts about the electrodes: a file, or a folder that `jaxeeg describe` wrote. By default, the shipped
+    motor-imagery set."""
     encoder: str | None = None
-    """A sentence-transformers model. By default, the vectors stored with the descriptions are used."""
+    """The sentence-transformers model that turns the texts into vectors. By default, the vectors stored with the
+    descriptions are used."""
 
     @pydantic.model_validator(mode="after")
     def _control_needs_a_mode(self) -> Self:

@@ -110,7 +110,10 @@ class CASE(Extension):
             return taken
         vectors = _case_vectors(config.case, card.channels, seed, start)
         if start and start.card.case and not _are_same_vectors(start, card.channels, vectors):
-            log.warning("[case] gives other vectors than %s had, so its prior is learnt anew.", config.pretrained)
+            log.warning(
+                "The [case] settings give other electrode vectors than %s had, so its CASE prior is learnt anew.",
+                config.pretrained,
+            )
             taken = {name: value for name, value in taken.items() if not name.startswith("case/")}
         return {**taken, "case/vectors": vectors}
 

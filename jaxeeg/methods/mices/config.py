@@ -18,23 +18,25 @@ from jaxeeg.methods.mices.selection import ACTIVE_FREQUENCY, SelectionSettings
 
 class SelectConfig(JobConfig):
     task: str | None = None
-    """A known corpus's task. By default its first."""
+    """Which of a known corpus's tasks gives the labels. By default its first."""
     labels: Labelling = Labelling()
     selection: SelectionSettings = SelectionSettings()
     protocol: Literal["honest", "paper"] = "honest"
-    """`honest` folds by trial and selects training windows. `paper` selects first and folds by window, which leaks."""
+    """`honest` keeps each trial within one fold, and selects only among training windows. `paper` selects first and
+    then splits by window, which leaks test labels."""
     classifier: Literal["csp", "fft"] = "csp"
-    """Whose scores lead the result. Both classifiers always run."""
+    """Which classifier gives the headline scores: `csp` (common spatial patterns) or `fft` (spectra). Both always
+    run."""
     folds: int = Field(default=5, ge=2)
-    """Folds within each person or session. One with fewer trials gets a fold for each."""
+    """Cross-validation folds within each person or session. With fewer trials than this, each trial is a fold."""
     shuffles: PositiveInt = 5
-    """Shuffles of the labels that the control is averaged over."""
+    """How many shuffles of the labels the `shuffled` control is averaged over."""
     csp_components: PositiveInt = 4
-    """Spatial filters before the linear SVM."""
+    """Spatial filters of the `csp` classifier, before its linear SVM."""
     fft_band: tuple[PositiveFloat, PositiveFloat] = (6.0, 20.0)
-    """The band of the spectrum that the RBF SVM sees, in Hz."""
+    """The band in Hz that the `fft` classifier, an RBF SVM, sees."""
     report: bool = True
-    """Write the report."""
+    """Write `report.html`."""
 
 
 def select_config(

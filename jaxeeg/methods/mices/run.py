@@ -28,8 +28,8 @@ from jaxeeg.system import files
 from jaxeeg.training.devices.platforms import open_devices
 
 _LEAK = (
-    "The `paper` protocol leaks: test windows are chosen by their labels, and overlapping windows lie on both sides "
-    "of a fold. Judge its scores by the shuffled one, not by chance."
+    "The `paper` protocol leaks: test windows are chosen by their labels, and overlapping windows fall into both the "
+    "training and the test set. Compare its scores with the `shuffled` control, not with chance."
 )
 
 
@@ -121,7 +121,12 @@ def _usable_groups(
     if not usable:
         raise InputError(f"No {config.selection.per} of {config.data[0]} can be cross-validated: {reasons}. {remedy}.")
     if left_out:
-        log.warning("%d left out of the study, and named in result.json: %s. %s.", len(left_out), reasons, remedy)
+        log.warning(
+            "%d cannot be cross-validated, and are left out (result.json names them): %s. %s.",
+            len(left_out),
+            reasons,
+            remedy,
+        )
     return usable, left_out
 
 

@@ -65,7 +65,7 @@ def group_names(examples: Examples, settings: SelectionSettings) -> np.ndarray:
 def warn_of_top_ups(places: Sequence[str], settings: SelectionSettings) -> None:
     if places:
         log.warning(
-            "Selection all but emptied a class in %d place(s), so its best %d windows were kept there: %s. Lower "
+            "In %d case(s) too few windows of a class passed the selection, so its best %d were kept: %s. Lower "
             "selection.threshold (now %g)%s to keep more.",
             *(len(places), settings.min_kept, listed(places, 3), settings.threshold),
             " or set selection.score=cosine" if settings.score == "frobenius" else "",
@@ -74,7 +74,8 @@ def warn_of_top_ups(places: Sequence[str], settings: SelectionSettings) -> None:
 
 class SelectionKeys(Settings):
     select: Literal["mi-ces"] | None = None
-    """Train only on the windows that MI-CES keeps. Validation and test windows are never filtered."""
+    """`mi-ces` trains only on the motor-imagery windows whose covariance is most like an ideal example of their class.
+    Validation and test windows are never filtered."""
     selection: SelectionSettings = SelectionSettings()
 
 

@@ -27,27 +27,30 @@ class SelectionSettings(Settings):
     """How MI-CES scores and selects windows."""
 
     score: Literal["frobenius", "cosine"] = "frobenius"
-    """`frobenius` is the paper's inner product, which grows with amplitude. `cosine` divides it by both norms."""
+    """How a window's covariance is compared with the ideal one. `frobenius` is the paper's inner product, which grows
+    with amplitude. `cosine` divides it by both norms."""
     threshold: float = Field(default=0.5, ge=0, le=1)
-    """Windows whose normalised score lies above this are kept."""
+    """Windows are kept if their score, rescaled to run from 0 to 1, is above this."""
     min_kept: int = Field(default=2, ge=2)
-    """Where fewer windows of a person's class pass the threshold, its best this many are kept, with a warning."""
+    """At least this many of the best windows are kept of each person's class, with a warning if fewer pass the
+    threshold."""
     per: Literal["person", "session"] = "person"
-    """Scores are normalised within each class of each of these."""
+    """Scores are rescaled within each class of each `person`, or of each `session`."""
     channels: tuple[str, ...] = Field(default=MOTOR_STRIP, min_length=2)
     """The electrodes whose covariance is scored."""
     electrodes: dict[str, tuple[str, ...]] = HANDS
-    """For each class, the electrodes that are active in its ideal example. Adds to the two hands, or replaces one."""
+    """For each class, the electrodes that are active in its ideal example. The two hands keep their defaults unless you
+    name them."""
     frequencies: dict[str, PositiveFloat] = {}
-    """For each class, the frequency of its active electrodes in Hz. By default 20."""
+    """For each class, the frequency in Hz of the active electrodes in its ideal example. By default 20."""
     rest_frequency: PositiveFloat = 10.0
-    """The frequency of all other electrodes in Hz."""
+    """The frequency in Hz of the inactive electrodes in an ideal example."""
     band: tuple[PositiveFloat, PositiveFloat] = (4.0, 40.0)
-    """Edges of the Butterworth filter that each window passes, in Hz."""
+    """Band in Hz that each window is filtered to (Butterworth) before it is scored."""
     window: PositiveFloat = 1.0
-    """Seconds that a covariance is taken over. Anything longer gets the mean covariance of such windows."""
+    """Seconds that a covariance is taken over. A longer window gets the mean covariance of such pieces."""
     stride: PositiveFloat = 0.5
-    """Seconds between those windows."""
+    """Seconds between the pieces that covariances are taken over."""
 
     @pydantic.field_validator("electrodes")
     @classmethod

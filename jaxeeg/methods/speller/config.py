@@ -46,21 +46,23 @@ class SpellLabels(Settings):
 
 class SpellConfig(CrossValidationSettings):
     model: str = "tsld"
-    """The network. With `pretrained` it comes from there."""
+    """The network to train. With `pretrained`, that model's network is used."""
     split: str | None = "session:all"
-    """`session:all` leaves out each session in turn, `session` only the last, and `final` none."""
+    """What is held out for testing: `session:all` leaves out each session in turn, `session` only the last, and `final`
+    none."""
     per_subject: bool = True
-    """Split and train within each person."""
+    """Train and test a separate model for each person."""
     validation_share: float = Field(0.0, ge=0, lt=1)
-    """Share of the training sessions' trials that pick the epoch. With none, the last epoch is kept."""
+    """Share of the training sessions' trials held out to pick the best epoch. With 0, the last epoch is kept."""
     seeds: tuple[int, ...] = ()
     """Train with each of these seeds, and average the scores. By default, `seed` and the next two."""
     paradigm: Paradigm = "tasks"
-    """`direct` is one head with a class for each character."""
+    """With `tasks`, a character is spelled as three mental tasks in turn. With `direct`, the character itself is
+    imagined, and each is a class."""
     codebook: str | None = None
-    """A codebook file, instead of the default."""
+    """A CSV file that gives each character's three mental tasks, instead of the built-in one."""
     crop_shift: PositiveInt = 50
-    """Samples between the windows that training draws from."""
+    """Samples between the starts of the overlapping windows that training draws from."""
     crops_per_trial: PositiveInt = 8
     """An epoch draws this many random windows for each training trial."""
     trials: TrialSettings = TrialSettings()

@@ -79,7 +79,7 @@ def _voters(models: Sequence[TrainedModel], record: Record, chosen: str | None) 
     """The models of this recording's person. The corpus is ignored: it is often just the name of a folder."""
     path = record.entry.path
     if any(record.place.fingerprint in model.card.trained_on.recordings for model in models):
-        log.warning("%s was trained on, so it reads better than a new session would.", path)
+        log.warning("%s was in the training data, so it is decoded better than a new session would be.", path)
     people = sorted({person for model in models for person in model.card.trained_on.people})
     subjects = {person: person.partition("/")[2] for person in people}
     name = record.entry.person if chosen is None else chosen
@@ -91,7 +91,10 @@ def _voters(models: Sequence[TrainedModel], record: Record, chosen: str | None) 
     if chosen is not None:
         raise unknown_name("person", chosen, names)
     if len(people) > 1 and all(len(model.card.trained_on.people) == 1 for model in models):
-        raise InputError(f"{path} is of {wanted!r}, and the run has models for {listed(names)}. Choose with --person.")
+        raise InputError(
+            f"{path} belongs to the person {wanted!r}, and the run has models for {listed(names)}. Choose with "
+            "--person."
+        )
     log.info("Reading %s with the models of %s", path, listed(names))
     return models
 
@@ -114,7 +117,7 @@ def _read(
     for trial, damage, ranking, shares, classes in zip(trials, crops.damage(usable, scheme), *verdicts, strict=True):
         if trial.label and scheme.codebook.find(trial.label) is None:
             log.warning(
-                "%s: its label %r is not in the run's codebook, so it cannot be read right.", trial, trial.label
+                "%s: its label %r is not in the run's codebook, so it cannot be decoded correctly.", trial, trial.label
             )
         if damage:
             log.warning("%s: %s. It is written as %s.", trial, damage, PLACEHOLDER)

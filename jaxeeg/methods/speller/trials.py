@@ -73,6 +73,7 @@ def _check_sessions(sessions: dict[tuple[str, str], list[SpelledTrial]], config:
     for (person, _), own in sessions.items():
         if people.count(person) == 1:
             raise InputError(
-                f"{own[0].record.entry.path} is of the only session of {person}, and leaving one out needs two. Name "
-                "files like sub-01_ses-2.edf, give a manifest with subject and session, or use --split final."
+                f"{own[0].record.entry.path} belongs to the only session of {person}, and leaving a session out for "
+                "testing needs two. Name files like sub-01_ses-2.edf, give a manifest with subject and session, or "
+                "use --split final."
             )

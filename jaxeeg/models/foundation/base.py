@@ -23,12 +23,12 @@ from jaxeeg.settings import Settings
 
 class FoundationSettings(Settings):
     pooling: Literal["sites", "mean"] = "sites"
-    """What the head reads. `mean` is the mean token. `sites` adds that of each of twenty places on the scalp, and its
-    course over the window."""
+    """With `mean`, the classifier reads the mean of all tokens. `sites` adds local means around twenty fixed scalp
+    positions, and their time courses."""
     dropout: DropoutRate = 0.3
     """Share of the head's inputs that are dropped."""
     scan_layers: bool | None = None
-    """Compile one block and loop over it. By default, beyond four blocks, except on CPU, where loops are slow."""
+    """Loop over the blocks, which compiles faster. By default on for more than four, except on CPU."""
     rematerialize: bool = False
     """Recompute each block in the backward pass, to save memory."""
 
@@ -63,7 +63,7 @@ class Foundation(Encoder):
         remedy = "Name them with --channels, or place them with --montage (for an array, give `channels`)."
         if len(unplaced) == len(channels):
             raise InputError(
-                f"{cls.__name__} must know where channels lie, and none of {listed(channels)} does. {remedy}"
+                f"{cls.__name__} must know where channels lie, and none of {listed(channels)} has a position. {remedy}"
             )
         return [f"{cls.__name__} drops {listed(unplaced, 64)}, since they have no position. {remedy}"]
 

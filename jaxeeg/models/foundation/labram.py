@@ -54,7 +54,7 @@ class LaBraMSettings(FoundationSettings):
     feed_forward: PositiveInt = 800
     """Width of the feed-forward layers."""
     patches: PositiveInt = 16
-    """Rows of the table of times, which is the longest window in seconds."""
+    """The longest window in seconds: there is one learned time embedding for each second."""
     old_names: bool = False
     """Give T7, T8, P7 and P8 the tokens of T3, T4, T5 and T6, as clinical recordings had in pretraining."""
     path_dropout: DropoutRate = 0.05
@@ -138,6 +138,6 @@ class LaBraM(Foundation):
     def _check_length(self, samples: int) -> None:
         if samples > (most := self.settings.patches) * PATCH:
             raise InputError(
-                f"This LaBraM takes windows of at most {most} s, the rows of its table of times, and these last "
-                f"{samples / PATCH:g} s. Shorten them, as with labels.window, or use cbramod or reve."
+                f"This LaBraM takes windows of at most {most} s (network.patches), and these last {samples / PATCH:g} "
+                "s. Shorten them, as with labels.window, or use cbramod or reve."
             )

@@ -43,7 +43,8 @@ class REVESettings(FoundationSettings):
     def _code_fills_width(self) -> Self:
         if 2 * self.frequencies**4 < self.width:
             raise ValueError(
-                f"{self.frequencies} frequencies fill only a width of {2 * self.frequencies**4}; raise them"
+                f"{self.frequencies} frequencies fill only a width of {2 * self.frequencies**4}; raise "
+                "network.frequencies"
             )
         return self
 

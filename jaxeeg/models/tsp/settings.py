@@ -31,23 +31,26 @@ class TSPSettings(Settings):
     branch_gain: PositiveFloat = 0.1
     """Initial gain of the encoder's attention and feed-forward branches. Under 1, it starts nearly linear."""
     tokenizer: Literal["descriptors", "cnn"] = "descriptors"
-    """What a token is made of: spectra, covariances and waveform, or the paper's CNN of the STFT."""
+    """How a channel becomes a token: `descriptors` are fixed features (spectra, covariances and waveform), and `cnn` is
+    the TSP paper's CNN of the spectrogram."""
     cnn_filters: PositiveInt = 8
     """Filters at each of the CNN's three scales (C1)."""
     cnn_features: PositiveInt = 4
-    """Maps after its pointwise convolution (C2)."""
+    """Feature maps after the CNN's pointwise convolution (C2)."""
     cnn_pool: int = Field(default=8, ge=1, le=32)
-    """Length of its two poolings."""
+    """Length of the CNN's two poolings."""
     channel_code: Literal["position", "index"] = "position"
-    """What tells channels apart: Fourier features of the electrode's coordinates, or the paper's code of its row."""
+    """What tells channels apart: the electrode's coordinates (`position`), or its row in the recording (`index`, as in
+    the paper)."""
     head: Literal["sites", "mean"] = "sites"
-    """What the classifier reads beside the class token and the mean channel: twenty scalp sites, or nothing more."""
+    """With `mean`, the classifier reads the class token and the mean over channels. `sites` adds local means around
+    twenty fixed scalp positions (10-20 and Oz)."""
     dropout: float = Field(default=0.3, ge=0, lt=1)
     """Share of the classifier's inputs that are dropped in fine-tuning."""
     channel_dropout: float = Field(default=0.2, ge=0, lt=1)
     """Share of the channel tokens that are dropped in fine-tuning."""
     scan_layers: bool | None = None
-    """Compile one block and loop over it. By default, beyond four layers, except on CPU, where loops are slow."""
+    """Loop over the blocks, which compiles faster. By default on for more than four, except on CPU."""
     rematerialize: bool = False
     """Recompute each block and the tokeniser in the backward pass, to save memory."""
 

@@ -24,11 +24,11 @@ class WaveSettings(Settings):
     branch_gain: PositiveFloat = 0.1
     """Initial gain of the attention and feed-forward branches. Under 1, the encoder starts nearly linear."""
     descriptors: bool = True
-    """Whether the head also reads fixed spectra and covariances, beside the learned tokens."""
+    """Whether the classifier also reads fixed features (spectra and covariances), beside the learned tokens."""
     dropout: float = Field(default=0.3, ge=0, lt=1)
     """Share of the classifier's inputs that are dropped in fine-tuning."""
     scan_layers: bool | None = None
-    """Compile one layer and loop over it. By default, beyond four layers, except on CPU, where loops are slow."""
+    """Loop over the layers, which compiles faster. By default on for more than four, except on CPU."""
     rematerialize: bool = False
     """Recompute each layer in the backward pass, to save memory."""
 

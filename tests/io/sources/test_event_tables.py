@@ -113,7 +113,7 @@ def test_a_workbook_of_events(tmp_path):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("start,begin,label\n1,2,a\n", "'start', 'begin' could each be meant"),
+        ("start,begin,label\n1,2,a\n", "'start', 'begin' seem to give the same thing"),
         ("onset (ms),duration,label\n1000,2,a\n", "'duration' has no unit"),
         ("onset (frames),label\n1,a\n", "unit of .*frames"),
         ("latency,type\n1,a\n", "may count samples"),

@@ -73,7 +73,7 @@ def test_any_way_of_saving_gives_the_same_trials(
     ("text", "message"),
     [
         ("path\n", "lists no recordings"),
-        ("file,filename\nnight/a.edf,a.edf\n", "'file', 'filename' could each be meant"),
+        ("file,filename\nnight/a.edf,a.edf\n", "'file', 'filename' could each give the path"),
         ("path\nnight/a.edf\n\nnight/c.edf\n", r"line 4: 'night/c\.edf' does not exist"),
         ("path\nC:\\data\\a.edf\n", "line 2.*Windows drive"),
         (f"path\n{'x' * 5000}\n", "line 2.*does not exist"),

@@ -172,7 +172,7 @@ def test_later_tables_win_and_paths_count_from_where_they_are_written(write, peo
         ("rows.tangent.split=final", "tests nothing"),
         ("rows.tangent.seeds=[1, 1]", "must be different"),
         ("rows.tangent.encoder=tsp", "Unknown encoder in rows.tangent: 'tsp'"),
-        ("rows.tangent.scratch=true", "no encoder to take after"),
+        ("rows.tangent.scratch=true", "no encoder whose architecture"),
         ("rows.tangent.versus=tangent", "Unknown row in rows.tangent.versus"),
         ("rows.tangent.on.feet.epochs=1", "Unknown data set in rows.tangent: 'feet'"),
         ("rows.tangent.published.hands.kapa=0.5", "Did you mean 'kappa'"),

@@ -127,7 +127,7 @@ def test_an_export_reads_unlabelled_trials_and_keeps_the_places_of_damaged_ones(
     assert decoded.text == "B_7 _AB"
     assert [reading.note for reading in decoded.readings[1::3]] == [
         "stage2 is missing",
-        "most channels are bad, or time breaks, in stage2",
+        "most channels are bad, or there is a gap, in stage2",
     ]
     assert len(decoded.readings[0].candidates) == 3
 

@@ -171,7 +171,10 @@ def _notes(frames: _Frames, states: Mapping[str, _State], sfreq: float, warnings
     has_clock = "SourceTime" in changing and states["SourceTime"].bits == 16
     pauses = _pauses(frames, states["SourceTime"]) if has_clock else []
     if pauses:
-        warnings.append(f"The recording pauses {counted(len(pauses), 'time')}, by its SourceTime, and has seams there.")
+        warnings.append(
+            f"The recording pauses {counted(len(pauses), 'time')}, according to its SourceTime. The signal is not "
+            "continuous there."
+        )
     notes = [Note(sample / sfreq, 0.0, "boundary") for sample in pauses]
     for name in used:
         codes = values[name]

@@ -160,7 +160,8 @@ def _neuroelectrics(top: Top) -> Device | None:
     counts = [*map(int, stated), *names] if info else [8, 20, 32]
     if not (count := max((count for count in counts if width - count in (2, 3, 5, 6)), default=0)):
         raise InputError(
-            f"{top.path} has {width} columns, which do not tell its channels. Put its own {beside[0].name} beside it."
+            f"{top.path} has {width} columns, which is not enough to tell which of them are EEG channels. Put its own "
+            f"{beside[0].name} beside it."
         )
     # Channels that stimulate are counted in the total, and are not listed.
     is_mixed = len(set(stated)) > 1 and bool(names)

@@ -177,7 +177,10 @@ def _sorted_by_values(
         marker.append(read([row], 0, length)[0])
     kinds = tuple("misc" if row in roles else kind for row, kind in enumerate(raw_file.kinds))
     told = [f"{raw_file.labels[row] or f'ch{row + 1}'} ({role})" for row, role in sorted(roles.items())]
-    warning = f"By their values, these are no EEG: {listed(told)}. To decide yourself, name all with --channels."
+    warning = (
+        f"Judging by their values, these columns are not EEG: {listed(told)}. To decide yourself, name every column "
+        "with --channels."
+    )
     return warned(dataclasses.replace(raw_file, kinds=kinds), warning), markers
 
 

@@ -97,7 +97,10 @@ def _without_strays(stamps: np.ndarray) -> tuple[np.ndarray, list[str]]:
         return stamps, []
     around = median_filter(stamps, 5, mode="mirror")
     strays = np.abs(stamps - around) > _JUMP_BACK
-    warning = f"{counted(int(strays.sum()), 'timestamp')} of the EEG lay far from those around, and gave way to them."
+    warning = (
+        f"{counted(int(strays.sum()), 'timestamp')} of the EEG lay far from the neighbouring ones, whose median was "
+        "used instead."
+    )
     return np.where(strays, around, stamps), [warning] if strays.any() else []
 
 

@@ -137,7 +137,9 @@ def _column(path: Path, headings: Sequence[str], patterns: Sequence[str]) -> Col
     found = [Column(heading, _split(heading)[1]) for heading in best]
     # One time may be given in several units.
     if len({bare(column.heading) for column in found}) > 1 and len({column.scale for column in found}) == 1:
-        raise InputError(f"{path}: {listed(map(repr, best))} could each be meant. Rename or remove all but one.")
+        raise InputError(
+            f"{path}: the columns {listed(map(repr, best))} seem to give the same thing. Rename or remove all but one."
+        )
     column = min(found, key=lambda column: (column.unit is not None, column.scale != 1))
     if not (column.scale or column.unit in _SAMPLES):
         raise InputError(f"{path}: the unit of {column.heading!r} is not known. Use s, ms, min or samples.")

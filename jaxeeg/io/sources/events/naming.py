@@ -36,7 +36,10 @@ def names_of(path: Path, rows: Sequence[Row]) -> tuple[list[str], tuple[str, ...
     unknown = [heading for heading in headings if heading not in timing]
     # BIDS allows events without names. Anywhere else, the names are in a column that goes by another word.
     if unknown and not usual + others and not bids.starts_with_entity(path):
-        raise InputError(f"{path}: none of {listed(unknown)} is known to name the events. Call that column 'label'.")
+        raise InputError(
+            f"{path}: none of the columns {listed(unknown)} is recognised as the events' names. Call the one that "
+            "holds them 'label'."
+        )
     usual, others = ([h for h in group if any(row.value(h) for row in rows)] for group in (usual, others))
     if not usual + others:
         return [UNNAMED] * len(rows), ()

@@ -27,7 +27,7 @@ class Crops:
         heard[self.examples.trials[usable & self.votes], self.stages[usable & self.votes]] = True
         return [
             trial.damage
-            or ("" if own.all() else f"most channels are bad, or time breaks, in {scheme.stages[own.argmin()]}")
+            or ("" if own.all() else f"most channels are bad, or there is a gap, in {scheme.stages[own.argmin()]}")
             for trial, own in zip(self.trials, heard, strict=True)
         ]
 

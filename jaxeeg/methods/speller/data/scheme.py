@@ -18,13 +18,15 @@ class TrialSettings(Settings):
     """How trials are found in a recording, and how windows vote on them."""
 
     stage_seconds: PositiveFloat = 7.0
-    """Length of a stage whose marker has no duration. Direct imagination has one stage, three times as long."""
+    """Seconds in a stage (one mental task of a trial) whose marker has no duration. The `direct` paradigm has one
+    stage, three times as long."""
     window: PositiveInt = 1000
-    """Samples that the network sees at a time."""
+    """Length of the network's input window, in samples."""
     shift: PositiveInt = 100
-    """Samples between the windows that vote on a stage."""
+    """Samples between the windows whose predictions are pooled into a stage's."""
     pooling: Pooling = "votes"
-    """How a stage's windows are pooled: the paper's majority, or the mean, geometric mean or greatest probability."""
+    """How a stage's windows are pooled: by majority (`votes`, as in the paper), or by their probabilities' `mean`,
+    `geometric` mean or `max`."""
     markers: dict[str, str] = {}
     """Your own event names, each with the marker that it stands for, such as `{ go = "stage1", cue_a = "trial/A" }`."""
 
