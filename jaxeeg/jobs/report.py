@@ -11,7 +11,7 @@ from jaxeeg.errors import InputError, listed
 from jaxeeg.evaluation.pairs import paired_measure, paired_results
 from jaxeeg.io.sources.grouping import grouped
 from jaxeeg.plugins import PAGES
-from jaxeeg.report import comparison, explanation, finetuning, pretraining
+from jaxeeg.report import comparison, explanation, finetuning, pretraining, study
 from jaxeeg.report.folder import Record, read_json, read_settings
 from jaxeeg.report.page import Section, render, short_names, table_block
 from jaxeeg.report.scores import is_scored
@@ -97,7 +97,12 @@ def _single_page(folder: Path) -> str:
 def _comparison_page(folders: Sequence[Path]) -> str:
     named = dict(zip(short_names([str(folder) for folder in folders]), folders, strict=True))
     stages = {name: _stage(folder) for name, folder in named.items()}
-    warnings = [f"{name}: {text}" for name, folder in named.items() for text in _warnings(folder, stages[name])]
+    # Runs on the same data share its warnings, which are then said once.
+    warned = [(name, text) for name, folder in named.items() for text in dict.fromkeys(_warnings(folder, stages[name]))]
+    warnings = [
+        f"{listed((name for name, _ in own), len(own))}: {text}"
+        for text, own in grouped(warned, lambda one: one[1]).items()
+    ]
     results, sections = [], []
     for name, folder in named.items():
         results += (own := _results(name, folder, stages[name]))
@@ -111,7 +116,7 @@ def _comparison_page(folders: Sequence[Path]) -> str:
         sections.append(pretraining.comparison_section(encoders))
     for stage in PAGES:
         if studies := {name: folder for name, folder in named.items() if stages[name] == stage}:
-            sections.append(_studies_section(PAGES[stage][0], studies))
+            sections += _study_sections(studies) if stage == "study" else [_headlines_section(PAGES[stage][0], studies)]
     if len(settings := {name: read for name, folder in named.items() if (read := read_settings(folder))}) > 1:
         sections.append(differences_section(settings))
     return render(f"Comparison of {len(folders)} runs", sections, warnings, subtitle=listed(folders))
@@ -162,8 +167,14 @@ def _window_counts(result: Record) -> dict[str, int]:
     return {item["person"]: item["windows"] for item in result["per_person"]}
 
 
-def _studies_section(title: str, folders: Mapping[str, Path]) -> Section:
+def _study_sections(folders: Mapping[str, Path]) -> list[Section]:
+    results = {name: read_json(folder / "result.json") for name, folder in folders.items()}
+    return [study.scores_section({**result, "title": f"Study: {name}"}) for name, result in results.items() if result]
+
+
+def _headlines_section(title: str, folders: Mapping[str, Path]) -> Section:
     results = {name: read_json(folder / "result.json") for name, folder in folders.items()}
     keys = dict.fromkeys(key for result in results.values() for key, value in result.items() if type(value) is float)
     rows = [[name, *map(result.get, keys)] for name, result in results.items()]
-    return Section(title, "The headline numbers of each result.json.", [table_block(["Run", *keys], rows)])
+    header = ["Run", *(key.replace("_", " ").capitalize() for key in keys)]
+    return Section(title, "The main results of each run. Its own report explains them.", [table_block(header, rows)])

@@ -16,8 +16,14 @@ def sections(results: Sequence[Record], pairs: Sequence[Record], *, detailed: bo
     results, pairs = _shortened(results, pairs)
     by_data = grouped((result for result in results if "confusion" in result), lambda result: result["data"])
     plots = [_intervals_figure(data, own) for data, own in list(by_data.items())[:_PLOTTED_DATA_SETS] if len(own) > 1]
-    caption = "Scores over pooled test windows. The interval and chance are the first score's; people are resampled."
-    found = [Section("Scores", "", [page.records_table([_scores_row(result) for result in results], caption), *plots])]
+    # Classes and numbers have no score in common, so each gets its own table.
+    by_measure = grouped(results, lambda result: next(iter(scores.measures_of(result))))
+    tables = [page.records_table([_scores_row(result) for result in own]) for own in by_measure.values()]
+    text = (
+        "Scores are pooled over all test windows. The 95% confidence interval, from resampling people, and the chance "
+        "or baseline level belong to the score on their left."
+    )
+    found = [Section("Scores", text, [*tables, *plots])]
     if pairs:
         found.append(_pairs_section(pairs))
     for result in results if detailed and len(results) <= _DETAILED else ():
@@ -73,7 +79,7 @@ def _intervals_figure(data: str, results: Sequence[Record]) -> FigureBlock:
 
 
 def _pairs_section(pairs: Sequence[Record]) -> Section:
-    header = ["Run", "Minus", "Data", "People", "Difference", "95% interval", "p"]
+    header = ["Run", "Compared with", "Data", "People", "Difference", "95% interval", "p"]
     rows = [
         [
             *(pair[key] for key in ("run", "other", "data", "people", "difference")),
@@ -85,8 +91,8 @@ def _pairs_section(pairs: Sequence[Record]) -> Section:
     names = {None: "balanced accuracy", "mae": "mean absolute error"}
     measures = " or ".join(dict.fromkeys(names[pair.get("measure")] for pair in pairs))
     text = (
-        f"The difference in {measures} over the people whom both runs were tested on. "
-        "An interval that leaves out 0 speaks for a real difference."
+        f"The first run's {measures} minus the second's, on the people whom both were tested on. "
+        "An interval that does not include 0 suggests a real difference."
     )
     caption = "p is from Wilcoxon's signed-rank test over people, with no correction for the number of comparisons."
     return Section("Paired comparisons", text, [page.table_block(header, rows, caption)])

@@ -17,8 +17,11 @@ _NAMED_ON_SCALP, _NAMED_OF_MANY = 40, 4
 _BARS = 20
 _MARKERS = "o^sD"
 LEAST_SCALE = 0.05  # so that noise does not fill the colours or the axis
+_NAME_SIZE = 7.5  # in points
+_POINTS_ACROSS = 250  # about the width of the scalp's axes
+MEASURE = "how much worse the predictions get when a channel is swapped in from a window with another label"
 _MEASURES = {
-    "agreement": "how much agreement with the labels is lost when a channel comes from a window with another label",
+    "agreement": MEASURE,
     # What version 0.1.0 measured.
     None: (
         "how far the predicted probabilities move (0 to 1) when a channel is swapped for the same one of another window"
@@ -33,8 +36,9 @@ def diagnostics_section(diagnostics: Record, classes: Sequence[str]) -> Section:
         blocks = [*scalp_figure(names, diagnostics["positions"], importance, measure)]
         blocks.append(_bars_figure(names, importance, measure))
     text = (
-        "Measured on a few held-out windows, with the first fold's model. It shows what this model uses, which need "
-        "not be where the brain signal arises. `jaxeeg explain` takes more windows, and adds bands, time and people."
+        "These plots show what the first fold's model relies on in a few held-out windows, which need not be where "
+        "the brain signal arises. The command “jaxeeg explain” uses more windows, and also tests frequency bands and "
+        "time spans."
     )
     return Section("Inside the model", text, [*blocks, *_embedding_figures(diagnostics["embedding"], classes)])
 
@@ -57,29 +61,45 @@ def scalp_figure(
         return []
     shown = [index for index in np.argsort(importance) if is_placed[index]]  # the most important on top
     figure, axes = new_figure(height=3.8)
-    _draw_head(axes, reach=max(_OUTLINE, np.abs(places[shown]).max()) + 0.15)
+    reach, area = max(_OUTLINE, np.abs(places[shown]).max()) + 0.15, np.clip(4000 / len(shown), 30, 130)
+    _draw_head(axes, reach)
     dots = axes.scatter(
         places[shown, 0],
         places[shown, 1],
         c=importance[shown],
-        s=np.clip(7000 / len(shown), 30, 200),
+        s=area,
         cmap="YlOrRd",
         norm=Normalize(0, max(importance.max(), LEAST_SCALE)),
         edgecolors=GREY,
         linewidths=0.5,
     )
-    for index in shown if len(shown) <= _NAMED_ON_SCALP else shown[-_NAMED_OF_MANY:]:
-        across, up = (places[shown] - places[index]).T
-        is_crowded_below = ((np.abs(across) < 0.3) & (up > -0.15) & (up < -0.01)).any()
-        name, offset = plot_label(names[index], 10), (0, 9 if is_crowded_below else -14)
-        axes.annotate(name, places[index], offset, textcoords="offset points", ha="center", fontsize=7)
+    named = {
+        rank: plot_label(names[index], 10)
+        for rank, index in enumerate(shown)
+        if len(shown) <= _NAMED_ON_SCALP or rank >= len(shown) - _NAMED_OF_MANY
+    }
+    style: Record = {"textcoords": "offset points", "ha": "center", "va": "center", "fontsize": _NAME_SIZE}
+    for rank, offset in _name_offsets(places[shown] * _POINTS_ACROSS / (2 * reach), named, area**0.5 / 2).items():
+        axes.annotate(named[rank], places[shown[rank]], tuple(offset), **style)
     figure.colorbar(dots, shrink=0.7, label="Importance").ax.tick_params(labelsize=9)
-    caption = f"Channel importance, seen from above with the nose up: {measure}."
+    caption = f"The head is seen from above, with the nose up. Importance is {measure}."
     if any("-" in name for name in names):
         caption += " A bipolar channel lies midway between its electrodes."
     if unplaced := [name for name, placed in zip(names, is_placed, strict=True) if not placed]:
-        caption += f" Left out for want of coordinates: {listed(unplaced)}."
+        caption += f" Not drawn, because their positions are unknown: {listed(unplaced)}."
     return [figure_block(figure, caption)]
+
+
+def _name_offsets(dots: np.ndarray, names: dict[int, str], radius: float) -> dict[int, np.ndarray]:
+    """For each named dot, the side on which its name covers the least of other dots and names. All in points."""
+    centres, halves, offsets = dots, np.full(dots.shape, radius), {}
+    for index, name in names.items():
+        half = _NAME_SIZE * np.array([0.33 * len(name), 0.5])
+        sides = np.array([(0, -1), (0, 1), (1, 0), (-1, 0)]) * (half + radius + 1)
+        overlaps = np.maximum(half + halves - np.abs(dots[index] + sides[:, None] - centres), 0)
+        offsets[index] = sides[overlaps.prod(-1).sum(-1).argmin()]
+        centres, halves = np.vstack([centres, dots[index] + offsets[index]]), np.vstack([halves, half])
+    return offsets
 
 
 def _draw_head(axes: Axes, reach: float) -> None:
@@ -106,10 +126,11 @@ def _bars_figure(names: Sequence[str], importance: np.ndarray, measure: str) -> 
 
 def _embedding_figures(embedding: Record, classes: Sequence[str]) -> list[FigureBlock]:
     points = np.array(embedding["points"], float)
-    caption = "Each dot is a window's embedding on the first two principal components, coloured by its true class."
+    dots = "Each dot is a window's embedding (the model's features) on two principal components"
+    caption = f"{dots}, coloured by its true class."
     figures = [_scatter_figure(points, embedding["labels"], classes, caption)] if classes else []
     if len(set(embedding["people"])) > 1:
-        dots = "The same dots" if classes else "The windows' embeddings on their first two principal components"
+        dots = "The same dots" if classes else dots
         caption = f"{dots}, coloured by person. Clusters here mean that the embedding tells people apart."
         figures.append(_scatter_figure(points, embedding["people"], sorted(set(embedding["people"])), caption))
     return figures

@@ -12,7 +12,7 @@ from jaxeeg.report.page import COLOURS, GREY, Block, FigureBlock, Score, Section
 
 _TITLES = {"electrode": "Electrodes", "band": "Frequency bands", "time": "Time"}
 _RANKED = 20
-_MEASURE = "the agreement lost when a channel comes from a window with another label"
+_MEASURE = "the agreement lost when a channel is swapped in from a window with another label"
 
 
 def sections(result: Record) -> list[Section]:
@@ -20,11 +20,11 @@ def sections(result: Record) -> list[Section]:
     windows = f"{counted(result['windows'], 'held-out window')} of {people(len(result['people']))}"
     text = (
         f"Model {result['model']}, on {windows}. Agreement is 0 for predictions that have nothing to do with the "
-        "labels, and 1 for perfect ones. A part's importance is the agreement lost when that part is taken from a "
-        "window with another label. It shows what this model uses, which need not be where the brain signal arises, "
-        "and parts that say the same share their importance."
+        "labels, and 1 for perfect ones. The importance of an electrode, frequency band or time span is the agreement "
+        "lost when it is swapped in from a window with another label. This shows what the model uses, which need not "
+        "be where the brain signal arises. Parts that carry the same information share their importance."
     )
-    score = Score("Agreement", cell_text(agreement["importance"]), [f"95% over {over}: {_span(agreement)}"])
+    score = Score("Agreement", cell_text(agreement["importance"]), [f"95% interval over {over}: {_span(agreement)}"])
     found = [Section("What the model relies on", text, [score, *verdicts(result)])]
     for kind, parts in _by_kind(result).items():
         blocks: list[Block] = []
@@ -33,7 +33,9 @@ def sections(result: Record) -> list[Section]:
             blocks += scalp_figure(names, result["positions"], np.array(values), _MEASURE)
             parts = sorted(parts, key=lambda part: -part["importance"])
         rows = [[part["name"], part["importance"], _span(part), part["clear"]] for part in parts]
-        table = page.table_block(["Part", "Importance", "95% interval", "Clear"], rows, folded="The figures")
+        table = page.table_block(
+            ["Part", "Importance", "95% interval", "Clearly above 0"], rows, folded="The values as a table"
+        )
         figure = _spread_figure(parts[:_RANKED] if kind == "electrode" else parts, over)
         found.append(Section(_TITLES[kind], "", [*blocks, figure, table]))
     return found
@@ -78,5 +80,5 @@ def _spread_figure(parts: Sequence[Record], over: str) -> FigureBlock:
     return page.figure_block(
         figure,
         f"Each dot is a person, each bar their mean, and each line a 95% interval over {over}. An orange bar is "
-        "clearly above 0, allowing for how many parts were tried.",
+        "clearly above 0, after correcting for multiple comparisons.",
     )

@@ -50,14 +50,28 @@ def warnings(folder: Path) -> list[str]:
 def _scores_section(result: Record, settings: Record) -> Section:
     if not result:
         return Section("Scores", "There are none until the run has finished.")
-    task = f"task {result['task']}, " if result["task"] else ""
-    what = f"Model {result['model']}, {task}split {result['split']}."
+    what = _outline(result, settings)
     if not scores.is_scored(result):
         return Section("Scores", f"{what} No windows were kept for testing, so there are no test scores.")
     overlap = result["pretraining_overlap"]
     is_pretrained = settings.get("pretrained") or overlap["people"] or overlap["recordings"]
     origin = scores.overlap_statement(overlap) if is_pretrained else "The model was not pretrained."
-    return Section("Scores", f"{what} {scores.basis(result)}", [*scores.headline(result), origin])
+    return Section(
+        "Scores", f"{what} {scores.basis(result)}", [*scores.headline(result), origin, *scores.glossary(result)]
+    )
+
+
+def _outline(result: Record, settings: Record) -> str:
+    """The model, the task and the split, in words."""
+    mode, control = settings.get("case.mode"), settings.get("case.control")
+    case = f" with CASE ({mode}{f', {control} control' if control else ''})" if mode else ""
+    task = f", and the task is {result['task']}" if result["task"] else ""
+    kind, _, folds = result["split"].partition(":")
+    split = f"The split is “{result['split']}”."
+    if kind in ("subject", "session", "recording", "trial"):
+        how = {"": "", "all": f", leaving one {kind} out at a time"}.get(folds, f", into {folds} folds")
+        split = f"The data is split by {kind}{how}."
+    return f"The model is {result['model']}{case}{task}. {split}"
 
 
 def _curves_sections(folder: Path, result: Record) -> list[Section]:
@@ -68,10 +82,10 @@ def _curves_sections(folder: Path, result: Record) -> list[Section]:
         {"training": {}, "validation": validation},
         "balanced_accuracy",
         "Balanced accuracy",
-        "The mean recall of the classes on the validation windows, after each epoch.",
+        "Balanced accuracy on the validation windows, after each epoch.",
         chance=1 / len(result["classes"]) if result.get("classes") else None,
     )
-    text = f"A line for each of the {len(training)} fits." if len(training) > 1 else ""
+    text = f"There is a line for each of the {len(training)} models trained." if len(training) > 1 else ""
     return [Section("Training", text, blocks)] if blocks else []
 
 
@@ -91,6 +105,7 @@ def _folds_section(result: Record, settings: Record, splits: list[Record]) -> Se
 
 def _fit_row(fit: Record, sides: Record | None, measures: dict[str, str]) -> Record:
     key, title = next(iter(measures.items()))
+    title = title if title.isupper() else title.lower()
     test, validation = fit.get("test") or {}, fit.get("validation") or {}
     return {
         "Fold": fit["fold"],
@@ -100,8 +115,8 @@ def _fit_row(fit: Record, sides: Record | None, measures: dict[str, str]) -> Rec
         "Parameters": fit.get("parameters"),
         "Epochs": fit.get("epochs"),
         "Epoch kept": fit.get("best_epoch") if validation else None,
-        f"Validation {title.lower()}": validation.get(key),
-        f"Test {title.lower()}": test.get(key),
+        f"Validation {title}": validation.get(key),
+        f"Test {title}": test.get(key),
         "Test kappa": test.get("kappa"),
     }
 
@@ -121,5 +136,5 @@ def _grid_table(fits: list[Record], monitor: str) -> TableBlock:
     ]
     measure = "loss" if is_loss else monitor.replace("_", " ")
     header = ["Fold", "Learning rate", "Weight decay", f"Validation {measure}", ""]
-    caption = "The grid, searched in each fold with the first seed, on validation windows alone."
-    return table_block(header, rows, caption, folded="The grid" if len(rows) > 20 else "")
+    caption = "The grid search, run in each fold with the first seed and scored on validation windows only."
+    return table_block(header, rows, caption, folded="The grid search" if len(rows) > 20 else "")

@@ -18,8 +18,8 @@ from jaxeeg.report.page import (
 
 _AXES = {
     "waveform": "Sample",
-    "spectrum": "Frequencies of each patch in turn",
-    "latent": "Features of each patch in turn",
+    "spectrum": "Frequency bins, one patch after another",
+    "latent": "Features, one patch after another",
     "spatial": "Feature",
 }
 
@@ -30,16 +30,19 @@ def learning_sections(learning: Record) -> list[Section]:
         lines = [{**line, "chance": probe["chance"]} for line in probe["scores"]]
         first, last = lines[0], lines[-1]
         text = (
-            f"A ridge classifier of the frozen encoder's features scored {cell_text(first['score'])} at step "
+            f"A linear classifier on the frozen encoder's features scored {cell_text(first['score'])} at step "
             f"{first['step']:,} and {cell_text(last['score'])} at step {last['step']:,}, on {probe['windows']:,} "
-            f"windows of {people(probe['people'])}. The same cross-validation chose its penalty, so this shows a "
-            "trend, and is no test score."
+            f"windows of {people(probe['people'])}. Its regularisation was tuned on the same folds, so read this as "
+            "a trend and not as a test score."
         )
         caption = "The probe's balanced accuracy. The dashed line is chance."
         curve = curves_by_name({"": lines}, "score", "Balanced accuracy", caption, baseline="chance")
         found.append(Section("Probe", text, curve))
     if examples := learning.get("examples"):
-        text = f"The same held-out window of each corpus, at step {learning['step']:,}. Shaded parts were hidden."
+        text = (
+            f"One held-out window of each corpus, at step {learning['step']:,}. The shaded parts were hidden from the "
+            "model, which had to predict them."
+        )
         found.append(Section("Reconstructions", text, [_figure(example) for example in examples]))
     return found
 
@@ -51,8 +54,8 @@ def _figure(example: Record) -> FigureBlock:
     levels, steps = -2 * reach * np.arange(len(target)), np.arange(target.shape[1])
     for level, true, guess, is_hidden in zip(levels, target, predicted, hidden > 0, strict=True):
         axes.fill_between(steps, level - reach, level + reach, where=is_hidden, color="#e5e7eb", linewidth=0)
-        (first,) = axes.plot(level + true - true.mean(), color="black", linewidth=0.7)
+        (first,) = axes.plot(level + true - true.mean(), color="#374151", linewidth=0.6)
         (second,) = axes.plot(np.where(is_hidden, level + guess - true.mean(), np.nan), color=COLOURS[1], linewidth=1)
     axes.set_yticks(levels, [plot_label(name, 12) for name in example["channels"]])
     add_legend(figure, [(first, "target"), (second, "predicted")])
-    return figure_block(figure, f"{example['corpus']}: the {example['kind']} target.")
+    return figure_block(figure, f"{example['corpus']}: the {example['kind']} target and the model's prediction of it.")

@@ -27,6 +27,8 @@ MISSING = "–"
 MOST_ROWS = 500
 _LOADER = jinja2.PackageLoader("jaxeeg.report")
 _TEMPLATES = jinja2.Environment(loader=_LOADER, autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined)
+_TEMPLATES.tests["with_interval"] = re.compile(r"[-+\d.± ]+ \([-+\d.]+ to [-+\d.]+\)").fullmatch
+_NUMERAL = re.compile(r"[-+]?[\d.]+(e[-+]\d+)?")
 _PIXELS_PER_INCH = 104
 _UNPRINTABLE = re.compile("[\x00-\x08\x0b-\x1f\ud800-\udfff\ufffe\uffff]")  # XML refuses these
 # Text is left to the browser, which has fonts for every script. The salt makes the same figure the same bytes.
@@ -49,6 +51,7 @@ class FigureBlock:
     uri: str
     width: int  # in pixels
     caption: str
+    alt: str
 
 
 @dataclass(frozen=True)
@@ -86,8 +89,14 @@ def table_block(
     shown = every[:MOST_ROWS]
     if len(shown) < len(every):
         caption = f"{caption} The first {len(shown)} of {len(every):,} rows are shown.".strip()
-    numeric = [any(isinstance(row[column], Real) for row in shown) for column in range(len(header))]
+    numeric = [_is_numeric([row[column] for row in shown]) for column in range(len(header))]
+    header = [str(name) for name in header]
     return TableBlock(header, [[cell_text(cell) for cell in row] for row in shown], numeric, caption, folded)
+
+
+def _is_numeric(column: Sequence[object]) -> bool:
+    """Seeds and p-values come as text, to keep their own format."""
+    return any(isinstance(cell, Real) for cell in column) or all(_NUMERAL.fullmatch(str(cell)) for cell in column)
 
 
 def records_table(rows: Sequence[dict[str, object]], caption: str = "", *, folded: str = "") -> TableBlock:
@@ -150,7 +159,13 @@ def figure_block(figure: Figure, caption: str) -> FigureBlock:
     drawing = buffer.getvalue()
     drawing = _UNPRINTABLE.sub("\ufffd", drawing[drawing.index("<svg") :])
     uri = "data:image/svg+xml;base64," + base64.b64encode(drawing.encode()).decode()
-    return FigureBlock(uri, round(figure.get_figwidth() * _PIXELS_PER_INCH), caption)
+    return FigureBlock(uri, round(figure.get_figwidth() * _PIXELS_PER_INCH), caption, _alt_text(figure, caption))
+
+
+def _alt_text(figure: Figure, caption: str) -> str:
+    """What the axes show or, where they have no labels, how the caption begins."""
+    labels = [label for axes in figure.axes[:1] for label in (axes.get_ylabel(), axes.get_xlabel()) if label]
+    return f"Plot: {' against '.join(labels) if len(labels) == 2 else caption.partition('. ')[0]}"
 
 
 _FOLDER = re.compile(r"[^/\\]*[/\\]")

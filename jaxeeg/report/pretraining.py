@@ -4,7 +4,7 @@ import statistics
 from collections.abc import Mapping
 from pathlib import Path
 
-from jaxeeg.errors import listed
+from jaxeeg.errors import counted, listed
 from jaxeeg.io.sources.grouping import grouped
 from jaxeeg.report.curves import curves_by_name
 from jaxeeg.report.folder import Record, read_json, read_settings
@@ -13,6 +13,11 @@ from jaxeeg.report.page import Block, Score, Section, TableBlock, cell_text, rec
 from jaxeeg.report.verdict import COLLAPSED_SPREAD, LEARNING, Loss, doubts, is_collapsed, losses_in, mean, other_metrics
 from jaxeeg.system.files import read_log
 
+_SUMMARY = (
+    "Losses are measured on held-out people and averaged over the corpora; lower is better. Under each is the loss of "
+    "the untrained encoder, and that of a baseline which ignores the input."
+)
+
 
 def sections(folder: Path) -> list[Section]:
     training, validation = _training_log(folder), read_log(folder / "validation.jsonl")
@@ -20,9 +25,11 @@ def sections(folder: Path) -> list[Section]:
         return [Section("Summary", "No step has been logged yet.")]
     corpora = sorted({line.get("corpus", "") for line in training + validation})
     return [
-        Section("Summary", "", _summary(training, _latest(validation), read_settings(folder))),
-        *learning_sections(read_json(folder / LEARNING)),
+        Section(
+            "Summary", _SUMMARY if validation else "", _summary(training, _latest(validation), read_settings(folder))
+        ),
         _validation_section(validation, corpora),
+        *learning_sections(read_json(folder / LEARNING)),
         _training_section(training, corpora),
         _throughput_section(training),
     ]
@@ -54,7 +61,7 @@ def comparison_section(folders: Mapping[str, Path]) -> Section:
     training = {name: _training_log(folder) for name, folder in folders.items()}
     for key, loss in {key: loss for log in training.values() for key, loss in _trained(log).items()}.items():
         blocks += curves_by_name(training, key, f"Training {loss.title}", f"By run: {loss.meaning}.")
-    return Section("Pretraining", "Losses compare only between runs with the same data, masking and targets.", blocks)
+    return Section("Pretraining", "Compare losses only between runs with the same data, masking and targets.", blocks)
 
 
 def _training_log(folder: Path) -> list[Record]:
@@ -87,9 +94,10 @@ def _summary(training: list[Record], latest: list[Record], settings: Record) -> 
         if (value := mean(latest, f"loss_{name}")) is not None:
             rivals = {kind: mean(latest, f"{kind}_{name}") for kind in ("untrained", "baseline")}
             notes = [f"{kind} {cell_text(level)}" for kind, level in rivals.items() if level is not None]
-            cards.append(Score(loss.title.capitalize(), cell_text(value), [*notes, "held out, mean of corpora"]))
+            cards.append(Score(loss.title.capitalize(), cell_text(value), notes))
     speed = statistics.median(line["windows_per_second"] for line in training)
-    return [*cards, Score("Windows a second", f"{speed:,.0f}", [f"median, on {training[-1]['devices']} device(s)"])]
+    devices = counted(training[-1]["devices"], "device")
+    return [*cards, Score("Windows per second", f"{speed:,.0f}", [f"median, on {devices}"])]
 
 
 def _validation_section(validation: list[Record], names: list[str]) -> Section:
@@ -98,7 +106,7 @@ def _validation_section(validation: list[Record], names: list[str]) -> Section:
     corpora = _by_corpus(validation, names)
     blocks = _validation_tables(_latest(validation))
     for name, (title, meaning, baseline) in losses_in(validation).items():
-        caption = f"The {title} on held-out people: {meaning}. Dashed lines show {baseline}; lower is better."
+        caption = f"The {title} on held-out people: {meaning}. Dashed lines are the baseline, {baseline}."
         blocks += curves_by_name(
             corpora, f"loss_{name}", title.capitalize(), caption, baseline=f"baseline_{name}", start=f"untrained_{name}"
         )
@@ -106,7 +114,10 @@ def _validation_section(validation: list[Record], names: list[str]) -> Section:
         blocks += curves_by_name(corpora, key, key, f"The objective's {key} on held-out people.")
     text = "A loss shows learning only where it is below both its baseline and the untrained encoder's."
     if mean(validation, "loss_temporal_within") is not None:
-        text += " Telling recordings apart lowers the temporal loss, but not the one within a recording."
+        text += (
+            " A model can lower the temporal loss just by telling recordings apart, so the temporal loss within a "
+            "recording is the stricter test."
+        )
     return Section("Validation", text, blocks)
 
 
@@ -118,8 +129,11 @@ def _validation_tables(lines: list[Record]) -> list[Block]:
         if mean(lines, f"loss_{name}") is not None:
             figures = {"loss": loss.title, "untrained": "untrained", "baseline": loss.baseline}
             columns = labels | {f"{kind}_{name}": title.capitalize() for kind, title in figures.items()}
-            tables.append(_table(lines, columns, f"At the latest check: {loss.meaning}."))
-    caption = f"Spread is how much windows' embeddings differ; under {COLLAPSED_SPREAD} is collapse."
+            tables.append(_table(lines, columns, f"The latest {loss.title}: {loss.meaning}."))
+    caption = (
+        f"Spread is how much the embeddings of different windows differ. Under {COLLAPSED_SPREAD}, the encoder has "
+        "collapsed: it gives nearly the same output for every input."
+    )
     return [*tables, _table(lines, labels | {"spread": "Spread"}, caption)]
 
 
@@ -135,14 +149,14 @@ def _training_section(training: list[Record], names: list[str]) -> Section:
     for key in other_metrics(training):
         blocks += curves_by_name(corpora, key, key, f"The objective's {key} on each logged batch, by its corpus.")
     blocks += curves_by_name({"": training}, "learning_rate", "Learning rate", "The learning rate of each step.")
-    blocks += curves_by_name({"": training}, "grad_norm", "Gradient norm", "The gradient's length, before clipping.")
+    blocks += curves_by_name({"": training}, "grad_norm", "Gradient norm", "The norm of the gradient, before clipping.")
     return Section("Training", "", blocks)
 
 
 def _throughput_section(training: list[Record]) -> Section:
     plots = (
-        ("windows_per_second", "Windows a second", "Windows trained on each second, without validation and saving."),
-        ("input_wait", "Share of time", "The share of time spent waiting for data. If high, reading is the limit."),
+        ("windows_per_second", "Windows per second", "Training speed, not counting validation and saving."),
+        ("input_wait", "Share of time", "Time spent waiting for data. If it is high, reading slows training down."),
         ("flops_utilization", "Share of peak", "The share of the devices' peak arithmetic speed that was used."),
     )
     return Section("Throughput", "", [block for plot in plots for block in curves_by_name({"": training}, *plot)])

@@ -16,7 +16,7 @@ def regression_blocks(result: Record) -> list[Block]:
     blocks: list[Block] = [_against_true(sample["true"], sample["predicted"], f"Predicted against true, for {some}.")]
     if people_differ(result):
         true, predicted = ([item[key] for item in people] for key in ("true", "predicted"))
-        blocks.append(_against_true(true, predicted, "The same for each person's mean."))
+        blocks.append(_against_true(true, predicted, "Each person's mean prediction against their mean label."))
     return [*blocks, *_tables(result)]
 
 
@@ -50,7 +50,7 @@ def _tables(result: Record) -> list[Block]:
     pairs = {title: own["paired"] for key, title in BASELINES.items() if (own := result.get("baselines", {}).get(key))}
     rows = [[title, own["difference"], page.span((own["low"], own["high"]))] for title, own in pairs.items()]
     caption = "The model's MAE minus each baseline's, with the same people resampled. Below 0, the model is better."
-    return blocks + [page.table_block(["Minus", "Difference", "95% interval"], rows, caption)] * bool(rows)
+    return blocks + [page.table_block(["Baseline", "Difference in MAE", "95% interval"], rows, caption)] * bool(rows)
 
 
 def _with_interval(scores: Record, key: str) -> str:
@@ -65,4 +65,4 @@ def _against_true(true: list[float], predicted: list[float], caption: str) -> Fi
     axes.plot(true, predicted, "o", markersize=size, markeredgewidth=0, alpha=alpha, rasterized=is_crowded)
     ends = [np.min(true), np.max(true)]
     axes.plot(ends, ends, color="black", linestyle="--", linewidth=1)
-    return page.figure_block(figure, f"{caption} Right answers lie on the dashed line.")
+    return page.figure_block(figure, f"{caption} Perfect predictions lie on the dashed line.")

@@ -10,8 +10,8 @@ from jaxeeg.report.page import COLOURS, GREY, Block, FigureBlock, Section
 def responses_section(responses: Record, is_in_microvolts: bool) -> Section:
     blocks = [_channel_figure(responses, row, is_in_microvolts) for row in range(len(responses["channels"]))]
     text = (
-        "The mean of each class's windows, from training and test alike, as the model gets them. Of many channels, "
-        "these are the ones at which the classes differ most, so chance alone sets them a little apart."
+        "The average of each class's preprocessed windows, from training and test data together. Where there are many "
+        "channels, those with the largest difference between classes are shown, so a small gap can be due to chance."
     )
     return Section("Average responses", text, blocks)
 
@@ -33,4 +33,5 @@ def _channel_figure(responses: Record, row: int, is_in_microvolts: bool) -> Figu
     if times[0] < 0 < times[-1]:
         axes.axvline(0, color=GREY, linewidth=0.6, linestyle="--")
     page.add_legend(figure, entries)
-    return page.figure_block(figure, f"{responses['channels'][row]}, with a band of one standard error over windows.")
+    caption = f"Channel {responses['channels'][row]}. Bands are ± one standard error; the legend counts windows."
+    return page.figure_block(figure, caption)

@@ -13,6 +13,17 @@ from jaxeeg.report.responses import rejection_blocks
 _NUMBERED_CLASSES = 10
 _NAMED_CLASSES = 24
 _NAMED_PEOPLE = 30
+_MEANINGS = {
+    "balanced_accuracy": "The share of each class's windows that were classified correctly, averaged over classes.",
+    "accuracy": "The share of all windows that were classified correctly. Chance is always guessing the largest class.",
+    "kappa": "Cohen's kappa: agreement with the labels beyond chance. 0 is chance and 1 is perfect.",
+    "f1": "The harmonic mean of precision and recall, averaged over classes. 1 is perfect.",
+    "auroc": "The area under the ROC curve. 0.5 is chance and 1 is perfect.",
+    "mae": "The mean absolute error, in the labels' unit. Lower is better.",
+    "rmse": "The root mean squared error, in the labels' unit. Large errors count for more than in the MAE.",
+    "r2": "The share of the labels' variance that is explained. 1 is perfect, and below 0 is worse than a constant.",
+    "pearson": "The correlation between predictions and labels, from -1 to 1.",
+}
 
 
 def measures_of(result: Record) -> dict[str, str]:
@@ -21,7 +32,7 @@ def measures_of(result: Record) -> dict[str, str]:
 
 
 def chance_title(result: Record) -> str:
-    return "training mean" if "baselines" in result else "chance"
+    return "baseline" if "baselines" in result else "chance"
 
 
 def is_scored(result: Record) -> bool:
@@ -42,13 +53,23 @@ def headline(result: Record) -> list[Block]:
     return cards
 
 
+def glossary(result: Record) -> list[Block]:
+    rows = [[title, _MEANINGS[key]] for key, title in measures_of(result).items() if key in _MEANINGS]
+    return [table_block(["Score", "Meaning"], rows, folded="What the scores mean")] if rows else []
+
+
 def basis(result: Record) -> str:
     """What the headline scores were measured on."""
     seeds = len(result["per_seed"])
     averaged = f", averaged over {seeds} seeds" if seeds > 1 else ""
-    intervals = "The 95% intervals come from resampling people." if result["interval"] else "An interval needs two."
+    intervals = (
+        "The 95% confidence intervals come from resampling people (a bootstrap)."
+        if result["interval"]
+        else "A confidence interval needs at least two people."
+    )
+    baseline = " The baseline always predicts the mean of the training labels." if "baselines" in result else ""
     windows = counted(result["windows"], "test window")
-    return f"Pooled over {windows} of {people(result['people'])}{averaged}. {intervals}"
+    return f"Scores are pooled over {windows} of {people(result['people'])}{averaged}. {intervals}{baseline}"
 
 
 def overlap_statement(overlap: Record) -> str:
@@ -57,7 +78,7 @@ def overlap_statement(overlap: Record) -> str:
     return (
         f"The pretraining data held {counted(len(overlap['people']), 'test person', 'test people')} "
         f"({listed(overlap['people'])}) and {counted(len(overlap['recordings']), 'test recording')}, "
-        "so the scores may flatter the model."
+        "so the scores may be too optimistic."
     )
 
 
@@ -105,7 +126,7 @@ def confusion_figure(result: Record) -> FigureBlock:
     if len(names) <= _NUMBERED_CLASSES:
         for (row, column), share in np.ndenumerate(shares):
             text = f"{share:.0%}\n{counts[row, column]:,}" if len(names) <= 6 else f"{share:.0%}"
-            colour, size = "white" if share > 0.6 else "black", 9 if len(names) <= 6 else 7
+            colour, size = "white" if share > 0.7 else "black", 9 if len(names) <= 6 else 7
             axes.text(column, row, text, ha="center", va="center", color=colour, fontsize=size)
     else:
         figure.colorbar(image, format="{x:.0%}")
@@ -119,9 +140,9 @@ def confusion_figure(result: Record) -> FigureBlock:
 def people_figure(result: Record) -> FigureBlock:
     ranked = sorted(result["per_person"], key=lambda item: item["balanced_accuracy"])
     values, is_named = [item["balanced_accuracy"] for item in ranked], len(ranked) <= _NAMED_PEOPLE
-    height = max(3.4, 0.7 + 0.15 * len(ranked)) if is_named else 3.4
+    height = max(3.4, 0.7 + 0.16 * len(ranked)) if is_named else 3.4
     figure, axes = page.new_figure(
-        height=height, xlabel="Balanced accuracy", ylabel="" if is_named else "People, in order"
+        height=height, xlabel="Balanced accuracy", ylabel="Person" if is_named else "People, in order"
     )
     axes.plot(values, range(1, len(ranked) + 1), "o", markersize=5 if is_named else 2, rasterized=len(ranked) > 300)
     axes.set(xlim=(-0.03, 1.03), ylim=(0.3, len(ranked) + 0.7))
@@ -131,7 +152,7 @@ def people_figure(result: Record) -> FigureBlock:
         axes.grid(axis="y", color="#e5e7eb")
     pooled = axes.axvline(result["balanced_accuracy"], color=page.COLOURS[1], linewidth=1.2)
     chance = axes.axvline(result["chance"]["balanced_accuracy"], color="black", linestyle="--", linewidth=1)
-    page.add_legend(figure, [(pooled, "pooled"), (chance, "chance")])
+    page.add_legend(figure, [(pooled, "all people"), (chance, "chance")])
     return page.figure_block(
-        figure, "Each test person's balanced accuracy: the mean recall of the classes that they have."
+        figure, "Each test person's balanced accuracy: the share of correct windows, averaged over their classes."
     )

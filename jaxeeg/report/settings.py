@@ -18,7 +18,9 @@ def settings_section(settings: Record) -> Section:
     blocks = [table_block(_HEADER, main)]
     if more:
         blocks.append(table_block(_HEADER, more, folded=f"{len(more)} more settings"))
-    return Section("Settings", "From config.toml, which repeats the run when given as a recipe.", blocks)
+    return Section(
+        "Settings", "These are from the run's config.toml. Give that file as a recipe to repeat the run.", blocks
+    )
 
 
 def differences_section(runs: Mapping[str, Record]) -> Section:

@@ -11,13 +11,14 @@ from jaxeeg.report.page import MISSING, Block, Section, cell_text, table_block
 from jaxeeg.report.regression import BASELINES
 
 SCORES_CAPTION = (
-    "Scores over pooled test data: the mean over seeds, ± their standard deviation where there are several, and in "
-    "brackets a 95% interval from resampling people, or the sessions of a speller's lone person."
+    "Scores are pooled over the test data. With several seeds, they are the mean ± the standard deviation. In brackets "
+    "is a 95% confidence interval from resampling people (or sessions, for a speller with one person)."
 )
 PAIRED_CAPTION = (
-    "Differences in balanced accuracy, or for a number in mean absolute error, with 95% intervals from resampling the "
-    "same people for both rows."
+    "Differences in balanced accuracy (for regression, in mean absolute error), with 95% confidence intervals from "
+    "resampling the same people for both rows."
 )
+_ACRONYMS = {"auroc": "AUROC", "f1": "F1", "mae": "MAE", "rmse": "RMSE", "r2": "R²", "pearson": "Pearson's r"}
 _MARKUP = re.compile(r"[\\`*\[\]<>|&~#$!]|(?<![^\W_])_|_(?![^\W_])")
 _SCORE_KEYS = ("mean", "deviation", "low", "high", "published", "published_deviation")
 _PAIRED_KEYS = ("difference", "low", "high", "p_value")
@@ -30,16 +31,29 @@ class Table(NamedTuple):
 
 def sections(folder: Path) -> list[Section]:
     result = read_json(folder / "result.json")
-    found = [Section(result["title"], "", [table_block(*scores_table(result), SCORES_CAPTION)])]
+    found = [scores_section(result)]
     if (paired := paired_table(result)).rows:
         found.append(Section("Paired differences", "", [table_block(*paired, PAIRED_CAPTION)]))
     blocks: list[Block] = [
-        table_block(*table, folded=f"{dataset}: {measure}")
+        table_block(*table, folded=f"{dataset}: {_in_words(measure)}")
         for dataset in result["datasets"]
         for measure in result["measures"]
         if (table := _people_table(result, dataset, measure)).rows
     ]
     return [*found, Section("By person", "", blocks)] if blocks else found
+
+
+def scores_section(result: Record) -> Section:
+    header, rows = scores_table(result)
+    for measure in result["measures"]:
+        header = [re.sub(f"(?<=: ){re.escape(measure)}$", _in_words(measure), title) for title in header]
+    # With one measure, the columns name only the data sets.
+    text = "" if result["measures"][1:] else f"The score is {_in_words(result['measures'][0])}."
+    return Section(result["title"], text, [table_block(header, rows, SCORES_CAPTION)])
+
+
+def _in_words(measure: str) -> str:
+    return _ACRONYMS.get(measure, measure.replace("_", " "))
 
 
 def scores_table(result: Record) -> Table:

@@ -23,7 +23,7 @@ class Page(HTMLParser):
 
     def handle_starttag(self, tag, attrs):
         self.tags.add(tag)
-        self._open = tag
+        self._open = self._open if tag in ("span", "wbr") else tag
         self.links += [value for name, value in attrs if name in ("src", "href")]
         if tag == "tr":
             self.rows.append([])

@@ -59,6 +59,19 @@ def test_cells_are_formatted_and_long_tables_say_that_they_are_cut():
     assert f"The first {MOST_ROWS} of {MOST_ROWS + 1} rows" in page.text
 
 
+def test_cells_break_at_slashes_and_never_inside_an_interval():
+    rows = [["/data/<b>/a_long_folder/rest.edf", "0.552 ± 0.010 (-0.506 to 0.607)"]]
+    html = render("Title", [Section("Part", "", [table_block(["Path", "Score"], rows)])])
+    assert "/<wbr>&lt;b&gt;/<wbr>" in html and "<span>(-0.506 to 0.607)</span>" in html
+    assert Page(html).rows[1:] == rows
+
+
+def test_a_plots_alternative_text_names_its_axes_or_else_its_caption():
+    assert figure_block(new_figure(xlabel="Step", ylabel="Loss")[0], "Caption.").alt == "Plot: Loss against Step"
+    untitled = figure_block(new_figure()[0], '"><script>. More.')
+    assert untitled.alt == 'Plot: "><script>' and "script" not in shown(untitled).tags
+
+
 def test_a_long_log_is_averaged_and_gaps_are_skipped():
     lines = [{"step": step, "loss": step % 2} for step in range(8)]
     lines += [{"step": 8, "loss": None}, {"step": 9, "loss": float("inf")}]

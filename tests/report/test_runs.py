@@ -62,7 +62,7 @@ def test_importance_is_a_map_where_coordinates_are_known(tmp_path, channels, pla
     page = page_of(run)
     assert "there are no test scores" in page.text
     assert ("seen from above" in page.text) == bool(placed)
-    assert ("for want of coordinates: E255" in page.text) == (channels == 256)
+    assert ("positions are unknown: E255" in page.text) == (channels == 256)
     assert names[-1] in page.plots[-2]
     assert page.size < 400_000
 
@@ -85,7 +85,7 @@ def test_an_unfinished_run_shows_the_fits_so_far(tmp_path):
     (run / "logs/third/metrics.jsonl").write_text('{"step": 1, "loss": 0.6}\n{"step": 2, "lo')
     page = page_of(run)
     assert page.warns("has not finished")
-    assert "each of the 3 fits" in page.text
+    assert "each of the 3 models" in page.text
     assert {"training", "validation"} <= set(page.plots[0])
 
 
@@ -98,7 +98,7 @@ def test_a_long_pretraining_run_gives_a_small_page(tmp_path):
         ["0.400"],
     ]
     assert re.search(r"Temporal loss within a recording 1.400\s*untrained 1.700\s*baseline 1.600", page.text)
-    assert "Windows a second 1,500" in page.text
+    assert "Windows per second 1,500" in page.text
     assert sum({"_a", "$b^$"} <= set(plot) for plot in page.plots) == 5
     assert page.warnings == []
     assert page.size < 300_000

@@ -21,6 +21,10 @@ _PROTOCOLS = {
     "paper": "Test windows are chosen by their labels, and overlapping windows lie on both sides of a fold. Only what "
     "the selected score gains over the shuffled one says anything about imagery.",
 }
+_PURPOSE = (
+    "MI-CES keeps the windows that most resemble an ideal example of their class. This study tests whether that helps "
+    "a classifier, with shuffled labels as a control."
+)
 _MAP_TITLE = "Map of the windows"
 _NO_MAP = (
     'This run has no map. Install the umap extra (pip install ".[umap]" in the jaxeeg checkout), and repeat the '
@@ -35,13 +39,17 @@ def sections(folder: Path) -> list[Section]:
     leak, per = " (leaking protocol)" * result["leaks"], result["per"]
     box_plots = [_box_plot(result, name, leak) for name in _CLASSIFIERS]
     return [
-        Section(f"MI-CES{leak}", f"{outline(result)} {_PROTOCOLS[result['protocol']]}", _scores(result, leak)),
+        Section(
+            f"MI-CES{leak}", f"{_PURPOSE} {outline(result)} {_PROTOCOLS[result['protocol']]}", _scores(result, leak)
+        ),
         Section(f"Each {per}{leak}", blocks=[*box_plots, _group_table(result)]),
-        Section(f"Accuracy against windows lost{leak}", blocks=[_scatter(result, name, leak) for name in _CLASSIFIERS]),
+        Section(
+            f"Accuracy against windows dropped{leak}", blocks=[_scatter(result, name, leak) for name in _CLASSIFIERS]
+        ),
         _map_section(folder, result),
         Section(
             "Ideal and real covariance",
-            "Each window is scaled to a mean variance of 1 before the mean is taken, so the maps show only pattern.",
+            "Covariance between channels. Each window is scaled to a mean variance of 1, so only the pattern shows.",
             [_covariance_maps(name, own, maps["channels"]) for name, own in maps["maps"].items()],
         ),
     ]
@@ -75,7 +83,10 @@ def _with_interval(value: float, interval: list[float] | None, sign: str = "") -
 def _scores(result: Record, leak: str) -> list[Block]:
     notes = [_CLASSIFIERS[result["classifier"]] + leak]
     blocks: list[Block] = [Score(title, f"{result[key]:.3f}", notes) for key, title in _CONDITIONS.items()]
-    caption = "The test pairs each person's selected and all scores. R² is of accuracy against windows lost."
+    caption = (
+        "Wilcoxon's test compares each person's score on selected windows with their score on all windows. R² says "
+        "how well the number of windows dropped predicts accuracy."
+    )
     blocks.append(page.table_block(SCORE_HEADER, score_rows(result), caption))
     by_session = {name: own["p_value_over_sessions"] for name, own in result["classifiers"].items()}
     if None not in by_session.values():
@@ -102,13 +113,13 @@ def _group_table(result: Record) -> Block:
         [group["group"], group["windows"], round(group["lost"]), *(group[name][key] for name, key in pairs)]
         for group in result["per_group"]
     ]
-    header = [result["per"], "windows", "lost", *(f"{name.upper()} {key}" for name, key in pairs)]
+    header = [result["per"], "windows", "dropped", *(f"{name.upper()} {key}" for name, key in pairs)]
     return page.table_block(header, rows, folded=f"Scores of each {result['per']}")
 
 
 def _scatter(result: Record, classifier: str, leak: str) -> FigureBlock:
     lost, line = np.array([group["lost"] for group in result["per_group"]]), result["classifiers"][classifier]
-    figure, axes = page.new_figure(xlabel="Windows lost", ylabel="Balanced accuracy after selection")
+    figure, axes = page.new_figure(xlabel="Windows dropped", ylabel="Balanced accuracy after selection")
     axes.scatter(lost, [group[classifier]["selected"] for group in result["per_group"]], s=16)
     caption = f"{_CLASSIFIERS[classifier]}{leak}, with a point for each {result['per']}."
     if line["r_squared"] is not None:
@@ -138,7 +149,7 @@ def _map_section(folder: Path, result: Record) -> Section:
     blocks: list[Block] = [_map_by_selection(own, result["classes"]) for own in maps]
     blocks += [_map_by_group(own, result["per"]) for own in maps if own["group"] is None]
     text = (
-        "Each point is a window, placed by UMAP near those with a like spectrum. UMAP sees neither the classes nor "
+        "Each point is a window, placed by UMAP near those with a similar spectrum. UMAP sees neither the classes nor "
         f"the selection, and its axes have no unit. The selection is among all windows of a {result['per']}."
     )
     return Section(_MAP_TITLE, text, blocks)

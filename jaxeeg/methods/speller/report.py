@@ -4,7 +4,6 @@ from pathlib import Path, PurePath
 from typing import Any
 
 import numpy as np
-from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from jaxeeg.methods.speller.chart import codebook_chart
@@ -31,7 +30,7 @@ _MOST_CLASSES_NAMED = 10
 def sections(folder: Path) -> list[Section]:
     result = read_json(folder / "result.json")
     if result["top1"] is None:
-        found = [Section("Speller", "There is no score, because the split keeps nothing for testing.")]
+        found = [Section("Scores", "There is no score, because the split keeps nothing for testing.")]
     else:
         found = [_headline(result), _by_session(result), _by_stage(result), _by_window(result)]
         found += [_by_pooling(result)] if "per_pooling" in result else []
@@ -46,18 +45,23 @@ def _headline(result: Record) -> Section:
     for key, name in _TOP.items():
         notes = [f"chance {result['chance'][key]:.3f}"]
         if result["interval"]:
-            notes.append(f"95% interval over {result['interval_over']} {span(result['interval'][key])}")
+            notes.append(f"95%: {span(result['interval'][key])}")
         if result["deviation"]:
-            notes.append(f"± {result['deviation'][key]:.3f} over {len(result['per_seed'])} seeds")
+            notes.append(f"SD over {len(result['per_seed'])} seeds {result['deviation'][key]:.3f}")
         blocks.append(Score(name, page.cell_text(result[key]), notes))
-    pace = f"at {result['seconds_per_character']:.3g} s a character"
+    pace = f"at {result['seconds_per_character']:.3g} s per character"
     blocks.append(Score("Bits per minute", f"{result['bits_per_minute']:.2f}", [pace]))
-    text = f"{result['model']} on {result['trials']:,} held-out trials (split {result['split']})."
+    text = (
+        f"The model is {result['model']}, tested on {result['trials']:,} held-out trials (split {result['split']}). "
+        "Top-k is the share of trials in which the true character is among the model's k best guesses."
+    )
     if result["paradigm"] == "tasks":
         text += f" Top-1 needs all three eye states right too; without that it is {result['top1_ignoring_eyes']:.3f}."
+    if result["interval"]:
+        text += f" The 95% confidence intervals come from resampling {result['interval_over']}."
     if result["shuffled"]:
         text += " The labels were shuffled, so these scores should be at chance."
-    return Section("Speller", text, blocks)
+    return Section("Scores", text, blocks)
 
 
 def _by_session(result: Record) -> Section:
@@ -73,7 +77,7 @@ def _by_session(result: Record) -> Section:
     people = [[item[key] for key in ("person", "trials", *_TOP, "bits_per_minute")] for item in result["per_person"]]
     sessions = [[item[key] for key in ("person", "session", "trials", *_TOP)] for item in result["per_session"]]
     blocks: list[Block] = [
-        page.figure_block(figure, "The share of characters read right in each held-out session."),
+        page.figure_block(figure, "The share of characters decoded correctly in each held-out session."),
         page.table_block(("Person", "Trials", *_TOP.values(), "Bits per minute"), people),
         page.table_block(("Person", "Session", "Trials", *_TOP.values()), sessions, folded="Every session"),
     ]
@@ -83,7 +87,9 @@ def _by_session(result: Record) -> Section:
 def _by_stage(result: Record) -> Section:
     rows = [[item["stage"], item["task"], item["eyes"]] for item in result["per_stage"]]
     table = page.table_block(
-        ("Stage", "Task", "Eye state"), rows, "The share of stages in which a head's choice was right."
+        ("Stage", "Task", "Eye state"),
+        rows,
+        "How often the task and the eye state were right in each stage of a trial.",
     )
     return Section("Stages", blocks=[table] * (result["paradigm"] == "tasks") + [_confusion(result)])
 
@@ -103,12 +109,22 @@ def _by_pooling(result: Record) -> Section:
 
 def _confusion(result: Record) -> FigureBlock:
     counts, names = np.array(result["confusion"]), [page.plot_label(written(name), 12) for name in result["classes"]]
-    figure, axes = page.new_figure(4.6, 4.0, xlabel="Predicted", ylabel="True")
-    image = axes.imshow(counts / np.maximum(counts.sum(1, keepdims=True), 1), cmap="Blues", vmin=0, vmax=1)
+    shares = counts / np.maximum(counts.sum(1, keepdims=True), 1)
+    height = 3.6 if len(names) <= _MOST_CLASSES_NAMED else 5.0
+    figure, axes = page.new_figure(height=height, xlabel="Predicted class", ylabel="True class")
+    image = axes.imshow(shares, aspect="auto", cmap="Blues", vmin=0, vmax=1)
     for axis in (axes.xaxis, axes.yaxis):
-        axis.set_ticks(range(len(names)), names, fontsize=9 if len(names) < 12 else 5)
-    figure.colorbar(image, ax=axes, shrink=0.8)
-    return page.figure_block(figure, "How the stages of each class were read, as shares of the row.")
+        axis.set_ticks(range(len(names)), names, fontsize=9 if len(names) < 12 else 6.5)
+    if len(names) * max(map(len, names)) > 44:  # side by side, the longer names would run into their neighbours
+        for label in axes.get_xticklabels():
+            label.set_rotation(90 if len(label.get_text()) > 1 else 0)
+    if len(names) <= _MOST_CLASSES_NAMED:
+        for (row, column), share in np.ndenumerate(shares):
+            colour = "white" if share > 0.7 else "black"
+            axes.text(column, row, f"{share:.0%}", ha="center", va="center", color=colour, fontsize=9)
+    else:
+        figure.colorbar(image, ax=axes, location="top", shrink=0.6, format="{x:.0%}").ax.tick_params(labelsize=9)
+    return page.figure_block(figure, "Confusion matrix: how the stages of each true class were predicted.")
 
 
 def _by_window(result: Record) -> Section:
@@ -121,51 +137,44 @@ def _by_window(result: Record) -> Section:
         return Section(_WINDOWS_TITLE, "Every held-out trial is damaged.")
     names = [written(name) for name in result["classes"]]
     blocks: list[Block] = [
-        Score("Windows right", page.cell_text(result["window_accuracy"]), [f"chance {1 / len(names):.3f}"]),
+        Score("Window accuracy", page.cell_text(result["window_accuracy"]), [f"chance {1 / len(names):.3f}"]),
         Score("Switch rate", page.cell_text(result["switch_rate"]), ["0 is steady"]),
-        _examples(result["examples"], names),
-        _window_accuracy(result["per_window"], len(names)),
     ]
     text = (
-        "What each window of the whole held-out trials says before any pooling. The switch rate is the share of "
-        "neighbouring windows within a stage that name different classes."
+        "The prediction for each window of the undamaged held-out trials, before a stage's windows are pooled. The "
+        "switch rate is how often the predicted class changes from one window to the next within a stage."
     )
-    return Section(_WINDOWS_TITLE, text, blocks)
+    blocks += [text, _window_accuracy(result["per_window"], len(names))]
+    blocks += [_example(example, names) for example in result["examples"]]
+    return Section(_WINDOWS_TITLE, blocks=blocks)
 
 
-def _examples(examples: list[dict[str, Any]], names: list[str]) -> FigureBlock:
-    columns = min(len(examples), 2)
-    rows = -(-len(examples) // columns)
-    figure = Figure(figsize=(4.6 * columns, 1.7 * rows + 0.3), layout="constrained", facecolor="white")
+def _example(example: dict[str, Any], names: list[str]) -> FigureBlock:
+    figure, axes = page.new_figure(height=2.0, xlabel="Seconds of imagery")
     band = {**_TRUE, "linewidth": min(_TRUE["linewidth"], 80 / len(names))}  # no wider than one class's row
-    for place, example in enumerate(examples, start=1):
-        axes = figure.add_subplot(rows, columns, place, ylim=(len(names) - 0.3, -0.7))
-        source = f"trial {example['trial']} of {page.plot_label(PurePath(example['path']).name)}"
-        axes.set_title(f"{page.plot_label(written(example['character']))}: {source}", fontsize=9, loc="left")
-        for edges, true in zip(example["stages"], example["true"], strict=True):
-            axes.plot(edges, [true, true], **band)
-        seconds, predicted, right = (np.array(example[key]) for key in ("seconds", "predicted", "right"))
-        for chosen, style in ((right, _RIGHT), (~right, _WRONG)):
-            axes.plot(seconds[chosen], predicted[chosen], **style)
-        step = -(-len(names) // _MOST_CLASSES_NAMED)
-        axes.set_yticks(range(0, len(names), step), [page.plot_label(name, 12) for name in names[::step]])
-        axes.tick_params(color=GREY, labelsize=8)
-        axes.spines[["top", "right"]].set_visible(False)
-        if place > len(examples) - columns:
-            axes.set_xlabel("Seconds of imagining", fontsize=9)
-    styles = {"true": _TRUE, "predicted rightly": _RIGHT, "predicted wrongly": _WRONG}
+    for edges, true in zip(example["stages"], example["true"], strict=True):
+        axes.plot(edges, [true, true], **band)
+    seconds, predicted, right = (np.array(example[key]) for key in ("seconds", "predicted", "right"))
+    for chosen, style in ((right, _RIGHT), (~right, _WRONG)):
+        axes.plot(seconds[chosen], predicted[chosen], **style)
+    step = -(-len(names) // _MOST_CLASSES_NAMED)
+    axes.set_yticks(range(0, len(names), step), [page.plot_label(name, 12) for name in names[::step]])
+    axes.set_ylim(len(names) - 0.3, -0.7)
+    styles = {"true class": _TRUE, "correct": _RIGHT, "wrong": _WRONG}
     page.add_legend(figure, [(Line2D([], [], **style), name) for name, style in styles.items()])
+    source = f"trial {example['trial']} of {PurePath(example['path']).name}"
     return page.figure_block(
-        figure, "The first held-out trials under the first seed, with a mark at each window's middle."
+        figure,
+        f"“{written(example['character'])}”, {source}. Each mark is one window's prediction, with the first seed.",
     )
 
 
 def _window_accuracy(per_window: list[dict[str, Any]], classes: int) -> FigureBlock:
-    figure, axes = page.new_figure(xlabel="Middle of the window, in seconds of its stage", ylabel="Windows right")
+    figure, axes = page.new_figure(xlabel="Middle of the window, in seconds of its stage", ylabel="Window accuracy")
     entries = []
     for stage in dict.fromkeys(item["stage"] for item in per_window):
         points = [(item["seconds"], item["accuracy"]) for item in per_window if item["stage"] == stage]
         entries.append((axes.plot(*zip(*points, strict=True), marker="o", markersize=3, clip_on=False)[0], stage))
     axes.set_ylim(0, 1)
     page.add_legend(figure, [*entries, (axes.axhline(1 / classes, color=GREY, linestyle="--"), "chance")])
-    return page.figure_block(figure, "The share of windows that name the true class, over all trials and seeds.")
+    return page.figure_block(figure, "The share of windows classified correctly, over all trials and seeds.")
