@@ -82,7 +82,7 @@ def _print_table(chosen: "Study") -> list[str]:
         "--protocol",
         str,
         "honest|paper",
-        "honest (the default) keeps each trial out of its own training set. paper does not, which inflates scores.",
+        "honest (the default) selects among training windows only. paper leaks test labels, and inflates scores.",
     ),
     Flag(
         "--score",

@@ -93,7 +93,7 @@ def pretrain(
         str,
         "KIND[:FOLDS]",
         "What to hold out for testing: subject (the default), session, recording or trial. subject:5 cross-validates "
-        "in five folds, given uses the data's own split, and final trains on everything.",
+        "in five folds, given uses the data's own split, and final keeps no test set.",
     ),
     "--epochs",
     Flag("--freeze", bool, None, "Train only the output layer, and keep the encoder as it is."),

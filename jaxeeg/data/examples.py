@@ -243,7 +243,7 @@ def shared_montage(records: Sequence[Record], *, union: bool) -> Montage:
         other = next(record for record in records if record.montage.channels != montages[0].channels)
         raise InputError(
             f"The recordings have no channel in common; compare {records[0].entry.path} with {other.entry.path}. "
-            "Use --model tsp, which takes any channels, or train on one montage."
+            "Use --model wave or --model tsp, which take any channels, or train on one montage."
         )
     if lost := [name for name in places if name not in names]:
         lacking = next(record for record in records if lost[0] not in record.montage.channels)

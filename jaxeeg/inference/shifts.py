@@ -93,8 +93,8 @@ def warn_of_one_class(
     should_differ = len(known) > 1 if known else len(predicted) >= _UNLABELLED_WINDOWS
     if card.classes and should_differ and np.ptp(predicted) == 0:
         log.warning(
-            "%s gives all %d windows the same class, %s%s. It may have learnt nothing (try more epochs or a larger "
-            "batch_size), or the data is unlike its training data.",
+            "%s gives all %d windows the same class, %s%s. It may have learnt nothing (for a network, try more epochs "
+            "or a larger batch_size), or the data is unlike its training data.",
             *(
                 whose,
                 len(predicted),

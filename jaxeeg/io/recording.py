@@ -98,7 +98,7 @@ class Recording:
         return self.read_samples(0, self.n_samples)
 
     def __repr__(self) -> str:
-        parts = counted(len(self.channels), "channel"), self._length, counted(len(self.events), "event")
+        parts = counted(len(self.channels), "channel"), self._length(), counted(len(self.events), "event")
         return f"<Recording {self.path}: {', '.join(parts)}>"
 
     def _repr_html_(self) -> str:
@@ -106,7 +106,7 @@ class Recording:
         facts = {
             "Subject": self.subject,
             "Session": self.session,
-            "Signal": self._length,
+            "Signal": self._length(),
             "Channels": f"{len(self.channels)}: {listed(self.channels, 32)}",
             "Bad channels": listed(self.bad_channels, 32),
             "Ignored channels": listed(self.ignored_channels, 32),
@@ -115,6 +115,5 @@ class Recording:
         }
         return facts_html(f"Recording {self.path}", {name: text for name, text in facts.items() if text})
 
-    @property
     def _length(self) -> str:
         return f"{self.duration:g} s at {self.sfreq:g} Hz"
