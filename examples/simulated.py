@@ -1,6 +1,12 @@
-"""Stand-in data for the examples. Most take people who open and close their eyes in annotated turns."""
+"""Stand-in data for the examples. Most take people who open and close their eyes in annotated turns.
 
+As a script, it writes the practice recordings of the tutorials.
+"""
+
+import argparse
 import csv
+import shutil
+import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -19,10 +25,10 @@ def recordings(folder: Path, people: int, seed: int = 0) -> list[Path]:
 
 
 def manifest(folder: Path, people: int) -> Path:
-    """Writes recordings, and beside them a manifest with a row for each labelled stretch."""
+    """Writes the folder `recordings`, and beside it a manifest with a row for each labelled stretch."""
     rows = [
         (path.relative_to(folder), path.parent.name, event.name, event.onset, event.duration)
-        for path in recordings(folder, people)
+        for path in recordings(folder / "recordings", people)
         for event in jaxeeg.read(path).events
     ]
     with (folder / "labels.csv").open("w", newline="", encoding="utf-8") as file:
@@ -59,3 +65,18 @@ def oddball(folder: Path, people: int) -> Path:
 
 def _announce(people: int) -> None:
     print(f"Simulating {people} people. Results on them show only that the code works.")
+
+
+def practice(folder: Path) -> None:
+    """Ten people with labels, and one more to predict."""
+    labels = manifest(folder, people=10)
+    with tempfile.TemporaryDirectory() as scratch:
+        (new,) = simulate_corpus(Path(scratch), CAPS["visual"], people=1, seconds=120, seed=1).glob("*/*.edf")
+        shutil.copy(new, folder / "new.edf")
+    print(f"Wrote {labels}, its recordings, and {folder / 'new.edf'}.")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description="Write simulated recordings and a manifest, for the tutorials.")
+    parser.add_argument("folder", type=Path)
+    practice(parser.parse_args().folder)

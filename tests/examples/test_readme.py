@@ -19,7 +19,7 @@ SHRUNK = {"pretrain": ["--model", "tiny", "--steps", "4"], "finetune": ["--epoch
 
 
 def test_its_make_targets_and_extras_exist():
-    """CI runs `make test` itself, and tests/stages/test_demo.py what `make demo` runs."""
+    """CI runs `make test` itself, and tests/jobs/test_demo.py what `make demo` runs."""
     assert {words[0] for words in LINES} == {"make", "pip", "jaxeeg"}, "nothing checks this command yet"
     targets = re.findall(r"^([\w-]+):", (ROOT / "Makefile").read_text(), re.MULTILINE)
     assert {"demo", "test"} <= set(re.findall(r"(?:^|`)make ([\w-]+)", README, re.MULTILINE)) <= set(targets)
