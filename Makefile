@@ -9,7 +9,7 @@ ACCELERATOR ?= $(shell if nvidia-smi -L >/dev/null 2>&1; then echo cuda; \
 # Where the accelerators' compilers go, on the system that has them all.
 COMPILERS ?= $(if $(filter Linux-x86_64,$(shell uname -s)-$(shell uname -m)),$(VENV)-compilers)
 
-.PHONY: demo test test-slow lint bench
+.PHONY: demo test test-slow lint docs bench
 
 demo: $(VENV)/.base
 	$(BIN)/jaxeeg demo
@@ -29,6 +29,9 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 	shellcheck launch/*.sh .ci/run
+
+docs: $(VENV)/.dev
+	$(BIN)/mkdocs build --strict
 
 # For some rows only: make bench BENCH="--rows eegnet prepare"
 bench: $(VENV)-torch/.ready $(ACCELERATOR:%=$(VENV)/.%)

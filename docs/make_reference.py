@@ -1,7 +1,9 @@
-"""Writes the reference pages from the code: settings.md, commands.md and python.md. A test checks they are current."""
+"""Writes the reference pages that come from the code. A test checks that they are current."""
 
+import ast
 import inspect
 import json
+import re
 from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,59 +12,56 @@ from typing import Any
 import typer
 
 import jaxeeg
+from jaxeeg import extend
 from jaxeeg.cli import app
+from jaxeeg.cli.help import PAGES as HELP_PAGES
+from jaxeeg.cli.help import grouped_flags
 from jaxeeg.inference.model import Model
+from jaxeeg.jobs.explain import ExplainConfig
 from jaxeeg.jobs.finetune.config import FinetuneConfig
 from jaxeeg.jobs.finetune.extension import extended
-from jaxeeg.jobs.pretrain.config import PretrainConfig
+from jaxeeg.jobs.pretrain.config import PRESETS, PretrainConfig
+from jaxeeg.methods.mices.config import SelectConfig
+from jaxeeg.methods.speller.config import SpellConfig
 from jaxeeg.models.registry import MODELS, settings_class
 from jaxeeg.plugins import OBJECTIVES
-from jaxeeg.settings import Settings
+from jaxeeg.settings import Settings, flattened
 
 FinetuneConfig = extended(FinetuneConfig)
 
+DOCS = Path(__file__).parent
+NOTICE = "<!-- Written by docs/make_reference.py. Edit that, or the code's docstrings. -->\n\n"
+
 INTRODUCTION = """# Settings
 
-A recipe is a TOML file of these keys, and `--set key=value` sets any of them. Flags override the recipe, which
-overrides the preset or the model's own defaults; a run's `config.toml` shows the outcome. An unknown key is an error.
-Write `"none"` to switch an optional setting off. Paths in a recipe are relative to it, and may use `${VARIABLE}`.
+Give a setting on the command line, as in `--set optimizer.learning_rate=0.003`, or in a TOML file called a *recipe*:
 
-The keys of `select` and `spell train` are on their own pages. `docs/make_reference.py` writes this one.
+```toml
+data = ["labels.csv"]
+split = "subject:5"
+
+[optimizer]
+learning_rate = 0.003
+```
+
+Flags override the recipe, and the recipe overrides the model's own defaults, which may differ from those below. A run's
+`config.toml` shows the outcome. Write `"none"` to switch an optional setting off. Paths in a recipe are relative to it,
+and may use `${VARIABLE}`.
 
 ## Settings without effect
 
-A setting that you give and that has no effect gets one warning with the reason, and the run goes on. The warning is
-also in `result.json` (for `evaluate`, `evaluation.json`) and in the report. Defaults, presets and what a store or
-`--from` brings do not count as given. Nor does a recipe's value that equals them, so a run's `config.toml` can be given
-as it is. [Studies](studies.md#keys-without-effect) judge a key over all their runs.
+An unknown key is an error. If you give a known one that has no effect, such as `epochs` for a classical pipeline, you
+get one warning with the reason, and the run goes on. The warning is also in the results and the report.
 
-| Setting | Has no effect |
-|---|---|
-| `epochs`, `optimizer`, `grid`, `seeds` and the training loop's other keys | With a classical pipeline or a probe |
-| `patience`, `plateau`, `monitor` | Without validation windows, as in a rehearsal or an estimator |
-| `patience`, `plateau` | With `monitor = "last"`, or if training ends before they could act |
-| `validation_share` | If the given split has a validation side |
-| `seed`, `optimizer.learning_rate`, pretraining's `epochs` | Beside `seeds`, `grid.learning_rate` and `steps` |
-| `selection`, `case.descriptions` | Without `select`, and without `case.mode` |
-| `selection.frequencies`, `selection.rest_frequency` | If all have whole cycles in `selection.window` |
-| `network.cnn_*` | With descriptor tokens |
-| `network.decoder_layers` | In fine-tuning, or without the spatial loss |
-| A backbone's dropouts, limits and penalties, `head_first`, `layer_decay` | With `freeze` |
-| `labels.events`, `labels.attribute` | With a task |
-| `labels.stride` | If each trial holds one window |
-| `read` | On a store |
-| `mixture`, `validation` | With one corpus, and with nobody held out |
-| `checkpoints`, `log_every` | In an estimator |
-
-These are the common cases. A limit that a run merely does not reach, such as `optimizer.clip_norm`, gets no warning.
-Nor does a value that asks for what happens anyway, such as `preprocessing.detrend = true` beside a high-pass filter.
+Defaults are never warned of, and nor are a recipe's values that equal them, so a run's `config.toml` works as a recipe.
+Nor is a limit that the run merely does not reach, such as `optimizer.clip_norm`.
+[Studies](../how-to/studies.md#keys-without-effect) judge a key over all their runs.
 """
 
 COMMANDS = """# Commands
 
-`jaxeeg COMMAND --help` prints the same; `docs/make_reference.py` writes this page. Results go to standard output, and
-messages to standard error. `D` is a file, a folder, a [manifest](your-data.md#manifests) or a store. A flag that
-takes a list adds up when repeated: `--rows a --rows b` is `--rows a,b`.
+This page lists every command and flag, as `jaxeeg COMMAND --help` does. Results go to standard output, and messages to
+standard error. A flag that takes a list may be repeated: `--rows a --rows b` is the same as `--rows a,b`.
 
 | Exit status | Meaning |
 |---|---|
@@ -76,17 +75,27 @@ takes a list adds up when repeated: `--rows a --rows b` is `--rows a,b`.
 | `JAX_PLATFORMS` | `cpu` chooses the CPU on purpose, and silences the warning about an unused accelerator plugin |
 | `JAXEEG_TRACEBACK` | If set, tracebacks and libraries' warnings are shown |
 
-[Clusters](clusters.md) has the variables for several hosts.
+[Run on a cluster](../how-to/clusters.md) has the variables for several hosts.
 """
 
 PYTHON = """# Python
 
-These are all the public names of `import jaxeeg`; those of `jaxeeg.extend` are on the pages about your own
-[network](own-network.md), [objective](own-objective.md) and [target](own-target.md).
-[Fine-tuning](finetuning.md#python) and the
-[examples](../examples/README.md) show them in use, and `**settings` are [recipe keys](settings.md). Progress goes to
-the `jaxeeg` logger at the level `INFO`. `docs/make_reference.py` writes this page.
+These are all the public names of `import jaxeeg`. `**settings` are the [settings](settings.md) of the matching command.
+The [first tutorial](../tutorials/classify.md) has a notebook that uses them, and the folder `examples/` has scripts.
+
+In a notebook, recordings, runs and results are shown as tables, and long steps draw progress bars. Elsewhere, progress
+goes to the `jaxeeg` logger: call `logging.basicConfig(level=logging.INFO)` to see it.
 """
+
+EXTEND = """# Base classes for your own code
+
+These are all the public names of `jaxeeg.extend`, with the members that stay compatible. The guides to your own
+[network](../how-to/own-network.md), [objective](../how-to/own-objective.md) and [target](../how-to/own-target.md) show
+them in use.
+"""
+
+SPELLER = """It also takes the training settings of `finetune`. Its defaults are the paper's preprocessing (256 Hz,
+detrended, 4 to 38 Hz, average reference, standardised), 8 epochs, a higher learning rate and a narrower `tsld`."""
 
 RETURNED = {
     "read": """The result has `data`, (channels, samples) in microvolts, and `read_samples(start, stop)` for a part;
@@ -114,6 +123,21 @@ def section(title: str, lines: list[str], text: str = "") -> str:
     )
 
 
+def own_rows(kind: type[Settings], earlier: list[str]) -> list[str]:
+    """Of the keys that the class declares itself, those that are not described already."""
+    declared = inspect.get_annotations(kind)
+    return [line for line in rows(kind) if line not in earlier and re.split(r"[`.]", line)[1] in declared]
+
+
+def presets() -> str:
+    changes = {
+        name: ", ".join(f"`{key}={json.dumps('none' if value is None else value)}`" for key, value in flattened(own))
+        for name, own in PRESETS.items()
+    }
+    lines = [f"| `{name}` | {text} |" for name, text in changes.items()]
+    return "\n".join(["## Presets", "", "| `pretrain --model` | Changes |", "|---|---|", *lines, ""])
+
+
 def settings_page() -> str:
     pretraining, finetuning = list(rows(PretrainConfig)), list(rows(FinetuneConfig))
     shared = [line for line in pretraining if line in finetuning]
@@ -122,9 +146,10 @@ def settings_page() -> str:
         section(
             "`pretrain`",
             [line for line in pretraining if line not in shared],
-            "The defaults are those of the preset `small` and the objective `tsp`. The `[network]` table of\n"
-            "`wave-small` and `wave-base` is [`wave`'s](#finetune---model-wave).",
+            "Each [preset](#presets) changes some of these. `network` and `objective` are given here for TSP. The\n"
+            "network of `wave-small` and `wave-base` has [the settings of `wave`](#finetune---model-wave).",
         ),
+        presets(),
         *(
             section(
                 f"`pretrain --objective {name}`",
@@ -134,6 +159,9 @@ def settings_page() -> str:
             for name in ("masked", "supervised", "cbramod")
         ),
         section("`finetune`", [line for line in finetuning if line not in shared]),
+        section("`explain`", own_rows(ExplainConfig, finetuning)),
+        section("`select`", own_rows(SelectConfig, finetuning), "`selection` and `labels` are those of `finetune`."),
+        section("`spell train`", own_rows(SpellConfig, finetuning), SPELLER),
     ]
     for model in (model for model in MODELS if model != "tsp"):
         kind = settings_class(model)
@@ -157,22 +185,22 @@ def spelled(parameter: Any) -> str:
 
 
 def flag_table(flags: list[tuple[str, str]]) -> list[str]:
-    lines = [f"| `{name}` | {meaning} |" for name, meaning in ((n.replace("|", "\\|"), m) for n, m in flags)]
+    # Inside a table, no one way of writing a bar works on both GitHub and MkDocs.
+    lines = [f"| `{name.replace('|', '` or `')}` | {meaning} |" for name, meaning in flags]
     return ["| Argument | Meaning |", "|---|---|", *lines, ""] if flags else []
 
 
 def commands_page() -> str:
     everything = dict(commands("jaxeeg", typer.main.get_command(app)))
-    flags = {name: [(spelled(p), p.help) for p in command.params] for name, command in everything.items()}
+    ordered = {name: grouped_flags(command, command.params).values() for name, command in everything.items()}
+    flags = {name: [(spelled(p), p.help) for group in groups for p in group] for name, groups in ordered.items()}
     counts = Counter(flag for own in flags.values() for flag in own if flag[0].startswith("--"))
     usual = {flag[0]: flag for flag in sorted(counts, key=counts.__getitem__)}  # one meaning for each name
     shared = [flag for flag, count in counts.items() if count >= _SHARED_FROM and usual[flag[0]] == flag]
     lines = [COMMANDS, "## Flags that commands share", "", *flag_table(shared)]
     for name, command in everything.items():
-        needed = [p for p in command.params if p.required or p.param_type_name == "argument"]
-        needed.sort(key=lambda p: p.param_type_name != "argument")
-        usage = " ".join([name, *(spelled(p) if p.required else f"[{spelled(p)}]" for p in needed)])
-        lines += [f"## `{usage}`", "", inspect.cleandoc(command.help), ""]
+        example = ["```sh", f"{name} {HELP_PAGES[command.name].example}", "```", ""]
+        lines += [f"## `{name}`", "", inspect.cleandoc(command.help), "", *example]
         lines += flag_table([flag for flag in flags[name] if flag not in shared])
         if also := [f"`{flag[0].split()[0]}`" for flag in flags[name] if flag in shared]:
             lines += [f"Shared flags: {', '.join(also)}.", ""]
@@ -208,8 +236,39 @@ def python_page() -> str:
     return "\n".join(lines)
 
 
-PAGES = {"settings.md": settings_page, "commands.md": commands_page, "python.md": python_page}
+def outline(kind: type) -> list[str]:
+    """The source of a class's promised members, with their comments and docstrings and without their bodies."""
+    surface = (DOCS.parent / "tests" / "compatibility" / "surface.txt").read_text(encoding="utf-8")
+    promised = re.findall(rf"^python extend\.{kind.__name__}\.(\w+)$", surface, re.MULTILINE)
+    source = inspect.getsource(kind).splitlines()
+    lines: list[str] = []
+    for node in ast.parse("\n".join(source)).body[0].body:
+        if isinstance(node, ast.AnnAssign) and node.target.id in promised:
+            comment = source[node.lineno - 2].lstrip().startswith("#")
+            lines += source[node.lineno - 1 - comment : node.end_lineno]
+        elif isinstance(node, ast.FunctionDef) and node.name in promised:
+            first, body = min(own.lineno for own in (node, *node.decorator_list)), node.body[0]
+            last = body.end_lineno if ast.get_docstring(node) else body.lineno - 1
+            lines += ["", *source[first - 1 : last]]
+    members = "\n".join(lines).lstrip("\n")
+    return ["```python", f"class {kind.__name__}:", members, "```", ""] if members else []
+
+
+def extend_page() -> str:
+    lines = [EXTEND]
+    for name in extend.__all__:
+        value = getattr(extend, name)
+        usage = outline(value) if inspect.isclass(value) else ["```python", call(name, value), "```", ""]
+        lines += [f"## `{name}`", "", inspect.cleandoc(value.__doc__), "", *usage]
+    return "\n".join(lines)
+
+
+def written(page: Any) -> str:
+    return NOTICE + page()
+
+
+PAGES = {"settings.md": settings_page, "commands.md": commands_page, "python.md": python_page, "extend.md": extend_page}
 
 if __name__ == "__main__":
     for file, page in PAGES.items():
-        Path(__file__).with_name(file).write_text(page(), encoding="utf-8")
+        (DOCS / "reference" / file).write_text(written(page), encoding="utf-8")

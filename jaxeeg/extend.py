@@ -10,10 +10,10 @@ from jaxeeg.settings import Settings
 from jaxeeg.targets.classes import Classes
 from jaxeeg.targets.contract import Target
 
-__all__ = ["Settings", "register"]
-__all__ += ["Constant", "Encoder", "InputSpec", "Inputs", "Mode", "Network", "check_network", "dropout"]
+__all__ = ["Network", "Encoder", "InputSpec", "Inputs", "Mode", "Constant", "dropout", "check_network"]  # noqa: RUF022
 __all__ += ["Objective", "check_objective"]
-__all__ += ["Classes", "Target", "check_target", "figure_block", "table_block"]
+__all__ += ["Target", "Classes", "figure_block", "table_block", "check_target"]  # noqa: RUF022
+__all__ += ["Settings", "register"]
 
 
 def register(cls: type, name: str | None = None) -> None:

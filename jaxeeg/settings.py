@@ -11,7 +11,7 @@ NONE = "none"  # TOML has no null, so recipes spell it as this word.
 
 
 class Settings(pydantic.BaseModel):
-    """Frozen, hashable and strict. A docstring under a field is its entry in the settings reference."""
+    """A table of settings: a frozen pydantic model that refuses unknown keys. Describe each field in a docstring."""
 
     model_config = pydantic.ConfigDict(
         frozen=True, extra="forbid", allow_inf_nan=False, use_attribute_docstrings=True, defer_build=True

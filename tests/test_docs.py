@@ -1,29 +1,34 @@
 import re
 import runpy
+from functools import partial
 from pathlib import Path
 
 import pytest
 import typer
 
+import jaxeeg
 from examples.patch_encoder import PatchEncoder
 from jaxeeg.cli import app
-from jaxeeg.extend import check_objective
+from jaxeeg.extend import check_network, check_objective, check_target
 
 ROOT = Path(__file__).parents[1]
 PAGES = {
     page: page.read_text(encoding="utf-8")
-    for page in (ROOT / "README.md", ROOT / "examples" / "README.md", *(ROOT / "docs").glob("*.md"))
+    for pattern in ("*.md", "examples/*.md", "benchmarks/*.md", "docs/**/*.md")
+    for page in ROOT.glob(pattern)
 }
 
 
 @pytest.fixture(scope="module")
 def generator():
-    return runpy.run_path(str(ROOT / "docs" / "make_settings.py"))
+    return runpy.run_path(str(ROOT / "docs" / "make_reference.py"))
 
 
-@pytest.mark.parametrize("name", ["settings.md", "commands.md", "python.md"])
+@pytest.mark.parametrize("name", ["settings.md", "commands.md", "python.md", "extend.md"])
 def test_a_reference_page_is_current(generator, name):
-    assert generator["PAGES"][name]() == PAGES[ROOT / "docs" / name], "run python docs/make_reference.py"
+    assert generator["written"](generator["PAGES"][name]) == PAGES[ROOT / "docs" / "reference" / name], (
+        "run python docs/make_reference.py"
+    )
 
 
 def anchors(text):
@@ -43,8 +48,13 @@ def test_links_between_pages_lead_somewhere():
 
 
 def test_the_readme_lists_every_page():
-    pages = [f"docs/{page.name}" for page in PAGES if page.parent.name == "docs"]
-    assert [page for page in pages if f"]({page})" not in PAGES[ROOT / "README.md"]] == []
+    pages = [str(page.relative_to(ROOT)) for page in PAGES if page.is_relative_to(ROOT / "docs")]
+    assert [page for page in pages if f"]({page})" not in PAGES[ROOT / "README.md"]] == ["docs/index.md"]
+
+
+def test_the_citation_and_the_changelog_are_of_this_version():
+    assert f"\nversion: {jaxeeg.__version__}\n" in (ROOT / "CITATION.cff").read_text(encoding="utf-8")
+    assert re.findall(r"^## (.*)", PAGES[ROOT / "CHANGELOG.md"], re.MULTILINE)[0] == jaxeeg.__version__
 
 
 def test_commands_in_the_manual_use_flags_that_exist(generator):
@@ -66,22 +76,30 @@ def test_no_list_or_data_flag_keeps_only_its_last_value(generator):
 
 
 def test_the_readme_sums_up_every_comparison_of_pretraining_with_scratch():
-    table = PAGES[ROOT / "docs" / "results.md"].partition("Minus scratch")[2].partition("\n## ")[0]
+    table = PAGES[ROOT / "docs" / "explanation" / "results.md"].partition("Minus scratch")[2].partition("\n## ")[0]
     rows = re.findall(r"^\| \w+ \| (full|frozen) \|.*\| (\S+) \((\S+) to (\S+)\) \|$", table, re.MULTILINE)
     full, frozen = (sorted((row[1] for row in rows if row[0] == tuning), key=float) for tuning in ("full", "frozen"))
     gains, falls = sum(float(row[2]) > 0 for row in rows), sum(float(row[3]) < 0 for row in rows)
     assert len(rows) == table.count("% |")
     assert (
-        f"In {len(rows)} comparisons with starting from scratch, it changes mean balanced accuracy by {full[0]} to "
-        f"{full[-1]} in the {len(full)} that tune the whole network, and by {frozen[0]} to {frozen[-1]} in the "
-        f"{len(frozen)} that freeze the encoder. The 95% interval lies above zero in {gains} and below zero in {falls}."
+        f"the change is {full[0]} to {full[-1]} in {len(full)} comparisons that tune the whole network, and "
+        f"{frozen[0]} to {frozen[-1]} in {len(frozen)} that freeze the encoder. The 95% interval lies above zero in "
+        f"{gains} and below zero in {falls}."
     ) in " ".join(PAGES[ROOT / "README.md"].split())
 
 
-def test_the_objective_on_the_architecture_page_keeps_the_contract():
-    (code,) = re.findall(r"```python\n(.*?)```", PAGES[ROOT / "docs" / "architecture.md"], re.DOTALL)
-    exec(code, names := {"__name__": "loudness"})
-    check_objective(names["Loudness"], network=PatchEncoder)
+@pytest.mark.parametrize(
+    ("kind", "check"),
+    [
+        ("network", check_network),
+        ("objective", partial(check_objective, network=PatchEncoder)),
+        ("target", check_target),
+    ],
+)
+def test_the_class_that_a_guide_opens_with_keeps_the_contract(kind, check):
+    code = re.findall(r"```python\n(.*?)```", PAGES[ROOT / "docs" / "how-to" / f"own-{kind}.md"], re.DOTALL)[0]
+    exec(code, names := {"__name__": "mine"})
+    check(names[re.findall(r"^class (\w+)", code, re.MULTILINE)[-1]])
 
 
 def test_the_modules_that_the_manual_names_exist():

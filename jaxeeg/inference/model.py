@@ -27,13 +27,16 @@ def load(path: str | os.PathLike[str], *, trust_code: bool = False) -> "Model":
 
 
 class Model:
-    """A model brings its preprocessing, channels and classes. Of several folds or seeds, it averages the predictions.
+    """The model brings its own preprocessing, channels and classes, and averages over the run's folds and seeds.
 
-    Its methods take a path or a list of paths, which are cut into windows as `jaxeeg predict` cuts them; an MNE `Raw`,
-    which is cut end to end; `Epochs`; or an array of (trials, channels, samples) in microvolts. `sfreq`, `channels`
-    and `unit` supply what a file does not say. For an array, the first two default to the model's own. For files,
-    `stride` slides the windows by that many seconds, and `strict=False` skips any that cannot be read. Of a
-    `per_subject` run, each file gets its subject's own models; `person` names whose to use, as all but files must.
+    Its methods take any of these as `data`:
+
+    - A path or a list of paths, cut into windows as `jaxeeg predict` cuts them. `stride` starts a window every so many
+      seconds, and `strict=False` skips unreadable files. `sfreq`, `channels` and `unit` give what a file does not say.
+    - An MNE `Raw`, which is cut into consecutive windows, or `Epochs`.
+    - An array of (trials, channels, samples) in microvolts. `sfreq` and `channels` default to the model's own.
+
+    With a `per_subject` run, each file gets its own subject's model. For other data, name the subject with `person`.
     """
 
     def __init__(self, models: Sequence[TrainedModel]) -> None:

@@ -18,7 +18,7 @@ class Constant(nnx.Variable):
 
 @dataclass(frozen=True, kw_only=True)
 class InputSpec:
-    """The sizes that the data fixes."""
+    """The sizes that the data fixes. A network gets them as `spec`."""
 
     channels: int
     samples: int
@@ -44,13 +44,16 @@ class Inputs(NamedTuple):
     gains: jax.Array | None = None  # (batch,): microvolts for each unit of `scales`; None if they are in microvolts
 
     def only(self, channels: jax.Array) -> "Inputs":
-        """With all but these channels, (batch, channels) bool, absent."""
+        """A copy in which only these channels, (batch, channels) bool, are present."""
         scales = None if self.scales is None else self.scales * channels[..., None]
         return self._replace(signal=self.signal * channels[..., None], present=self.present & channels, scales=scales)
 
 
 class Mode:
-    """How one forward pass runs. With a key it trains: dropout acts, and batch norm uses the batch's statistics."""
+    """How one forward pass runs. If `training` is true, dropout acts and batch norm uses the batch's statistics.
+
+    `dtype` is the type to multiply matrices in.
+    """
 
     def __init__(
         self, key: jax.Array | None = None, dtype: jax.typing.DTypeLike = jnp.float32, *, validating: bool = False
@@ -61,6 +64,7 @@ class Mode:
         self._draws = 0
 
     def next_key(self) -> jax.Array:
+        """A new random key at each call. In a network, call it only if `training` is true."""
         assert self._key is not None, "there is no key outside training; ask mode.training first"
         self._draws += 1
         return jax.random.fold_in(self._key, self._draws)
@@ -82,7 +86,7 @@ class Network(nnx.Module):
     takes_case: ClassVar[bool] = False
     reads_only_described: ClassVar[bool] = True  # given `Inputs.described`, it needs no signal
     fits_head: ClassVar[bool] = False  # its head is a `FittedHead`, which fine-tuning starts from the data
-    head: Any
+    head: Any  # the layers that turn features into outputs
 
     @property
     def feature_groups(self) -> tuple[int, ...]:

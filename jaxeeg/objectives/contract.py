@@ -26,9 +26,9 @@ EXAMPLE = "example/"
 
 @dataclass(frozen=True)
 class Objective:
-    """It holds only its settings, so that equal objectives share their compiled steps."""
+    """A pretraining loss. It holds only its settings, so that equal objectives share their compiled steps."""
 
-    settings: Any = None
+    settings: Any = None  # an instance of `Settings`
     Settings: ClassVar[type[tables.Settings]] = tables.Settings  # the `[objective]` table
     sfreq: ClassVar[float | None] = None  # the only rate that it works at; None is any
 

@@ -43,6 +43,7 @@ def zeros(*shape: int) -> nnx.Param:
 
 
 def dropout(values: jax.Array, rate: float, mode: Mode) -> jax.Array:
+    """In training, zeroes this share of the values at random and scales up the rest. Otherwise it does nothing."""
     if not mode.training or rate == 0:
         return values
     bits = _random_bits(jax.random.key_data(mode.next_key()), np.uint32(0), values.shape)
