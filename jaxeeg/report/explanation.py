@@ -34,7 +34,7 @@ def sections(result: Record) -> list[Section]:
             parts = sorted(parts, key=lambda part: -part["importance"])
         rows = [[part["name"], part["importance"], _span(part), part["clear"]] for part in parts]
         table = page.table_block(
-            ["Part", "Importance", "95% interval", "Clearly above 0"], rows, folded="The values as a table"
+            ["Part", "Importance", "95% interval", "Significant"], rows, folded="The values as a table"
         )
         figure = _spread_figure(parts[:_RANKED] if kind == "electrode" else parts, over)
         found.append(Section(_TITLES[kind], "", [*blocks, figure, table]))
@@ -80,5 +80,5 @@ def _spread_figure(parts: Sequence[Record], over: str) -> FigureBlock:
     return page.figure_block(
         figure,
         f"Each dot is a person, each bar their mean, and each line a 95% interval over {over}. An orange bar is "
-        "clearly above 0, after correcting for multiple comparisons.",
+        "significantly above 0, after correcting for multiple comparisons.",
     )

@@ -58,4 +58,4 @@ def _figure(example: Record) -> FigureBlock:
         (second,) = axes.plot(np.where(is_hidden, level + guess - true.mean(), np.nan), color=COLOURS[1], linewidth=1)
     axes.set_yticks(levels, [plot_label(name, 12) for name in example["channels"]])
     add_legend(figure, [(first, "target"), (second, "predicted")])
-    return figure_block(figure, f"{example['corpus']}: the {example['kind']} target and the model's prediction of it.")
+    return figure_block(figure, f"{example['corpus']}: the {example['kind']} target and its prediction.")

@@ -43,6 +43,9 @@ def warnings(folder: Path) -> list[str]:
         reached = max((line["step"] for line in read_log(folder / "metrics.jsonl")), default=0)
         if reached < steps:
             found.append(f"This run has not finished: it has logged {reached:,} of {steps:,} steps.")
+    # A run counted in epochs has finished when it has a result, which version 0.1.0 did not write.
+    if not steps and not (folder / "result.json").exists() and read_json(folder / "run.json").get("jaxeeg") != "0.1.0":
+        found.append("This run has not finished. Repeat its command to resume it.")
     # Spread is measured within a batch, so a lone window has none.
     is_measured = settings.get("batch_size") != settings.get("optimizer.accumulation", 1)
     if collapsed := [line["corpus"] for line in latest if is_measured and is_collapsed(line)]:

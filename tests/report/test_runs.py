@@ -144,3 +144,10 @@ def test_a_run_that_has_only_started_has_a_page(tmp_path, stage):
     page = page_of(started(tmp_path / "run", stage, steps=10))
     assert page.warns("has not finished")
     assert page.row("steps") == ["steps", "10"]
+
+
+def test_a_pretraining_run_counted_in_epochs_is_unfinished_until_it_has_a_result(tmp_path):
+    run = pretrained(tmp_path / "run", steps="none")
+    assert page_of(run).warns("has not finished")
+    write_json(run / "result.json", warnings=[])
+    assert page_of(run).warnings == []

@@ -139,14 +139,15 @@ def _by_window(result: Record) -> Section:
     blocks: list[Block] = [
         Score("Window accuracy", page.cell_text(result["window_accuracy"]), [f"chance {1 / len(names):.3f}"]),
         Score("Switch rate", page.cell_text(result["switch_rate"]), ["0 is steady"]),
+        "The first held-out trials, with the first seed. Each mark is one window's prediction.",
+        *(_example(example, names) for example in result["examples"]),
+        _window_accuracy(result["per_window"], len(names)),
     ]
     text = (
         "The prediction for each window of the undamaged held-out trials, before a stage's windows are pooled. The "
         "switch rate is how often the predicted class changes from one window to the next within a stage."
     )
-    blocks += [text, _window_accuracy(result["per_window"], len(names))]
-    blocks += [_example(example, names) for example in result["examples"]]
-    return Section(_WINDOWS_TITLE, blocks=blocks)
+    return Section(_WINDOWS_TITLE, text, blocks)
 
 
 def _example(example: dict[str, Any], names: list[str]) -> FigureBlock:
@@ -156,17 +157,14 @@ def _example(example: dict[str, Any], names: list[str]) -> FigureBlock:
         axes.plot(edges, [true, true], **band)
     seconds, predicted, right = (np.array(example[key]) for key in ("seconds", "predicted", "right"))
     for chosen, style in ((right, _RIGHT), (~right, _WRONG)):
-        axes.plot(seconds[chosen], predicted[chosen], **style)
+        axes.plot(seconds[chosen], predicted[chosen], clip_on=False, **style)
     step = -(-len(names) // _MOST_CLASSES_NAMED)
     axes.set_yticks(range(0, len(names), step), [page.plot_label(name, 12) for name in names[::step]])
     axes.set_ylim(len(names) - 0.3, -0.7)
     styles = {"true class": _TRUE, "correct": _RIGHT, "wrong": _WRONG}
     page.add_legend(figure, [(Line2D([], [], **style), name) for name, style in styles.items()])
     source = f"trial {example['trial']} of {PurePath(example['path']).name}"
-    return page.figure_block(
-        figure,
-        f"“{written(example['character'])}”, {source}. Each mark is one window's prediction, with the first seed.",
-    )
+    return page.figure_block(figure, f"“{written(example['character'])}”, {source}.")
 
 
 def _window_accuracy(per_window: list[dict[str, Any]], classes: int) -> FigureBlock:
