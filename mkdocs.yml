@@ -65,7 +65,7 @@ nav:
       - reference/commands.md
       - reference/settings.md
       - reference/python.md
-      - reference/extend.md
+      - Base classes: reference/extend.md
       - reference/formats.md
       - reference/corpora.md
       - reference/models.md
