@@ -80,7 +80,9 @@ class Pipeline:
         from sklearn.linear_model import LogisticRegression
 
         weights, features = self.fit_features(described, labels)
-        regression = LogisticRegression(C=self.settings.c, max_iter=2000, class_weight="balanced" if balanced else None)
+        regression = LogisticRegression(max_iter=2000, class_weight="balanced" if balanced else None)
+        has_alpha = "alpha" in regression.get_params()  # it replaces C from scikit-learn 1.10 on
+        regression.set_params(**({"alpha": 1 / self.settings.c} if has_alpha else {"C": self.settings.c}))
         regression.fit(features, labels)
         kernel = np.zeros((features.shape[1], classes))
         bias = np.full(classes, -1e30)  # an unseen class is never predicted

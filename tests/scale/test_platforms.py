@@ -101,6 +101,15 @@ def test_a_machine_without_plugins_gets_no_warning(opened):
     assert opened(required="installed") == ["Devices: 1 x CPU"]
 
 
+def test_a_remote_runtime_that_nobody_asked_for_gets_no_warning(opened, monkeypatch):
+    def devices(found=jax.devices):
+        logging.getLogger("jax._src.xla_bridge").info("Unable to initialize backend 'proxy': it has no address")
+        return found()
+
+    monkeypatch.setattr(jax, "devices", devices)
+    assert [message for message in opened() if "Unable" not in message or "CPU" in message] == ["Devices: 1 x CPU"]
+
+
 def test_a_plugin_that_gave_no_device_is_noticed_even_if_jax_started_earlier(opened):
     assert "jax_plugins.fake is installed, but gave no device" in opened(plugins=["jax_plugins.fake"])[0]
 

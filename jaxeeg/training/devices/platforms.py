@@ -110,6 +110,8 @@ def _causes(records: Sequence[logging.LogRecord], of_tpu: bool) -> list[str]:
             causes.append(f"{message}: {record.exc_info[1]}")
         elif message.startswith("Unable to initialize backend 'tpu'"):
             causes += [message] if of_tpu else []
+        elif message.startswith("Unable to initialize backend 'proxy'"):
+            continue  # JAX 0.12.1 tries for a remote runtime on every machine
         elif (
             record.levelno >= logging.WARNING or message.startswith("Unable to")
         ) and "is experimental" not in message:
