@@ -26,6 +26,7 @@ from jaxeeg.report.verdict import LOOP_KEYS
 from jaxeeg.settings import Settings
 
 _ROWS, _CHANNELS, _OUTPUTS = 6, 5, 3  # all different, so that a swapped axis shows
+_NO_HEAD = "must hold the last layer; assign that to self.head"
 _verified: set[tuple[type, Any]] = set()
 
 
@@ -92,7 +93,7 @@ def trial_spec(network: Any, seconds: float, sfreq: float = 200) -> InputSpec:
 def verify_network(cls: Any, settings: Any, spec: InputSpec, precision: str = "float32") -> None:
     """Its shapes at these sizes, and its values at the first sizes that it is tried at."""
     model_def = _built(cls, settings, spec)
-    _require(any(name.startswith("head/") for name in model_def.parameters), cls, "head", "must hold the last layer")
+    _require(any(name.startswith("head/") for name in model_def.parameters), cls, "head", _NO_HEAD)
     changes: dict[str, Any] = {"outputs": spec.outputs + 1}
     changes |= {"channels": spec.channels + 2, "samples": 2 * spec.samples} if cls.any_montage else {}
     for size, value in changes.items():
@@ -106,13 +107,14 @@ def verify_network(cls: Any, settings: Any, spec: InputSpec, precision: str = "f
 
     def run(weights: Any, inputs: Inputs, key: jax.Array | None) -> None:
         model, mode = model_def.module(weights), Mode(key, precision)
-        given = f"on a signal of {inputs.signal.shape}"
+        given = f"on a signal of {inputs.signal.shape}, which is (batch, channels, samples)"
         if issubclass(cls, Encoder):
             with blamed(cls, "tokens", given):
-                _shaped(cls, "tokens", model.tokens(inputs, mode), *inputs.present.shape, "patches", "width")
+                tokens = model.tokens(inputs, mode)
+                _shaped(cls, "tokens", tokens, *inputs.present.shape, "patches", "width", given=given)
         with blamed(cls, "features", given):
-            features = _shaped(cls, "features", model.features(inputs, mode), _ROWS, "features")
-        with blamed(cls, "classify", f"on features of {features.shape}"):
+            features = _shaped(cls, "features", model.features(inputs, mode), _ROWS, "features", given=given)
+        with blamed(cls, "classify", f"on features of {features.shape}, which it gives to self.head"):
             _shaped(cls, "classify", model.classify(features, mode), _ROWS, spec.outputs)
         with blamed(cls, "penalty"):
             _shaped(cls, "penalty", jnp.asarray(model.penalty()))
@@ -187,6 +189,8 @@ def blamed(cls: type, method: str, given: str = "") -> Iterator[None]:
         raise
     except NotImplementedError:
         raise _broken(cls, method, "is missing; define it") from None
+    except jax.errors.TracerArrayConversionError as error:
+        raise _broken(cls, method, f"needs jax.numpy in place of NumPy ({described(error)})") from error
     except Exception as error:
         raise _broken(cls, method, f"fails {given}".rstrip() + f" ({described(error)})") from error
 
@@ -200,7 +204,7 @@ def _require(condition: object, cls: type, method: str, problem: str) -> None:
         raise _broken(cls, method, problem)
 
 
-def _shaped(cls: type, method: str, value: Any, *wanted: Any) -> Any:
+def _shaped(cls: type, method: str, value: Any, *wanted: Any, given: str = "") -> Any:
     """A number in `wanted` is a size, a word is any size, and a last `...` is any further axes."""
     shape: Any = getattr(value, "shape", None)
     sizes, found = (wanted[:-1], shape and shape[: len(wanted) - 1]) if ... in wanted else (wanted, shape)
@@ -208,7 +212,7 @@ def _shaped(cls: type, method: str, value: Any, *wanted: Any) -> Any:
     fits = fits and all(isinstance(size, str) or size == own for size, own in zip(sizes, found, strict=True))
     expected = f"({', '.join('...' if size is ... else str(size) for size in wanted)})" if wanted else "a scalar"
     gives = f"a {type(value).__name__}" if shape is None else f"the shape {shape}"
-    _require(fits, cls, method, f"gives {gives}, where {expected} is needed")
+    _require(fits, cls, method, f"gives {gives}, where {expected} is needed {given}".rstrip())
     return value
 
 

@@ -15,7 +15,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from jaxeeg.errors import InputError, described, unknown_name
+from jaxeeg.errors import InputError, described, suggestion, unknown_name
 
 ELECTRODE_PRIOR = "jaxeeg.methods.case.prior:ElectrodePrior"
 EXTENSIONS = ("jaxeeg.methods.case.vectors:CASE", "jaxeeg.methods.mices.scoring:MICES")
@@ -102,6 +102,12 @@ class Registry:
             )
         return self.register(found or _imported(path, name, self.kind), str(name))
 
+    def source_file(self, name: str) -> Path | None:
+        """That of a user's class which is registered. One from a notebook has none."""
+        module = sys.modules.get(self._registered[name].__module__) if name in self._registered else None
+        file = getattr(module, "__file__", None)
+        return Path(file) if file and Path(file).is_file() else None
+
     @functools.cached_property
     def contract(self) -> type:
         return pkgutil.resolve_name(self._contract)
@@ -122,11 +128,14 @@ def _imported(path: str, name: str, kind: str) -> Any:
     try:
         return pkgutil.resolve_name(path)
     except Exception as error:  # a module may raise anything
+        module, _, attribute = path.partition(":")
         remedy = "Check the name. Its module must be installed, on PYTHONPATH or in the current folder"
         if ".py:" in path:
             remedy = f"Name the module, as in {path.replace('.py:', ':')}"
         elif isinstance(name, StoredName):  # it may have moved, or have been defined in a script
             remedy += f". If the class is elsewhere now, call jaxeeg.extend.register(Class, {str(name)!r}) first"
+        elif module in sys.modules:
+            remedy = f"{suggestion(attribute, dir(sys.modules[module]))} Name a class that the module defines".strip()
         raise InputError(f"The {kind} {path} cannot be imported ({described(error)}). {remedy}.") from error
 
 

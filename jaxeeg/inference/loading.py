@@ -49,6 +49,12 @@ def load_models(
         return [TrainedModel(_admit(card, weights, path), weights) for card, weights in read_export(path)[:limit]]
     if path.name.isdecimal() and not (path / runs.MARKER).exists():
         return [_from_checkpoints(path.parent, int(path.name), whole)]
+    models = _from_run(path, limit, whole)
+    runs.warn_of_edits(path)  # only now are its classes imported
+    return models
+
+
+def _from_run(path: Path, limit: int | None, whole: bool) -> list[TrainedModel]:
     if runs.read_marker(path)["stage"] == "pretrain":
         return [_from_checkpoints(path / "checkpoints", whole=whole)]
     if not (path / MODEL_LIST).exists():

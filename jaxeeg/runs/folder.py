@@ -16,7 +16,7 @@ from jaxeeg.data.examples import Examples
 from jaxeeg.data.store.records import Record, Records
 from jaxeeg.errors import InputError, listed
 from jaxeeg.plugins import BY_KEY, StoredName
-from jaxeeg.runs import seen
+from jaxeeg.runs import edits, seen
 from jaxeeg.settings import Settings, flattened
 from jaxeeg.system import buckets, files, leases
 from jaxeeg.training.devices import hosts
@@ -41,6 +41,10 @@ def read_marker(run: Path) -> dict[str, Any]:
         remedy = f"Give the --out of a training command.{files.runs_inside(run)}"
         raise InputError(f"{run} is not a run folder: it has no {MARKER}. {remedy}")
     return files.read_versioned(run / MARKER, "run", FORMAT_VERSION, "Restore it, or start a run in a new folder.")
+
+
+def warn_of_edits(run: Path) -> None:
+    edits.warn_of_edits(run, read_marker(run).get("code", {}))
 
 
 def read_config(run: Path) -> recipes.Layer:
@@ -143,7 +147,9 @@ def claimed(run: Path, stage: str, config: Settings, data: dict[str, Any]) -> It
         files.write_text(run / CONFIG, recipes.to_toml(config))
         if is_new:
             marker = {"format_version": FORMAT_VERSION, "stage": stage, "jaxeeg": __version__, "data": data}
-            files.write_json(run / MARKER, marker)
+            files.write_json(run / MARKER, marker | ({"code": code} if (code := edits.code_digests(config)) else {}))
+        else:
+            warn_of_edits(run)
 
     with contextlib.ExitStack() as stack:
         hosts.on_leader(claim)

@@ -12,7 +12,8 @@ import jax
 import numpy as np
 
 from jaxeeg.batch import Batch
-from jaxeeg.errors import RunError, Stopped, listed
+from jaxeeg.config.recipes import differences
+from jaxeeg.errors import InputError, RunError, Stopped, listed
 from jaxeeg.models.definition import Weights
 from jaxeeg.progress import Advance, log, progress
 from jaxeeg.system import buckets, files
@@ -181,9 +182,17 @@ class _Recorder:
 
     def resume(self) -> TrainState | None:
         abstract = self._train_step.abstract_state()._asdict()
-        found = self.checkpoints.newest(
-            lambda stored: {**abstract, **({"best": abstract["weights"]} if "best" in stored else {})}
-        )
+
+        def wanted(stored: dict[str, Any]) -> dict[str, Any]:
+            before, now = ({name: own.shape for name, own in state["weights"].items()} for state in (stored, abstract))
+            if changes := differences(before, now):  # or a sound checkpoint would pass for a damaged one
+                raise InputError(
+                    f"The model no longer fits the weights in {self.checkpoints.folder} ({listed(changes, 4)}). "
+                    "Undo the change to its class, or use a new --out."
+                )
+            return {**abstract, **({"best": abstract["weights"]} if "best" in stored else {})}
+
+        found = self.checkpoints.newest(wanted)
         if found is not None:
             self._task.memory, self._task.best = found.record["memory"], found.arrays.pop("best", None)
             log.info("Resuming from step %d of %d", found.step, self._task.steps)
