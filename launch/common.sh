@@ -28,7 +28,12 @@ quoted() {
 }
 
 run() {
-  if $dry_run; then quoted "$@"; else "$@"; fi
+  if $dry_run; then
+    quoted "$@"
+  else
+    command -v "$1" >/dev/null || fail "There is no $1 here. Run this where it is installed, or try --dry-run."
+    "$@"
+  fi
 }
 
 check_count() {

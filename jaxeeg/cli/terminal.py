@@ -26,7 +26,7 @@ def set_up() -> None:
     progress.log.handlers = [_Handler()]
     progress.log.setLevel(logging.INFO)
     progress.log.propagate = False
-    if sys.stderr.isatty():
+    if sys.stderr.isatty() and os.environ.get("JAXEEG_PROCESS", "0") == "0":  # a job's processes may share a terminal
         from rich.console import Console
 
         progress.draw_bars_on(Console(stderr=True, soft_wrap=True))

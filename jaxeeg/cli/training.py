@@ -9,6 +9,7 @@ from jaxeeg.cli import options
 from jaxeeg.cli.options import READING, TRAINING, Flag, Keys, Recipe, RunFolder, Set, takes
 from jaxeeg.cli.terminal import print_run, say, table
 from jaxeeg.errors import InputError, listed, people
+from jaxeeg.progress import log
 
 _DEMO = Path("jaxeeg-demo")
 
@@ -71,8 +72,11 @@ def pretrain(
         print_plan(planning.dry_run(recipe, hardware, **chosen))
     else:
         from jaxeeg.jobs.pretrain import run
+        from jaxeeg.training.devices.hosts import is_leader
 
-        say(run.pretrain(recipe, out=out, **chosen))
+        folder = run.pretrain(recipe, out=out, **chosen)
+        if is_leader():
+            say(folder)
 
 
 @takes(
@@ -112,6 +116,8 @@ def finetune(given: Keys, out: RunFolder, recipe: Recipe = None, assignments: Se
     """Train a model on labelled recordings, and score it on held-out ones."""
     if "/" in (model := given.get("model", "")):
         raise InputError(f"--model takes a name, such as eegnet. To start from {model}, give it to --from.")
+    if model in ("wave-small", "wave-base"):
+        raise InputError(f"{model} is a preset of `pretrain`. Use --model wave, which has the sizes of wave-small.")
     from jaxeeg.jobs.finetune.run import finetune
     from jaxeeg.training.devices.hosts import is_leader
 
@@ -121,6 +127,10 @@ def finetune(given: Keys, out: RunFolder, recipe: Recipe = None, assignments: Se
 
 
 def _print_result(result: dict[str, Any]) -> None:
+    from jaxeeg.report.scores import few_people_caveat
+
+    if caveat := few_people_caveat([result["people"]]):
+        log.info("%s", caveat)
     if "baselines" in result:
         from jaxeeg.report.regression import doubts, people_differ, score_rows
 

@@ -226,5 +226,9 @@ def _checked_events(records: Sequence[Record], chosen: dict[str, str] | None, nu
     if len(names) > _MOST_GUESSED_CLASSES:
         hint = f" {NUMBER_HINT}" if look_like_measurements(names) else ""
         raise InputError(f"{source} has {len(names)} kinds of event: {listed(names, 20)}. {how}.{hint}")
-    log.warning("Every kind of event is taken as a class: %s. %s.", listed(names, _MOST_GUESSED_CLASSES), how)
+    log.warning(
+        "Every kind of event is taken as a class: %s. %s. If the labels are not in the recordings, give --data a "
+        "manifest with a `label` column.",
+        *(listed(names, _MOST_GUESSED_CLASSES), how),
+    )
     return {name: name for name in names}

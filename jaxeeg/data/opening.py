@@ -100,7 +100,7 @@ def reported(store: Store, strict: bool) -> Store:
     _warn_each(named, "warnings", totals.warning_count)
     hours, everyone = totals.samples / store.preprocessing.sfreq / 3600, people(totals.people)
     faults = [f"{kind.replace('_', '-')} {round(seconds, 1):,g}" for kind, seconds in totals.fault_seconds.items()]
-    marked = f"; bad signal in channel-seconds: {listed(faults)}" if faults else ""
+    marked = f"; seconds of bad signal, summed over channels and not used: {listed(faults)}" if faults else ""
     log.info("%s: %s, %s, %.2f h%s", store.source, counted(len(store.records), "recording"), everyone, hours, marked)
     if reasons:
         log.warning("%d unreadable file(s) in %s were skipped. --strict stops instead.", len(reasons), store.source)

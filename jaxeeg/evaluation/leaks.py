@@ -57,7 +57,8 @@ def pretraining_overlap(examples: Examples, rows: np.ndarray, seen: Seen) -> dic
     if people:
         log.warning(
             "%s (%s) and %s were in the pretraining data, so the score may flatter the model. To keep them out of "
-            "your own pretraining, list them in its setting `exclude`.",
+            "your own pretraining, list them in its setting `exclude`, as CORPUS/ID. `jaxeeg inspect FILE` on the "
+            "pretraining data shows those names, which may differ from these.",
             counted(len(people), "test person", "test people"),
             listed(people, 3),
             counted(len(paths), "test recording"),

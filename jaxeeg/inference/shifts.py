@@ -93,13 +93,13 @@ def warn_of_one_class(
     should_differ = len(known) > 1 if known else len(predicted) >= _UNLABELLED_WINDOWS
     if card.classes and should_differ and np.ptp(predicted) == 0:
         log.warning(
-            "%s gives all %d windows the same class, %s%s. It may have learnt nothing (for a network, try more epochs "
+            "%s gives all %d windows the same class, %s. %s may have learnt nothing (for a network, try more epochs "
             "or a larger batch_size), or the data is unlike its training data.",
             *(
                 whose,
                 len(predicted),
                 card.classes[predicted[0]],
-                "" if known else ", which is right only if they all belong to it",
+                "It" if known else "That is fine if they all belong to it. Otherwise the model",
             ),
         )
 

@@ -23,7 +23,8 @@ def sections(results: Sequence[Record], pairs: Sequence[Record], *, detailed: bo
         "Scores are pooled over all test windows. The 95% confidence interval, from resampling people, and the chance "
         "or baseline level belong to the score on their left."
     )
-    found = [Section("Scores", text, [*tables, *plots])]
+    caveat = scores.few_people_caveat(result["people"] for result in results)
+    found = [Section("Scores", f"{text} {caveat}".rstrip(), [*tables, *plots])]
     if pairs:
         found.append(_pairs_section(pairs))
     for result in results if detailed and len(results) <= _DETAILED else ():
@@ -90,9 +91,9 @@ def _pairs_section(pairs: Sequence[Record]) -> Section:
     ]
     names = {None: "balanced accuracy", "mae": "mean absolute error"}
     measures = " or ".join(dict.fromkeys(names[pair.get("measure")] for pair in pairs))
-    text = (
-        f"The first run's {measures} minus the second's, on the people whom both were tested on. "
-        "An interval that does not include 0 suggests a real difference."
+    caveat = scores.few_people_caveat(pair["people"] for pair in pairs)
+    text = (f"The first run's {measures} minus the second's, on the people whom both were tested on. ") + (
+        caveat or "An interval that does not include 0 suggests a real difference."
     )
     caption = "p is from Wilcoxon's signed-rank test over people, with no correction for the number of comparisons."
     return Section("Paired comparisons", text, [page.table_block(header, rows, caption)])

@@ -109,7 +109,8 @@ def _validation_section(validation: list[Record], names: list[str]) -> Section:
     corpora = _by_corpus(validation, names)
     blocks = _validation_tables(_latest(validation))
     for name, (title, meaning, baseline) in losses_in(validation).items():
-        caption = f"The {title} on held-out people: {meaning}. Dashed lines are the baseline, {baseline}."
+        caption = f"The {title} on held-out people: {meaning}."
+        caption += f" Dashed lines show {baseline}." if mean(validation, f"baseline_{name}") is not None else ""
         blocks += curves_by_name(
             corpora, f"loss_{name}", title.capitalize(), caption, baseline=f"baseline_{name}", start=f"untrained_{name}"
         )

@@ -1,5 +1,7 @@
 """The scores of one model on one test set: overall, by class, by person and by recording."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from jaxeeg.errors import counted, listed, people
@@ -13,6 +15,7 @@ from jaxeeg.report.responses import rejection_blocks
 _NUMBERED_CLASSES = 10
 _NAMED_CLASSES = 24
 _NAMED_PEOPLE = 30
+_ENOUGH_PEOPLE = 5
 _MEANINGS = {
     "balanced_accuracy": "The share of each class's windows that were classified correctly, averaged over classes.",
     "accuracy": "The share of all windows that were classified correctly. Chance is always guessing the largest class.",
@@ -63,13 +66,21 @@ def basis(result: Record) -> str:
     seeds = len(result["per_seed"])
     averaged = f", averaged over {seeds} seeds" if seeds > 1 else ""
     intervals = (
-        "The 95% confidence intervals come from resampling people (a bootstrap)."
+        "The 95% confidence intervals come from resampling people (a bootstrap). "
+        f"{few_people_caveat([result['people']])}".rstrip()
         if result["interval"]
         else "A confidence interval needs at least two people."
     )
     baseline = " The baseline always predicts the mean of the training labels." if "baselines" in result else ""
     windows = counted(result["windows"], "test window")
     return f"Scores are pooled over {windows} of {people(result['people'])}{averaged}. {intervals}{baseline}"
+
+
+def few_people_caveat(counts: Iterable[int]) -> str:
+    """Given how many people each interval resamples. Two people with like scores give an interval of no width."""
+    few = [count for count in counts if 1 < count < _ENOUGH_PEOPLE]
+    remedy = "Cross-validate, as with --split subject:5, or test on more people."
+    return f"With only {min(few)} test people, an interval may be far too narrow. {remedy}" if few else ""
 
 
 def overlap_statement(overlap: Record) -> str:

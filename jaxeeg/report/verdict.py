@@ -25,7 +25,7 @@ _DESCRIBED = {
     "patches": Loss(
         "patch loss", "the squared error of hidden patches, in units of 100 µV", "always predicting the mean"
     ),
-    "spectrum": Loss("spectrum loss", "the error in the log power of hidden patches", "always predicting the mean"),
+    "spectrum": Loss("spectrum loss", "the error in the predicted log power", "always predicting the mean"),
     "latent": Loss("latent loss", "the error in the averaged encoder's hidden tokens", "always predicting the mean"),
     "supervised": Loss("supervised loss", "the cross-entropy of the labels", "chance"),
     "temporal": Loss(
@@ -71,7 +71,9 @@ def doubts(lines: list[Record]) -> list[str]:
         unimproved = [corpus for corpus in _no_better(lines, name, "untrained") if corpus not in poor]
         for corpora, rival in ((poor, loss.baseline), (unimproved, "the untrained encoder's")):
             if corpora:
-                found.append(f"On held-out people of {listed(corpora)}, the {loss.title} is no better than {rival}.")
+                found.append(
+                    f"On held-out people (corpus: {listed(corpora)}), the {loss.title} is no better than {rival}."
+                )
     unmeasured = [x for x in lines if x.get("baseline_temporal") is not None and x.get("loss_temporal_within") is None]
     if unmeasured:
         is_short = "loss_temporal_within" in unmeasured[0]

@@ -46,7 +46,7 @@ def _problem(error: BaseException) -> str:
     while causes[-1].__cause__ is not None:
         causes.append(causes[-1].__cause__)
     token = "give your token with `hf auth login` or HF_TOKEN"
-    by_hand = "or download the files elsewhere and give their folder"
+    by_hand = "or download its config.json and weights elsewhere and give their folder instead"
     known = {
         errors.GatedRepoError: f"is gated. Accept its terms on its page on the Hub, and {token}.",
         errors.RevisionNotFoundError: "has no such revision. After the @, name one of its branches, tags or commits.",

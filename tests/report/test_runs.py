@@ -151,3 +151,11 @@ def test_a_pretraining_run_counted_in_epochs_is_unfinished_until_it_has_a_result
     assert page_of(run).warns("has not finished")
     write_json(run / "result.json", warnings=[])
     assert page_of(run).warnings == []
+
+
+@pytest.mark.parametrize("count", [2, 4, 5])
+def test_an_interval_from_few_people_comes_with_a_caveat(tmp_path, count):
+    runs = [finetuned(tmp_path / name, scored([8] * count)) for name in "ab"]
+    single, paired = page_of(runs[0]).text, page_of(*runs).text
+    assert (f"With only {count} test people" in single) == (count < 5)
+    assert ("suggests a real difference" in paired) == (count == 5) == ("far too narrow" not in paired)

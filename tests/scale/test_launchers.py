@@ -57,6 +57,12 @@ def value_of(option, call):
     return value
 
 
+@pytest.mark.parametrize("name", ["slurm.sh", "slurm-prepare.sh"])
+def test_a_machine_without_slurm_is_told_so(shell, name):
+    (shell.folder / "bin" / "sbatch").unlink()
+    assert shell.launch(name, "--", "data", status=2).stderr.startswith("Error: There is no sbatch here.")
+
+
 @pytest.mark.parametrize("name", OPTIONS)
 def test_a_dry_run_runs_nothing_and_prints_what_would_be_run(shell, name):
     shell.fake("sbatch", "echo ARRAY_JOB_ID")

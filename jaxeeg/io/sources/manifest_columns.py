@@ -1,5 +1,6 @@
 """A manifest's columns, checked and converted whole, and the trials that the rows of one file give."""
 
+import difflib
 import math
 import operator
 import re
@@ -181,9 +182,9 @@ class Columns:
         name, word, labels = self.table.path.name, self.table.line_word, self.texts["label"]
         warnings = self.warnings + [
             f"{name} has a column {column!r} but none called {meant!r}. Rename it if it gives the {meant}."
-            for meant, pattern in _NEAR_MISSES.items()
+            for meant, heading in self._headings.items()
             for column in self.extra
-            if self._headings[meant] not in self.table.cells and re.fullmatch(pattern, column)
+            if heading not in self.table.cells and _is_near_miss(column, meant)
         ]
         for column in ("subject", "label"):
             groups = grouped(sorted(set(self.texts[column])), _plain_spelling)
@@ -202,6 +203,12 @@ class Columns:
         if more := len(self._repeats[_NAMED_REPEATS:]):
             warnings.append(f"{name}: {more:,} more {word}s repeat an earlier one, and count once.")
         return warnings
+
+
+def _is_near_miss(column: str, meant: str) -> bool:
+    """Another word for it, or a slip of the fingers."""
+    is_synonym = meant in _NEAR_MISSES and re.fullmatch(_NEAR_MISSES[meant], column)
+    return bool(is_synonym or difflib.get_close_matches(column, [meant], cutoff=0.8))
 
 
 def _plain_spelling(text: str) -> str:

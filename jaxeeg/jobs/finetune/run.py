@@ -167,8 +167,9 @@ def _announce(examples: Examples, folds: Sequence[Fold], card: ModelCard) -> Non
         classes = f"labels from {values.min():g} to {values.max():g}, with a mean of {values.mean():.4g}"
     seconds, channels = examples.samples / examples.sfreq, len(card.channels)
     log.info("%d windows of %g s and %d channels: %s", len(examples), seconds, channels, classes)
-    sizes = "/".join(str(len(side)) for side in (folds[0].train, folds[0].validation, folds[0].test))
-    log.info("%d fold(s); the first has %s windows for training/validation/test", len(folds), sizes)
+    sides = {"training": folds[0].train, "validation": folds[0].validation, "testing": folds[0].test}
+    sizes = listed(f"{len(rows)} for {name}" for name, rows in sides.items() if len(rows))
+    log.info("Windows%s: %s", f" in the first of {len(folds)} folds" if len(folds) > 1 else "", sizes)
 
 
 def _warn_of_alignment(examples: Examples) -> None:

@@ -116,8 +116,8 @@ class CBraMod(Foundation):
         if not (others := [name for name in channels if name not in PRETRAINING_ORDER]):
             return []
         return [
-            f"CBraMod knows the 19 electrodes of the 10-20 system by their order. It puts {listed(others, 12)} after "
-            "them: by position, or as given where they have none."
+            f"These channels are not among the 19 that CBraMod was pretrained on: {listed(others, 12)}. They are "
+            "still used, and are placed after those 19."
         ]
 
     def encode(self, signal: jax.Array, present: jax.Array, positions: jax.Array, mode: Mode) -> jax.Array:

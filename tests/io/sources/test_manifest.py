@@ -7,6 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import jaxeeg
 from jaxeeg.errors import InputError
 from jaxeeg.io.options import ReadOptions
 from jaxeeg.io.recording import Trial
@@ -113,6 +114,9 @@ def test_a_bad_manifest_names_its_file_and_line(study, text, message):
         ("path,site\nnight/a.edf,#REF!\n", "'site' has errors"),
         ("path,label\n" + "night/a.edf,x\n" * 12, "3 more lines repeat"),
         ("path,Subject ID\nnight/a.edf,1\n", "none called 'subject'"),
+        ("path,subjet\nnight/a.edf,1\n", "'subjet' but none called 'subject'"),
+        ("path,lable\nnight/a.edf,x\n", "'lable' but none called 'label'"),
+        ("path,spilt\nnight/a.edf,test\n", "'spilt' but none called 'split'"),
         ("path,label,start (s)\nnight/a.edf,x,1\n", "none called 'onset'"),
         ("path,label\nnight/a.edf,x\nnight/a.edf,x\n", "line 3 repeats line 2"),
         ("path,label\nnight/a.edf,x\nnight/b.edf,\n", "no label"),
@@ -168,3 +172,10 @@ def test_a_known_corpus_keeps_its_reader_and_its_people_unless_the_manifest_name
 def test_a_table_of_samples_is_no_manifest(tmp_path):
     path = write_csv(tmp_path / "a.csv", ["C3", "C4"], noise(0, 2, 50), "# File path,C:\\a.csv\n")
     assert [entry.path for entry in discover(path, PLAIN).entries] == [str(path)]
+
+
+@pytest.mark.parametrize("row", ["pth,subject,label\nnight/a.edf,ana,x", "pth,label,onset,duration\nnight/a.edf,x,0,5"])
+def test_a_manifest_with_a_misspelt_path_column_is_told_its_name(tmp_path, row):
+    (path := tmp_path / "labels.csv").write_text(row + ("\n" + row.partition("\n")[2]) * 5)
+    with pytest.raises(InputError, match="name its column of files `path`"):
+        jaxeeg.read(path, sfreq=100)

@@ -19,6 +19,7 @@ from jaxeeg.io.formats.text.devices import Device, Top, find_device
 from jaxeeg.io.tables import cells as table_cells
 from jaxeeg.io.tables.cells import SEPARATORS, SPACES, find_decimal_mark, parse_number, split_lines
 
+_IF_MANIFEST = "If it is a manifest, name its column of files `path`."
 _SPREADSHEET_ERRORS = ("#n/a", "#div/0!", "#value!", "#num!", "#ref!", "#name?", "#null!")
 MISSING = frozenset({"", "nan", "-nan", "na", "n/a", "null", "none", "-", "?", *_SPREADSHEET_ERRORS})
 
@@ -95,7 +96,7 @@ def find_layout(path: Path, lines: Sequence[str], *, whole: bool, n_names: int) 
     if not samples:
         raise InputError(
             f"{path} holds no rows of numbers, so it is not a signal table. One has a column for each channel and a "
-            "row for each sample."
+            f"row for each sample. {_IF_MANIFEST}"
         )
     width = Counter(len(rows[index]) for index in samples).most_common(1)[0][0]
     header, units = _header(lines[: samples[0]], separator, width)
@@ -128,10 +129,13 @@ def find_layout(path: Path, lines: Sequence[str], *, whole: bool, n_names: int) 
     markers = [column for column, label in enumerate(labels) if is_trigger(label)]
     markers = markers or [column for column, label in enumerate(labels) if may_be_trigger(label)]
     if not signals and not sideways:
-        raise InputError(f"{path} has no column of EEG among {listed(labels)}. Name the columns after electrodes.")
+        raise InputError(
+            f"{path} has no column of EEG among {listed(labels)}. Name the columns after electrodes. {_IF_MANIFEST}"
+        )
     if not any(map(canonical_name, labels)) and _lists_entries(body):
         raise InputError(
-            f"{path} lists entries such as {body[0][0][:40]!r}, so it is not a signal table. Leave it out."
+            f"{path} lists entries such as {body[0][0][:40]!r}, so it is not a signal table. Leave it out. "
+            f"{_IF_MANIFEST}"
         )
     # A spreadsheet leaves the point in timestamps that are too long for it, so the signal has the first word.
     columns = [[row[column] for row in body if column < len(row)] for column in signals[:200]]
