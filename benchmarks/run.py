@@ -62,7 +62,9 @@ def main() -> int:
     if options.rounds is not None and options.rounds < 1:
         parser.error(f"--rounds is {options.rounds}. Give 1 or more.")
     if options.page and not (options.page.is_file() and BETWEEN_MARKS.search(options.page.read_text("utf-8"))):
-        parser.error(f"{options.page} has no place for the tables. Give a page with the two marks of docs/explanation/speed.md.")
+        parser.error(
+            f"{options.page} has no place for the tables. Give a page with the two marks of docs/explanation/speed.md."
+        )
 
     results = {"format": FORMAT, "machine": machine()}
     done, status = earlier_rows(options.out, results), 0
