@@ -1,4 +1,6 @@
+import gc
 import os
+import sys
 import tempfile
 from importlib.metadata import version
 from pathlib import Path
@@ -11,12 +13,21 @@ pytest_plugins = ["tests.shared_runs"]
 # Set before JAX is imported, and inherited by the commands that tests start.
 os.environ["JAX_PLATFORMS"] = "cpu"
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(tempfile.gettempdir()) / "jaxeeg-test-compilations"))
-# Tests mostly compile, and XLA's older code generator is quicker. `XLA_FLAGS= make test` keeps the default.
-if version("jaxlib").startswith("0.10."):  # XLA aborts on a flag that it no longer has
+# Tests mostly compile, so XLA is told to hurry. `XLA_FLAGS= make test` keeps its defaults.
+if version("jaxlib").startswith("0.10."):  # later ones lack this quicker code generator, and abort on its flag
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+elif "not slow" in sys.argv:  # the slow tests train for long enough to repay optimising
+    os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the workers fill the cores already
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each command would compile the package anew
+gc.set_threshold(50_000)  # as the command line does: tracing makes many objects that stay
 
 settings.register_profile("seeded", derandomize=True, max_examples=40, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # every library is imported by now, and need not be searched for cycles again
 
 
 @pytest.fixture(scope="session", autouse=True)

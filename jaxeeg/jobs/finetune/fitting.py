@@ -90,7 +90,7 @@ def card_for(
         verify_network(network, network.Settings(**card.network), spec_of(card))
     if card.align and not caches_features(card):
         raise InputError(
-            "align works on the fixed spectral and covariance features (descriptors) of tsp and wave, which this "
+            "align works on the fixed spectral and covariance features (descriptors) of tsp and wave, which "
             f"{card.model} lacks. Leave out align."
         )
     if card.probe and (card.case or len(heads) > 1):
