@@ -14,10 +14,12 @@ pytest_plugins = ["tests.shared_runs"]
 os.environ["JAX_PLATFORMS"] = "cpu"
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(tempfile.gettempdir()) / "jaxeeg-test-compilations"))
 # Tests mostly compile, so XLA is told to hurry. `XLA_FLAGS= make test` keeps its defaults.
+_flags = []
 if version("jaxlib").startswith("0.10."):  # later ones lack this quicker code generator, and abort on its flag
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
-elif "not slow" in sys.argv:  # the slow tests train for long enough to repay optimising
-    os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+    _flags.append("--xla_cpu_use_fusion_emitters=false")
+if "not slow" in sys.argv:  # the slow tests train for long enough to repay optimising
+    _flags.append("--xla_backend_optimization_level=0")
+os.environ.setdefault("XLA_FLAGS", " ".join(_flags))
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the workers fill the cores already
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each command would compile the package anew
 gc.set_threshold(50_000)  # as the command line does: tracing makes many objects that stay

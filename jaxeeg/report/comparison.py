@@ -92,8 +92,7 @@ def _pairs_section(pairs: Sequence[Record]) -> Section:
     names = {None: "balanced accuracy", "mae": "mean absolute error"}
     measures = " or ".join(dict.fromkeys(names[pair.get("measure")] for pair in pairs))
     caveat = scores.few_people_caveat(pair["people"] for pair in pairs)
-    text = (f"The first run's {measures} minus the second's, on the people whom both were tested on. ") + (
-        caveat or "An interval that does not include 0 suggests a real difference."
-    )
+    reading = caveat or "An interval that does not include 0 suggests a real difference."
+    text = f"The first run's {measures} minus the second's, on the people whom both were tested on. {reading}"
     caption = "p is from Wilcoxon's signed-rank test over people, with no correction for the number of comparisons."
     return Section("Paired comparisons", text, [page.table_block(header, rows, caption)])

@@ -1,4 +1,5 @@
 import csv
+import functools
 import json
 import shutil
 
@@ -44,14 +45,21 @@ def test_the_same_seed_gives_the_same_bytes_and_another_does_not(eegnet, tmp_pat
     ]
 
 
-@pytest.mark.parametrize("model", ["spectrum", "tangent", "eegnet"])
-def test_shuffled_labels_score_at_chance(study, tmp_path, model):
-    def score(name, **labels):
-        run = jaxeeg.finetune(data=study, out=tmp_path / name, model=model, split="subject:3", labels=labels, **QUICK)
-        return result_of(run)["balanced_accuracy"]
+@pytest.fixture(scope="module")
+def cross_validated(study, tmp_path_factory):
+    @functools.cache
+    def run(model, **labels):
+        out = tmp_path_factory.mktemp(model)
+        return jaxeeg.finetune(data=study, out=out, model=model, split="subject:3", labels=labels, **QUICK)
 
-    assert score("true") > 0.9
-    assert abs(score("shuffled", shuffle=True) - 0.5) < 0.14  # three standard errors of 120 trials
+    return run
+
+
+@pytest.mark.parametrize("model", ["spectrum", "tangent", "eegnet"])
+def test_shuffled_labels_score_at_chance(cross_validated, model):
+    true, shuffled = result_of(cross_validated(model)), result_of(cross_validated(model, shuffle=True))
+    assert true["balanced_accuracy"] > 0.9
+    assert abs(shuffled["balanced_accuracy"] - 0.5) < 0.14  # three standard errors of 120 trials
 
 
 def test_a_test_persons_labels_change_nothing_but_the_score(eegnet, study, tmp_path):
@@ -124,9 +132,9 @@ def test_fewer_windows_than_a_batch_still_train(tmp_path):
     assert result_of(run)["balanced_accuracy"] is None
 
 
-def test_a_stopped_cross_validation_resumes_without_redoing_a_fold(study, tmp_path, monkeypatch):
+def test_a_stopped_cross_validation_resumes_without_redoing_a_fold(study, cross_validated, tmp_path, monkeypatch):
     settings = {"data": study, "model": "eegnet", "split": "subject:3", "checkpoints": {"every": 16}, **QUICK}
-    expected = (jaxeeg.finetune(out=tmp_path / "unbroken", **settings) / "predictions.csv").read_bytes()
+    expected = (cross_validated("eegnet") / "predictions.csv").read_bytes()
     steps, rates = [], SupervisedTask.hyperparams
 
     def counted(self, step):

@@ -156,6 +156,7 @@ def test_collapsed_embeddings_get_a_warning(pretraining, study, caplog):
     assert "collapsed" in caplog.text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("off", "on", "precision"), [("spatial", "temporal", "float32"), ("temporal", "spatial", "bfloat16")]
 )

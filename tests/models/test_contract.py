@@ -92,7 +92,7 @@ def test_evaluation_treats_each_window_alone_and_changes_nothing(name):
 @every_network
 def test_training_reaches_every_parameter_and_statistic(name):
     network, inputs = shared(name), windows(tiny_samples(name))
-    logits, gradients, statistics = train(network, inputs, KEY)
+    logits, gradients, statistics = jax.device_get(train(network, inputs, KEY))  # or each check would compile
     assert logits.shape == (4, 3)
     assert finite((logits, gradients, statistics))
     assert [key for key, value in gradients.items() if not np.any(value) and not CANCELLED.search(key)] == []

@@ -254,12 +254,13 @@ def test_padding_changes_no_loss_or_gradient(negatives):
     def loss(weights, batch):
         return TSPObjective(objective)(model_def.module(weights), batch, Mode(KEY))[0]
 
-    tight, padded = (loss(start, batch) for batch in (batch_of(), batch_of(width=9, slots=5)))
+    tight, padded = (jax.device_get(loss(start, batch)) for batch in (batch_of(), batch_of(width=9, slots=5)))
     assert np.abs(tight[1]["encoder/class_token"]).max() > 0
     for one, other in zip(jax.tree.leaves(tight), jax.tree.leaves(padded), strict=True):
         np.testing.assert_allclose(one, other, atol=1e-3 * np.abs(one).max() + 1e-7, equal_nan=False)
 
 
+@functools.cache
 def features_of(settings, samples):
     network = TSP(InputSpec(channels=6, samples=samples, sfreq=200, outputs=2), settings, nnx.Rngs(0))
     return jax.jit(

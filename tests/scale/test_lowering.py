@@ -7,6 +7,8 @@ from jaxeeg.plugins import NETWORKS
 from tests.models.support import tiny_samples
 from tests.scale.steps import classifier_steps, posing_as, pretraining_steps, tiny_network
 
+USUAL = ("wave", "eegnet")
+
 
 def assert_lowers(step, *arguments):
     exported = jax.export.export(step.jitted, platforms=("cuda", "tpu"))(*arguments)
@@ -21,7 +23,7 @@ def assert_classifier_lowers(name, network, samples, precision):
         assert_lowers(*step)
 
 
-@pytest.mark.parametrize("name", list(NETWORKS))
+@pytest.mark.parametrize("name", [pytest.param(own, marks=[pytest.mark.slow] * (own not in USUAL)) for own in NETWORKS])
 def test_a_small_classifier_lowers(name):
     assert_classifier_lowers(name, tiny_network(name), tiny_samples(name), "float32")
 

@@ -75,6 +75,7 @@ DAMAGE = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("harm", DAMAGE.values(), ids=DAMAGE)
 def test_a_damaged_newest_checkpoint_is_passed_over_with_a_warning(train, reference, run, said, harm):
     harm(shutil.copytree(reference, run) / "checkpoints/12")
@@ -84,6 +85,7 @@ def test_a_damaged_newest_checkpoint_is_passed_over_with_a_warning(train, refere
     assert_same_logs(run, reference)
 
 
+@pytest.mark.slow
 def test_readable_arrays_that_are_not_the_saved_ones_are_noticed(train, reference, run, said):
     shutil.copytree(reference, run)
     shutil.copy(run / "checkpoints/8/_CHECKPOINT_METADATA", run / "checkpoints/12")
@@ -111,6 +113,7 @@ def test_ways_to_save_memory_may_change_on_resume(train, reference, run, said):
     assert said("Resuming from step 12 ")
 
 
+@pytest.mark.slow
 def test_a_run_from_a_disk_resumes_on_a_mounted_bucket_past_a_damaged_checkpoint(train, reference, run, mount, said):
     damage(largest_file(shutil.copytree(reference, run) / "checkpoints/12"))
     subprocess.run(["cp", "-r", run, mount], check=True)  # with its lock file, and unseen by the stand-in
@@ -122,6 +125,7 @@ def test_a_run_from_a_disk_resumes_on_a_mounted_bucket_past_a_damaged_checkpoint
     assert ours.keys() == theirs.keys() and all((ours[name] == theirs[name]).all() for name in ours)
 
 
+@pytest.mark.slow
 def test_a_copy_of_a_bucket_whose_first_save_was_cut_short_starts_again(train, reference, run):
     shutil.rmtree(shutil.copytree(reference, run) / "checkpoints/12")
     for name in ("commit_success.txt", "_CHECKPOINT_METADATA"):
