@@ -28,10 +28,6 @@ settings.register_profile("seeded", derandomize=True, max_examples=40, deadline=
 settings.load_profile("seeded")
 
 
-def pytest_collection_finish():
-    gc.freeze()  # every library is imported by now, and need not be searched for cycles again
-
-
 @pytest.fixture(scope="session", autouse=True)
 def private_cache(tmp_path_factory):
     os.environ["JAXEEG_CACHE"] = str(tmp_path_factory.mktemp("cache"))
