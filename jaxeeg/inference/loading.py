@@ -15,6 +15,7 @@ from jaxeeg.plugins import NETWORKS, TARGETS, StoredName
 from jaxeeg.progress import log
 from jaxeeg.runs import folder as runs
 from jaxeeg.runs.card import ModelCard, model_def_of
+from jaxeeg.runs.edits import warn_of_edits
 from jaxeeg.runs.exports import EXPORT_CONFIG, EXPORT_WEIGHTS, read_export, write_export
 from jaxeeg.runs.seen import card_of
 from jaxeeg.system import files
@@ -49,13 +50,14 @@ def load_models(
         return [TrainedModel(_admit(card, weights, path), weights) for card, weights in read_export(path)[:limit]]
     if path.name.isdecimal() and not (path / runs.MARKER).exists():
         return [_from_checkpoints(path.parent, int(path.name), whole)]
-    models = _from_run(path, limit, whole)
-    runs.warn_of_edits(path)  # only now are its classes imported
+    marker = runs.read_marker(path)
+    models = _from_run(path, marker["stage"], limit, whole)
+    warn_of_edits(path, marker)  # only now are its classes imported
     return models
 
 
-def _from_run(path: Path, limit: int | None, whole: bool) -> list[TrainedModel]:
-    if runs.read_marker(path)["stage"] == "pretrain":
+def _from_run(path: Path, stage: str, limit: int | None, whole: bool) -> list[TrainedModel]:
+    if stage == "pretrain":
         return [_from_checkpoints(path / "checkpoints", whole=whole)]
     if not (path / MODEL_LIST).exists():
         raise InputError(f"{path} holds no finished model. Run its training command again to finish it.")

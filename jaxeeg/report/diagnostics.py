@@ -19,9 +19,8 @@ _MARKERS = "o^sD"
 LEAST_SCALE = 0.05  # so that noise does not fill the colours or the axis
 _NAME_SIZE = 7.5  # in points
 _POINTS_ACROSS = 250  # about the width of the scalp's axes
-MEASURE = "how much worse the predictions get when a channel is swapped in from a window with another label"
 _MEASURES = {
-    "agreement": MEASURE,
+    "agreement": "how much worse the predictions get when a channel is swapped in from a window with another label",
     # What version 0.1.0 measured.
     None: (
         "how far the predicted probabilities move (0 to 1) when a channel is swapped for the same one of another window"

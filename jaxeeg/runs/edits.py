@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Iterable, Mapping
 from pathlib import Path
+from typing import Any
 
 from jaxeeg.config import recipes
 from jaxeeg.plugins import BY_KEY
@@ -17,8 +18,9 @@ def code_digests(config: Settings) -> dict[str, str]:
     return {name: _digest(file) for name, file in files.items()}
 
 
-def warn_of_edits(run: Path, digests: Mapping[str, str]) -> None:
+def warn_of_edits(run: Path, marker: Mapping[str, Any]) -> None:
     """Only a warning, because an edit elsewhere in the file is harmless."""
+    digests = marker.get("code", {})
     for name, file in _files(digests).items():
         if _digest(file) != digests[name]:
             log.warning(

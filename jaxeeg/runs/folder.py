@@ -43,10 +43,6 @@ def read_marker(run: Path) -> dict[str, Any]:
     return files.read_versioned(run / MARKER, "run", FORMAT_VERSION, "Restore it, or start a run in a new folder.")
 
 
-def warn_of_edits(run: Path) -> None:
-    edits.warn_of_edits(run, read_marker(run).get("code", {}))
-
-
 def read_config(run: Path) -> recipes.Layer:
     try:
         return tomllib.loads((run / CONFIG).read_bytes().decode("utf-8-sig"))
@@ -138,7 +134,8 @@ def claimed(run: Path, stage: str, config: Settings, data: dict[str, Any]) -> It
         stack.enter_context(_locked(run))
         check_settings(run, stage, config)
         is_new = not (run / MARKER).exists() or _has_done_nothing(run)
-        if not is_new and (earlier := read_marker(run)["data"]) != data:
+        begun = {} if is_new else read_marker(run)
+        if not is_new and (earlier := begun["data"]) != data:
             raise InputError(
                 f"The data or the starting weights are not those that {run} was started on: it had "
                 f"{earlier['recordings']} recordings from {listed(read_config(run)['data'])}, and now there are "
@@ -149,7 +146,7 @@ def claimed(run: Path, stage: str, config: Settings, data: dict[str, Any]) -> It
             marker = {"format_version": FORMAT_VERSION, "stage": stage, "jaxeeg": __version__, "data": data}
             files.write_json(run / MARKER, marker | ({"code": code} if (code := edits.code_digests(config)) else {}))
         else:
-            warn_of_edits(run)
+            edits.warn_of_edits(run, begun)
 
     with contextlib.ExitStack() as stack:
         hosts.on_leader(claim)
